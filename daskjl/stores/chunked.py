@@ -20,6 +20,7 @@ from daskjl.stores.limits import check_chunking
 from daskjl.stores.packing import Packing
 from daskjl.stores.shelf import new_token
 from daskjl.stores.source import Fingerprint, Source, Tile
+from daskjl.stores.value_rules import value_rules
 
 _BOOKKEEPING_BYTES = 1 << 20
 _LARGE_CHUNK_BYTES = 32 << 20
@@ -34,7 +35,7 @@ class ChunkedSource(Source):
     def __init__(self, name: str, folder: Folder, layout: Layout, packing: Packing | None = None) -> None:
         self._folder, self._layout, self._packing = folder, layout, packing
         self._token = new_token()
-        self._meaning = f"{layout.meaning} {packing}"
+        self._meaning = value_rules(layout, packing)
         self.name, self.location = name, folder.on_disk
         self._seeks = self._reader().seeks
         check_chunking(name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)

@@ -14,6 +14,7 @@ from daskjl.stores.faults import Damage, changed, storage_faults
 from daskjl.stores.files.archive import ZipFolder
 from daskjl.stores.files.base import Folder, ends_early
 from daskjl.stores.limits import flattening_notes, real_type
+from daskjl.stores.value_rules import type_text
 
 MAGIC = npy_format.MAGIC_PREFIX
 _LONGEST_HEADER = 16_384
@@ -67,7 +68,9 @@ class NpySource(ChunkedSource):
         self._check_size()
 
     def identity(self) -> str:
-        return f"{self.name} as {tuple(self._header)}" if self._raw else self.name
+        header = self._header
+        described = f"({header.shape}, {header.fortran_order}, {type_text(header.dtype)}, {header.size})"
+        return f"{self.name} as {described}" if self._raw else self.name
 
     def files_digest(self) -> str | None:
         return combined(str(self.rows), self.fingerprints([range(1)])[0].digest)

@@ -13,6 +13,7 @@ from daskjl.stores.faults import changed
 from daskjl.stores.limits import flattening_notes, real_type
 from daskjl.stores.nodes import Node, damaged_metadata, read_node
 from daskjl.stores.packing import Packing, dimension_names, packing_of
+from daskjl.stores.value_rules import value_rules
 
 
 class ZarrSource(ChunkedSource):
@@ -37,7 +38,7 @@ class ZarrSource(ChunkedSource):
         if node is None or not node.is_array:
             raise changed(self.name, "vanished")
         layout, packing = _describe(node)
-        if (layout.shape, layout.meaning, packing) != (self._layout.shape, self._layout.meaning, self._packing):
+        if (layout.shape, value_rules(layout, packing)) != (self._layout.shape, self._meaning):
             raise changed(self.name, "changed")
 
 

@@ -76,12 +76,6 @@ class Layout:
         long_axes = [axis for axis in self.order if self.chunk[axis] > 1]
         return self.stored_type.isnative and long_axes == sorted(long_axes)
 
-    @property
-    def meaning(self) -> str:
-        """All that turns bytes into values, but for the number of rows, which may grow."""
-        stored = self.stored_type.str, self.chunk, self.file, self.order, self.key, self.steps, self.index, self.header
-        return repr((self.shape[1:], str(self.fill), *stored))
-
 
 def inverse(order: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(order.index(axis) for axis in range(len(order)))

@@ -1,0 +1,190 @@
+"""Both promises, against what the first release really writes: it is taken from git history and run."""
+
+import inspect
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+import daskjl
+from daskjl.cli.main import main
+from daskjl.jobs.file import read_job
+from tests.releases import cases
+from tests.releases.cases import CASES, JOBS, ROWS
+
+COMMIT = "df39366be736a30a1dfc55c6692ae128468325ed"
+FUNCTIONS = ("min_dim", "plan", "project", "run", "status", "sweep", "tune", "verify", "Projection")
+DESCRIBE = f"""
+import inspect, json, daskjl
+from daskjl.cli.parser import CLUSTER_FLAGS, COMMANDS
+from daskjl.jobs.file import CLUSTER_KEYS, JOB_KEYS, VERIFY_KEYS
+
+def parameters(name):
+    listed = inspect.signature(getattr(daskjl, name)).parameters.values()
+    return [(each.name, each.kind.name, repr(each.default)) for each in listed]
+
+flags = {{name: [*text.split(), *CLUSTER_FLAGS.keys()][: len(text.split()) if name == "status" else None]
+         for name, (_, text) in COMMANDS.items()}}
+keys = {{"": [*JOB_KEYS], "[verify]": [*VERIFY_KEYS], "[cluster]": [*CLUSTER_KEYS]}}
+print(json.dumps({{"functions": {{name: parameters(name) for name in {FUNCTIONS}}}, "flags": flags, "keys": keys}}))
+"""
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """A folder that holds the release's own files."""
+    archive = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[2], capture_output=True)
+    if archive.returncode and not os.environ.get("DASKJL_REQUIRE_TOOLS"):
+        pytest.skip("the release is not in this copy's git history")
+    folder = tmp_path_factory.mktemp("release")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    return folder
+
+
+def run_under(release, *arguments):
+    environment = {**os.environ, "PYTHONPATH": str(release)}
+    done = subprocess.run([sys.executable, *arguments], cwd=release, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def home(release, tmp_path_factory):
+    """All that the release wrote."""
+    folder = tmp_path_factory.mktemp("written")
+    run_under(release, cases.__file__, folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def reports(home):
+    return json.loads((home / "reports.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def surface(release):
+    return json.loads(run_under(release, "-c", DESCRIBE))
+
+
+def assert_holds(now, released):
+    """Keys may have been added, at any depth."""
+    if isinstance(released, dict):
+        for key, value in released.items():
+            assert_holds(now[key], value)
+    elif isinstance(released, list):
+        for pair in zip(now, released, strict=True):
+            assert_holds(*pair)
+    else:
+        assert now == released
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", CASES)
+def test_a_target_opens_whole_reprojects_nothing_and_takes_an_append(home, reports, name):
+    case, folder, released = CASES[name], home / name, reports[name]
+    source, target, written = released["source"], folder / case.target, np.load(folder / "written.npy")
+    status = daskjl.status(target)
+    assert (status.state, status.rows_done, status.source_rows) == ("complete", ROWS, ROWS)
+
+    again = daskjl.project(source, target, **case.keywords).to_dict()
+    assert (again["rows_projected"], again["rows_reused"]) == (0, ROWS)
+    varying = {"rows_projected", "rows_reused", "attempts", "seconds", "finished_at", "notes"}
+    assert_holds(again, {key: value for key, value in released.items() if key not in varying})
+    np.testing.assert_array_equal(zarr.open_array(target)[:], written)
+    assert daskjl.verify(source, target, mode="exact").rows_skipped == released["rows_skipped"]
+
+    case.write(folder, case.values)
+    assert daskjl.status(target).state == "stale"
+    if name == "isometry":
+        with pytest.raises(daskjl.InputError, match="isometry depends on all the data"):
+            daskjl.project(source, target, **case.keywords)
+        np.testing.assert_array_equal(zarr.open_array(target)[:], written)
+        return
+    grown = daskjl.project(source, target, **case.keywords)
+    assert (grown.k, grown.seed, daskjl.status(target).state) == (released["k"], released["seed"], "complete")
+    assert grown.rows_reused > 0 or name in ("obsm", "npy", "npz")  # their writers rewrite every file
+    values = np.nan_to_num(case.values) if name == "zero" else case.values * case.scale
+    matrix = daskjl.Projection.from_store(target).matrix()
+    np.testing.assert_allclose(zarr.open_array(target)[:], values @ matrix, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(zarr.open_array(target)[:ROWS], written, rtol=1e-5, atol=1e-4)
+
+
+def test_the_retried_target_did_move_its_seed(reports):
+    assert reports["retried"]["seed"] > 0
+    assert reports["retried"]["verification"]["verdict"] == "certified"
+
+
+def test_sources_without_a_path_are_recognised(home):
+    for name, source in cases.unusual_sources(home).items():
+        assert daskjl.project(source, home / f"{name}.zarr", k=cases.K).rows_projected == 0, name
+
+
+def test_pickles_load_and_mean_the_same(home, reports):
+    kept = pickle.loads((home / "pickled").read_bytes())
+    for method, (projection, matrix) in zip(cases.METHODS, kept["matrices"], strict=True):
+        assert projection == daskjl.Projection(cases.COLUMNS, cases.K, method=method, seed=2**63 + 5)
+        np.testing.assert_allclose(projection.matrix(), matrix, rtol=0, atol=1e-12 * (method == "orthogonal"))
+    fitted, transformed = kept["fitted"]
+    np.testing.assert_allclose(fitted.transform(cases.X), transformed, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(fitted.fit_transform(cases.X), transformed, rtol=1e-5, atol=1e-5)
+    for name, result in kept["results"].items():
+        assert_holds(result.to_dict(), reports[name])
+        assert result.headline() in str(result)
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_job_file_goes_on_with_its_target(home, name):
+    job, target = home / name / name, home / name / "projected.zarr"
+    report = Path(read_job(job).report)
+    released = json.loads(report.read_text())
+    assert main(["run", str(job), "--workers", "0"]) == 0
+    again = json.loads(report.read_text())
+    assert again["rows_projected"] == 0
+    assert_holds(again["verification"], released["verification"])
+
+    zarr.open_array(home / name / "corpus.zarr").append(cases.WIDE[ROWS:])
+    assert main(["run", str(job), "--workers", "0"]) == 0
+    assert json.loads(report.read_text())["rows"] == len(cases.WIDE)
+    expected = cases.WIDE @ daskjl.Projection(6000, released["k"], seed=released["seed"]).matrix()
+    np.testing.assert_allclose(zarr.open_array(target)[:], expected, atol=1e-3)
+
+
+def test_the_job_files_of_clusters_are_read(release):
+    for kind, name in (("slurm", "slurm"), ("local", "kubernetes")):
+        job = read_job(release / "cluster" / name / "job.toml")
+        assert (job.cluster.kind, job.keywords["seed"]) == (kind, 7)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_parameters_keep_their_names_places_and_defaults(surface, name):
+    now = list(inspect.signature(getattr(daskjl, name)).parameters.values())
+    for place, (parameter, kind, default) in enumerate(surface["functions"][name]):
+        if kind == "VAR_KEYWORD":
+            assert now[-1].kind.name == kind or "s" in (each.name for each in now)
+        else:
+            found = now[place] if kind == "POSITIONAL_OR_KEYWORD" else {each.name: each for each in now}[parameter]
+            assert (found.name, repr(found.default)) == (parameter, default)
+
+
+def test_flags_stay(surface, capsys):
+    for command, flags in surface["flags"].items():
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        shown = capsys.readouterr().out.split()
+        assert [flag for flag in flags if flag.startswith("--") and flag not in shown] == [], command
+
+
+def test_keys_of_job_files_stay(surface, tmp_path):
+    """A date suits no key, so each is refused for its value: an unknown key would be refused for its name."""
+    for table, keys in surface["keys"].items():
+        for key in keys:
+            paths = [f'{name} = "{name}.zarr"' for name in ("source", "target") if name != key]
+            (tmp_path / "job.toml").write_text("\n".join([*paths, table, f"{key} = 2026-01-01"]))
+            with pytest.raises(daskjl.InputError, match=f"{key} must be"):
+                read_job(tmp_path / "job.toml")
