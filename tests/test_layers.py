@@ -9,10 +9,11 @@ import daskjl
 
 PACKAGE = Path(daskjl.__file__).parent
 LAYERS = [
-    {"version", "errors", "units", "arrays"},
+    {"version", "errors", "units", "arrays", "spelling"},
     {"checks", "jit"},
-    {"transforms", "stores", "distortion"},
-    {"projection", "execution"},
+    {"transforms", "storage", "distortion"},
+    {"sources", "targets"},
+    {"projection", "execution", "labels"},
     {"operations", "sklearn"},
     {"reports"},
     {"jobs"},

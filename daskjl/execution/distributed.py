@@ -20,7 +20,7 @@ from distributed.comm.core import CommClosedError
 from daskjl.errors import InputError, RunError
 from daskjl.execution.admission import Admission
 from daskjl.execution.machine import machine_memory
-from daskjl.execution.parcel import parcel
+from daskjl.execution.payload import task_payload
 from daskjl.execution.runner import WORKER_WAIT_SECONDS, Runner, T, task_memory
 
 log = logging.getLogger("daskjl")
@@ -58,7 +58,7 @@ class DaskRunner(Runner):
         self._current_workers()
         key = f"daskjl-{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
         with self._cluster_faults():
-            return self._client.submit(*parcel(function, arguments), key=key)
+            return self._client.submit(*task_payload(function, arguments), key=key)
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
         waiting = enumerate(jobs)

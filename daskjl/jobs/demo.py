@@ -19,10 +19,10 @@ from daskjl.errors import InputError
 from daskjl.execution.choose import ClientLike
 from daskjl.operations.project import Projected, project
 from daskjl.reports.page import write_page
-from daskjl.stores.faults import storage_faults
-from daskjl.stores.location import Location
-from daskjl.stores.nodes import node_at
-from daskjl.stores.target.array import read_record
+from daskjl.storage.faults import storage_faults
+from daskjl.storage.location import Location
+from daskjl.storage.nodes import node_at
+from daskjl.targets.array import read_record
 
 log = logging.getLogger("daskjl")
 

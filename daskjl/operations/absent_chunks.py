@@ -3,7 +3,7 @@
 from daskjl.distortion.rows import spans
 from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner, with_retries
-from daskjl.stores.source import Source
+from daskjl.sources.source import Source
 
 CHUNK_ROWS_PER_LOOK = 4096
 # A sparse source has no chunks of rows, and would be looked at in very many pieces.

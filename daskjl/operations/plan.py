@@ -10,13 +10,13 @@ from daskjl.checks import MAX_COLUMNS, MAX_K, MAX_ROWS, fraction, one_of, whole_
 from daskjl.distortion.bounds import BOUNDS, effective_delta, min_dim, supported_eps
 from daskjl.errors import InputError
 from daskjl.execution.choose import ClientLike, runner_for
-from daskjl.operations.layout import choose_band_rows, lay_out
+from daskjl.operations.partition import choose_band_rows, partition_work
 from daskjl.operations.result import Result
 from daskjl.operations.sizing import eps_text, no_shrinking, warn_unless_shrinking
 from daskjl.projection import Projection
-from daskjl.stores.assumed import assumed_source
-from daskjl.stores.opening import open_source
-from daskjl.stores.source import Source
+from daskjl.sources.opening import open_source
+from daskjl.sources.placeholder import placeholder_source
+from daskjl.sources.source import Source
 from daskjl.transforms import isometry
 from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.registry import sparse_speedup
@@ -112,9 +112,9 @@ def plan(
     band_rows = choose_band_rows(opened, k, target_dtype, points)
     runner = runner_for(client)
     try:
-        layout = lay_out(opened, transform, target_dtype, band_rows, slots=runner.slots, memory=runner.memory)
+        partition = partition_work(opened, transform, target_dtype, band_rows, slots=runner.slots, memory=runner.memory)
     except InputError as refusal:
-        layout = lay_out(opened, transform, target_dtype, band_rows, slots=runner.slots, memory=None)
+        partition = partition_work(opened, transform, target_dtype, band_rows, slots=runner.slots, memory=None)
         notes.append(str(refusal))
     return Plan(
         rows=opened.rows,
@@ -128,8 +128,8 @@ def plan(
         source_bytes=opened.nbytes,
         target_bytes=opened.rows * k * target_dtype.itemsize,
         band_rows=band_rows,
-        tasks=layout.count_tasks(),
-        memory_per_task=layout.memory_per_task,
+        tasks=partition.count_tasks(),
+        memory_per_task=partition.memory_per_task,
         bounds=bounds,
         notes=(*notes, *_advice(opened, method, k, points)),
     )
@@ -149,7 +149,7 @@ def _source_of(source: object, rows: int | None, columns: int | None, options: M
         return open_source(source, options)
     if source is not None or rows is None or columns is None:
         raise InputError("Give either a source, or both its rows (--rows) and its columns (--columns).")
-    return assumed_source(whole_number("rows", rows, 1, MAX_ROWS), whole_number("columns", columns, 1, MAX_COLUMNS))
+    return placeholder_source(whole_number("rows", rows, 1, MAX_ROWS), whole_number("columns", columns, 1, MAX_COLUMNS))
 
 
 def _advice(source: Source, method: str, k: int, points: int) -> list[str]:

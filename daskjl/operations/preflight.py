@@ -3,7 +3,7 @@
 from functools import partial
 
 from daskjl.execution.runner import Runner
-from daskjl.stores.source import Source
+from daskjl.sources.source import Source
 
 
 def require_shared(runner: Runner, source: Source) -> None:

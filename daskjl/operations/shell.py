@@ -4,7 +4,7 @@ import os
 import shlex
 from collections.abc import Mapping, Sequence
 
-from daskjl.stores.source import Source
+from daskjl.sources.source import Source
 
 
 def source_word(source: Source) -> str:

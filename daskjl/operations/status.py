@@ -10,13 +10,13 @@ from daskjl.execution.threads import ThreadRunner
 from daskjl.operations.project.survey import survey
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.result import Result
-from daskjl.stores.nodes import node_at
-from daskjl.stores.opening import open_source
-from daskjl.stores.record import Record
-from daskjl.stores.source import Source
-from daskjl.stores.target import files
-from daskjl.stores.target.array import TargetArray, record_of
-from daskjl.stores.target.guard import target_location
+from daskjl.sources.opening import open_source
+from daskjl.sources.source import Source
+from daskjl.storage.nodes import node_at
+from daskjl.targets import files
+from daskjl.targets.array import TargetArray, record_of
+from daskjl.targets.guard import target_location
+from daskjl.targets.record import Record
 
 
 @dataclass(frozen=True)

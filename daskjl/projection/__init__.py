@@ -105,8 +105,8 @@ class Projection:
     @classmethod
     def from_store(cls, target: Any, storage_options: Mapping[str, Any] | None = None) -> "Projection":
         """The projection that made `target`, to map new rows into the same space."""
-        from daskjl.stores.location import Location
-        from daskjl.stores.target.array import read_record
+        from daskjl.storage.location import Location
+        from daskjl.targets.array import read_record
 
         record = read_record(target, storage_options)
         name = Location.parse(target) if isinstance(target, str | os.PathLike) else f"This {type(target).__name__}"

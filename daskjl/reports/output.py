@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from daskjl.errors import InputError
-from daskjl.stores.faults import storage_faults
-from daskjl.stores.location import Location
+from daskjl.storage.faults import storage_faults
+from daskjl.storage.location import Location
 
 _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 

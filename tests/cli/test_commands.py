@@ -15,7 +15,7 @@ import daskjl
 from daskjl.cli.main import main
 from daskjl.cli.parser import COMMANDS, METHODS, storage_option
 from daskjl.transforms import registry
-from tests.project.stores import assert_projection_of, random_rows, stored, values_of
+from tests.operations.stores import assert_projection_of, random_rows, stored, values_of
 
 DASKJL = [sys.executable, "-m", "daskjl"]
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from daskjl.operations.project.update import Updated, Updater
 from daskjl.operations.verify import Verification, VerifySettings, verify_sources
 from daskjl.projection import Projection
-from daskjl.stores.opening import open_source
+from daskjl.sources.opening import open_source
 
 log = logging.getLogger("daskjl")
 

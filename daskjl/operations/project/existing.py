@@ -6,11 +6,11 @@ from typing import Any
 from daskjl.distortion.bounds import effective_delta
 from daskjl.errors import InputError
 from daskjl.operations.project.request import Request
-from daskjl.stores.location import Location
-from daskjl.stores.record import Record
-from daskjl.stores.source import Source
-from daskjl.stores.target.array import TargetArray, record_of
-from daskjl.stores.target.guard import existing_array, refuse_strangers_in_array
+from daskjl.sources.source import Source
+from daskjl.storage.location import Location
+from daskjl.targets.array import TargetArray, record_of
+from daskjl.targets.guard import existing_array, refuse_strangers_in_array
+from daskjl.targets.record import Record
 
 
 def continued_target(

@@ -9,10 +9,10 @@ import numpy as np
 from daskjl.arrays import Block, Dense
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.gaps import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
 from daskjl.operations.project.tasks import Origin, Strip, Work, write_bands
-from daskjl.stores.source import Source
-from daskjl.stores.target.claim import Claim
+from daskjl.sources.source import Source
+from daskjl.targets.claim import Claim
 from daskjl.transforms import isometry
 from daskjl.units import size_text
 

@@ -10,12 +10,12 @@ from numpy.typing import DTypeLike
 from daskjl.checks import MAX_K, MAX_ROWS, MAX_SEED, fraction, one_of, valid_seed, whole_number
 from daskjl.distortion.bounds import BOUNDS, effective_delta, min_dim
 from daskjl.errors import InputError
-from daskjl.operations.gaps import POLICIES
+from daskjl.operations.non_finite import POLICIES
 from daskjl.operations.sizing import no_shrinking
 from daskjl.operations.verify import VerifySettings
 from daskjl.projection import Projection
-from daskjl.stores.record import Record
-from daskjl.stores.source import Source
+from daskjl.sources.source import Source
+from daskjl.targets.record import Record
 from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.registry import METHODS
 

@@ -6,10 +6,10 @@ from itertools import groupby
 
 from daskjl.execution.runner import Runner, with_retries
 from daskjl.operations.project.tasks import Work, as_bands, encode_band, project_rows
-from daskjl.stores.source import Source
-from daskjl.stores.target import files
-from daskjl.stores.target.claim import Claim
-from daskjl.stores.target.receipts import Receipt, bands_with_receipts, honoured_receipts, write_receipt
+from daskjl.sources.source import Source
+from daskjl.targets import files
+from daskjl.targets.claim import Claim
+from daskjl.targets.receipts import Receipt, bands_with_receipts, honoured_receipts, write_receipt
 
 # Looking at this many bands' files takes less time than handing them to a worker, let alone starting one.
 BANDS_PER_LOOK = 2048

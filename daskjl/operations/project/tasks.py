@@ -11,12 +11,12 @@ import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.errors import InputError
-from daskjl.operations.gaps import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
 from daskjl.projection import Projection
-from daskjl.stores.source import Source
-from daskjl.stores.target.array import TargetArray
-from daskjl.stores.target.claim import Claim
-from daskjl.stores.target.receipts import Receipt, write_receipt
+from daskjl.sources.source import Source
+from daskjl.targets.array import TargetArray
+from daskjl.targets.claim import Claim
+from daskjl.targets.receipts import Receipt, write_receipt
 
 
 @dataclass(frozen=True)

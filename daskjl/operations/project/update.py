@@ -10,18 +10,18 @@ from typing import Any
 
 from daskjl.errors import InputError, RunError
 from daskjl.execution.runner import Runner
-from daskjl.operations.layout import Layout, choose_band_rows, lay_out
+from daskjl.operations.partition import Partition, choose_band_rows, partition_work
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.project import isometry
 from daskjl.operations.project.request import ISOMETRY, Request, describe
 from daskjl.operations.project.survey import Survey, survey
 from daskjl.operations.project.tasks import Work, origins_of, project_bands, project_share, write_shares
 from daskjl.projection import Projection
-from daskjl.stores.record import Record
-from daskjl.stores.source import Source
-from daskjl.stores.target.array import TargetArray
-from daskjl.stores.target.receipts import bands_with_receipts
-from daskjl.stores.target.writer import TargetWriter
+from daskjl.sources.source import Source
+from daskjl.targets.array import TargetArray
+from daskjl.targets.receipts import bands_with_receipts
+from daskjl.targets.record import Record
+from daskjl.targets.writer import TargetWriter
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class Updater:
         if self.request.method == ISOMETRY:
             return self._create_isometry(record)
         array = self._new_array(record.projection["k"])
-        layout = self._layout(array, record, array.rows)
+        partition = self._partition(array, record, array.rows)
         self.writer.start_afresh(array, record)
-        self._project(array, record, layout, Survey())
+        self._project(array, record, partition, Survey())
         return self._seal(array, record, array.rows)
 
     def resume(self, before: TargetArray, record: Record) -> Updated:
@@ -73,15 +73,15 @@ class Updater:
             return Updated(array, record, 0)
         if self.request.method == ISOMETRY:
             return self._redo_isometry(unfinished, changed=record.complete)
-        layout = None
+        partition = None
         if rows_to_do:
             self.check_workers()
-            layout = self._layout(array, record, rows_to_do)
+            partition = self._partition(array, record, rows_to_do)
         record = replace(unfinished, seed_settled=record.seed_settled or record.complete)
         self.writer.save(array, record)
         self.writer.drop_bands_beyond(array, before.bands)
-        if layout is not None:
-            self._project(array, record, layout, found)
+        if partition is not None:
+            self._project(array, record, partition, found)
         return self._seal(array, record, rows_to_do)
 
     def check_workers(self) -> None:
@@ -100,11 +100,11 @@ class Updater:
     def _new_array(self, k: int) -> TargetArray:
         source, dtype = self.source, self.request.dtype_for(self.source)
         band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.expected_rows))
-        zarr_format = self.writer.surroundings.zarr_format
+        zarr_format = self.writer.parents.zarr_format
         return TargetArray(self.writer.claim.target, zarr_format, source.rows, k, band_rows, dtype)
 
-    def _layout(self, array: TargetArray, record: Record, rows_to_do: int) -> Layout:
-        return lay_out(
+    def _partition(self, array: TargetArray, record: Record, rows_to_do: int) -> Partition:
+        return partition_work(
             self.source,
             Projection.from_dict(record.projection).transform,
             array.dtype,
@@ -115,12 +115,12 @@ class Updater:
             cleans=record.non_finite != "error",
         )
 
-    def _project(self, array: TargetArray, record: Record, layout: Layout, found: Survey) -> None:
-        work = Work(array, record.projection, record.non_finite, self.checksum, layout.min_rows)
-        split = len(layout.column_shares) > 1
+    def _project(self, array: TargetArray, record: Record, partition: Partition, found: Survey) -> None:
+        work = Work(array, record.projection, record.non_finite, self.checksum, partition.min_rows)
+        split = len(partition.column_shares) > 1
 
         def jobs() -> Iterator[tuple[Any, ...]]:
-            for bands in layout.tasks(found.outdated(array.bands)):
+            for bands in partition.tasks(found.outdated(array.bands)):
                 rows = array.rows_of(bands)
                 part = self.source.part(rows.start, rows.stop)
                 if not split:
@@ -128,7 +128,7 @@ class Updater:
                     continue
                 origins = origins_of(work, part, bands)
                 shares = self.runner.keep_all(
-                    project_share, [(work, part, rows, share) for share in layout.column_shares]
+                    project_share, [(work, part, rows, share) for share in partition.column_shares]
                 )
                 yield work, self.writer.claim, part, bands, origins, shares
 

@@ -13,8 +13,8 @@ from daskjl.distortion.all_pairs import squared_distances
 from daskjl.distortion.gram import SLAB
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.gaps import first_non_finite, non_finite_error, zero_non_finite
-from daskjl.stores.source import Source
+from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.sources.source import Source
 from daskjl.units import size_text
 
 DEFAULT_ROWS = 2000

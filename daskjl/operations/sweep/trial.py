@@ -9,9 +9,9 @@ from daskjl.distortion import kmeans, neighbours
 from daskjl.distortion.all_pairs import squared_distances
 from daskjl.distortion.gram import SLAB
 from daskjl.errors import InputError
+from daskjl.labels.reading import UNLABELLED
 from daskjl.operations.sweep.sample import Sample
 from daskjl.projection import Projection
-from daskjl.stores.labels import UNLABELLED
 
 Measures = dict[str, float | None]
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.errors import InputError
-from daskjl.operations.gaps import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
 from daskjl.projection import Projection
-from daskjl.stores.source import Fingerprint, Source, Tile
+from daskjl.sources.source import Fingerprint, Source, Tile
 
 _STRIP_BYTES = 32_000_000
 

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.rows import HeldRows
-from daskjl.operations.verify.layout import ANCHOR_SHARE, Layout
+from daskjl.operations.verify.comparison import ANCHOR_SHARE, Comparison
 from daskjl.operations.verify.reading import Band, Selection
 
 T = TypeVar("T")
@@ -22,17 +22,17 @@ _FEWEST_IN_TURN = 4
 _UNHELD_BAND_ROWS = 256
 
 
-def usual_anchor_count(layout: Layout) -> int:
-    return min(max(_ANCHOR_VALUES // layout.row_values, _FEWEST), _MOST)
+def usual_anchor_count(comparison: Comparison) -> int:
+    return min(max(_ANCHOR_VALUES // comparison.row_values, _FEWEST), _MOST)
 
 
 class Anchors:
     """Remembers the last turn, so that asking for the same rows again reads nothing."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._room = ANCHOR_SHARE * layout.memory
-        dense_row = sum(array.columns * array.dtype.itemsize for array in layout.arrays if not array.sparse)
+    def __init__(self, comparison: Comparison) -> None:
+        self._layout = comparison
+        self._room = ANCHOR_SHARE * comparison.memory
+        dense_row = sum(array.columns * array.dtype.itemsize for array in comparison.arrays if not array.sparse)
         self._held = _FEWEST_IN_TURN * dense_row <= self._room
         self._rows: Dense | None = None
         self._handle: Any = None
@@ -59,31 +59,31 @@ class Anchors:
         return self._handle
 
     def _gather(self, rows: Dense) -> Any:
-        layout, runner = self._layout, self._layout.runner
+        comparison, runner = self._layout, self._layout.runner
         if not self._held:
-            return layout.select(rows)
-        bands = list(layout.bands_of(rows, layout.streaming_height(8)))
+            return comparison.select(rows)
+        bands = list(comparison.bands_of(rows, comparison.streaming_height(8)))
         with runner.progress.stage("Reading anchors", len(rows)) as advance:
-            pieces = runner.keep_all(_read_whole, ((layout.select(band),) for band in bands))
+            pieces = runner.keep_all(_read_whole, ((comparison.select(band),) for band in bands))
             for position, _ in runner.map(_arrived, ((piece,) for piece in pieces)):
                 advance(len(bands[position]))
-        return kept(layout, _join, rows, pieces)
+        return kept(comparison, _join, rows, pieces)
 
 
 def opened(anchors: Band | Selection) -> Band:
     return anchors if isinstance(anchors, Band) else anchors.open()
 
 
-def kept(layout: Layout, function: Any, *arguments: Any) -> Any:
+def kept(comparison: Comparison, function: Any, *arguments: Any) -> Any:
     """`Runner.keep`, but waits, so that what the value was made from can be let go before more is read."""
-    handle = layout.runner.keep(function, *arguments)
-    layout.runner.gather(_arrived, [(handle,)])
+    handle = comparison.runner.keep(function, *arguments)
+    comparison.runner.gather(_arrived, [(handle,)])
     return handle
 
 
-def shared(layout: Layout, value: object) -> Any:
+def shared(comparison: Comparison, value: object) -> Any:
     """Sends a value to the cluster once, not with every task."""
-    return layout.runner.keep(_itself, value)
+    return comparison.runner.keep(_itself, value)
 
 
 def _itself(value: T) -> T:

@@ -12,7 +12,7 @@ from daskjl.distortion.differences import add_distances
 from daskjl.distortion.gram import SLAB
 from daskjl.distortion.rows import spans
 from daskjl.distortion.tally import Criteria, Measured, Tally
-from daskjl.operations.verify.layout import WORK_SHARE, Layout
+from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
 from daskjl.operations.verify.reading import Reader, Selection
 from daskjl.operations.verify.settings import pair_count
 from daskjl.units import duration_text
@@ -33,37 +33,39 @@ _PER_PAIR = 3e-8
 _PER_BYTE = 2e-9
 
 
-def check_all_pairs(layout: Layout) -> Tally:
-    source = layout.source.array
-    if layout.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _SPAN:
-        return _by_columns(layout)
-    return _by_bands(layout)
+def check_all_pairs(comparison: Comparison) -> Tally:
+    source = comparison.source.array
+    if comparison.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _SPAN:
+        return _by_columns(comparison)
+    return _by_bands(comparison)
 
 
-def _by_bands(layout: Layout) -> Tally:
-    runner, total = layout.runner, pair_count(layout.rows)
-    work = 2 * WORK_SHARE * layout.memory
-    slab = min(SLAB, max(array.columns for array in layout.arrays))
+def _by_bands(comparison: Comparison) -> Tally:
+    runner, total = comparison.runner, pair_count(comparison.rows)
+    work = 2 * WORK_SHARE * comparison.memory
+    slab = min(SLAB, max(array.columns for array in comparison.arrays))
     most = max(min(math.isqrt(int(work / _BYTES_PER_PAIR)), int(work / (32 * slab)), _MOST_BAND_ROWS), 16)
     # Enough tiles for every slot, and no more: each band is read once for each other band.
-    count = max(math.ceil(math.sqrt(4 * (runner.slots - 1))), math.ceil(layout.source.array.rows / most))
-    height = layout.band_height(most, max(-(-layout.source.array.rows // count), _LEAST_BAND_ROWS), _LEAST_BAND_ROWS)
-    bands = [range(rows[0], rows[-1] + 1) for rows in layout.bands(height)]
+    count = max(math.ceil(math.sqrt(4 * (runner.slots - 1))), math.ceil(comparison.source.array.rows / most))
+    height = comparison.band_height(
+        most, max(-(-comparison.source.array.rows // count), _LEAST_BAND_ROWS), _LEAST_BAND_ROWS
+    )
+    bands = [range(rows[0], rows[-1] + 1) for rows in comparison.bands(height)]
 
     per_pair = _PER_PAIR + sum(
         _PER_PRODUCT * a.columns if a.nonzeros is None else _PER_SPARSE_OR_DIFFERENCE * a.nonzeros / a.rows
-        for a in layout.arrays
+        for a in comparison.arrays
     )
-    nbytes = len(bands) * layout.nbytes
-    _forecast(layout, total * per_pair + nbytes * _PER_BYTE, tasks=pair_count(len(bands) + 1))
+    nbytes = len(bands) * comparison.nbytes
+    _forecast(comparison, total * per_pair + nbytes * _PER_BYTE, tasks=pair_count(len(bands) + 1))
     tally = Tally()
 
     def jobs() -> Iterator[tuple[Selection, Selection | None, Criteria, float]]:
         for position, band in enumerate(bands):
-            left = layout.select(layout.rows_in(band))
+            left = comparison.select(comparison.rows_in(band))
             for other in bands[position + 1 :]:
-                yield left, layout.select(layout.rows_in(other)), layout.criteria, tally.floor
-            yield left, None, layout.criteria, tally.floor
+                yield left, comparison.select(comparison.rows_in(other)), comparison.criteria, tally.floor
+            yield left, None, comparison.criteria, tally.floor
 
     with runner.progress.stage("Checking all pairs", total, "pairs", nbytes) as advance:
         for _, part in runner.map(_check_tile, jobs()):
@@ -80,22 +82,22 @@ def _check_tile(first: Selection, second: Selection | None, criteria: Criteria, 
     return Tally.of(Measured(before.values, after.values, left.side, right.side, before.grid), criteria, floor)
 
 
-def _by_columns(layout: Layout) -> Tally:
+def _by_columns(comparison: Comparison) -> Tally:
     """Differences cost less than a second reading would, and spans are added in order, so nothing is in doubt."""
-    runner, total = layout.runner, pair_count(layout.rows)
-    selection = layout.select(layout.rows_in(range(layout.source.array.rows)))
+    runner, total = comparison.runner, pair_count(comparison.rows)
+    selection = comparison.select(comparison.rows_in(range(comparison.source.array.rows)))
     jobs = [
         (reader, selection.rows, columns, selection.room)
         for reader in (selection.source, selection.target)
         for columns in spans(reader.array.columns, reader.array.columns if reader.array.sparse else _SPAN)
     ]
-    seconds = total * layout.row_values * _PER_SPARSE_OR_DIFFERENCE + layout.nbytes * _PER_BYTE
-    _forecast(layout, seconds, len(jobs))
+    seconds = total * comparison.row_values * _PER_SPARSE_OR_DIFFERENCE + comparison.nbytes * _PER_BYTE
+    _forecast(comparison, seconds, len(jobs))
     before, after = np.zeros((2, total))
     ready: dict[int, Dense] = {}
     added = 0
-    width = sum(array.columns for array in layout.arrays)
-    with runner.progress.stage("Checking all pairs", width, "columns", layout.nbytes) as step:
+    width = sum(array.columns for array in comparison.arrays)
+    with runner.progress.stage("Checking all pairs", width, "columns", comparison.nbytes) as step:
         for position, distances in runner.map(_span_distances, jobs):
             ready[position] = distances
             step(len(jobs[position][2]))
@@ -103,7 +105,7 @@ def _by_columns(layout: Layout) -> Tally:
                 sums = before if jobs[added][0] is selection.source else after
                 sums += ready.pop(added)
                 added += 1
-    return runner.gather(_tally_spans, [(selection, before, after, layout.criteria)])[0]
+    return runner.gather(_tally_spans, [(selection, before, after, comparison.criteria)])[0]
 
 
 def _span_distances(reader: Reader, rows: Dense, columns: range, room: int) -> Dense:
@@ -120,6 +122,6 @@ def _tally_spans(selection: Selection, before: Dense, after: Dense, criteria: Cr
     return Tally.of(Measured(before, after, side, side, Grid(len(side.rows), None)), criteria)
 
 
-def _forecast(layout: Layout, core_seconds: float, tasks: int) -> None:
-    seconds = max(core_seconds / min(layout.runner.slots, tasks), 0.1)
-    log.info("Checking all %s pairs will take about %s.", f"{pair_count(layout.rows):,}", duration_text(seconds))
+def _forecast(comparison: Comparison, core_seconds: float, tasks: int) -> None:
+    seconds = max(core_seconds / min(comparison.runner.slots, tasks), 0.1)
+    log.info("Checking all %s pairs will take about %s.", f"{pair_count(comparison.rows):,}", duration_text(seconds))

@@ -10,7 +10,7 @@ from daskjl.distortion.centres import Clustering, Profile, outline
 from daskjl.distortion.differences import Query, pair_distances
 from daskjl.distortion.rows import HeldRows, squared_lengths
 from daskjl.operations.verify.anchors import Anchors, kept, opened, shared
-from daskjl.operations.verify.layout import Layout
+from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.reading import Band, Selection
 
 # 40 MB of float64.
@@ -44,17 +44,17 @@ class Guide:
         return before, after, Profile.of(outlines, clusters, own_before.reshape(shape), own_after.reshape(shape))
 
 
-def build_guide(layout: Layout, anchors: Anchors, rows: Dense, seed: int) -> Any:
+def build_guide(comparison: Comparison, anchors: Anchors, rows: Dense, seed: int) -> Any:
     """A handle to a Guide whose centres are means of `rows`."""
-    room = _CENTRE_VALUES // layout.row_values
+    room = _CENTRE_VALUES // comparison.row_values
     if not room:
-        return shared(layout, Guide())
+        return shared(comparison, Guide())
     finest = max(min(room // 2, len(rows) // _GUIDES_PER_CLUSTER, _MOST_CLUSTERS), 1)
     counts = sorted({round(finest**power) for power in _SCALES})
-    outlines = [kept(layout, _outline, anchors.handle) for _ in anchors.turns(rows)]
-    guide = layout.runner.keep(_cluster, outlines, counts, seed)
+    outlines = [kept(comparison, _outline, anchors.handle) for _ in anchors.turns(rows)]
+    guide = comparison.runner.keep(_cluster, outlines, counts, seed)
     for first in anchors.turns(rows):
-        guide = kept(layout, _add_guides, guide, anchors.handle, first)
+        guide = kept(comparison, _add_guides, guide, anchors.handle, first)
     return guide
 
 

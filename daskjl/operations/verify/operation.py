@@ -12,20 +12,20 @@ from daskjl.errors import InputError, warn
 from daskjl.execution.choose import ClientLike, runner_for
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import look_for_absent_chunks
-from daskjl.operations.gaps import POLICIES
+from daskjl.operations.non_finite import POLICIES
 from daskjl.operations.preflight import require_shared
+from daskjl.operations.verify.comparison import Comparison, usable_memory
 from daskjl.operations.verify.exact import check_all_pairs
-from daskjl.operations.verify.gaps import blame, check_not_vanishing, rows_to_skip
-from daskjl.operations.verify.layout import Layout, usable_memory
 from daskjl.operations.verify.reading import NonFiniteTargetError, Reader
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings, pair_count
 from daskjl.operations.verify.staleness import warn_if_worst_rows_changed
 from daskjl.operations.verify.streaming import Survey, sample_pairs, search_pairs
 from daskjl.operations.verify.summary import summarise
-from daskjl.stores.opening import open_source
-from daskjl.stores.source import Source
-from daskjl.stores.target.array import read_record
+from daskjl.operations.verify.unmeasurable import blame, check_not_vanishing, rows_to_skip
+from daskjl.sources.opening import open_source
+from daskjl.sources.source import Source
+from daskjl.targets.array import read_record
 
 log = logging.getLogger("daskjl")
 
@@ -47,8 +47,8 @@ def verify(
     """Measure how much `target` distorts the squared distances between the rows of `source`.
 
     They may be any two arrays with the same number of rows; neither is changed. `eps` and `non_finite` default to what
-    the target records. `mode` is `exact` (every pair), `sample` (random pairs), `search` (random pairs, then a hunt for
-    the worst) or `auto`. At most `pairs` pairs are checked; `seed` picks them. Bounds hold with probability
+    the target records. `mode` is `exact` (every pair), `sample` (random pairs), `search` (random pairs, then guided
+    ones) or `auto`. At most `pairs` pairs are checked; `seed` picks them. Bounds hold with probability
     `confidence`. `html` names a page to write.
     """
     settings = VerifySettings(eps, mode, pairs, confidence, seed)
@@ -104,41 +104,41 @@ def verify_sources(
     if non_finite != "skip":
         settings.check_budget(source.rows)
     readers = Reader(source, "zero" if non_finite == "zero" else "source"), Reader(target, "target")
-    layout = Layout(*readers, settings.eps, runner, usable_memory(runner, source, target))
-    for array in layout.arrays:
+    comparison = Comparison(*readers, settings.eps, runner, usable_memory(runner, source, target))
+    for array in comparison.arrays:
         require_shared(runner, array)
     if non_finite == "skip":
-        layout = replace(layout, skipped=rows_to_skip(layout))
-        settings.check_budget(layout.rows)
+        comparison = replace(comparison, skipped=rows_to_skip(comparison))
+        settings.check_budget(comparison.rows)
 
-    mode, budget = settings.resolve(layout.rows, layout.row_values)
+    mode, budget = settings.resolve(comparison.rows, comparison.row_values)
     try:
-        checked, survey = _check(layout, mode, budget, settings.seed)
+        checked, survey = _check(comparison, mode, budget, settings.seed)
     except NonFiniteTargetError as error:
         source.check_unchanged()
         target.check_unchanged()
-        raise blame(layout, error) from None
+        raise blame(comparison, error) from None
     if checked.zero_pairs == checked.pairs > 0:
-        check_not_vanishing(layout)
+        check_not_vanishing(comparison)
     # A store that has vanished reads as its fill value.
     source.check_unchanged()
     target.check_unchanged()
 
     fits = projection is not None and (projection.get("d"), projection["k"]) == (source.columns, target.columns)
     method = projection["method"] if projection is not None and fits else None
-    report = summarise(layout, settings, mode, checked, survey, method=method, non_finite=non_finite)
+    report = summarise(comparison, settings, mode, checked, survey, method=method, non_finite=non_finite)
     if report.split_zero_pairs:
         warn(report.split_warning())
     return report
 
 
-def _check(layout: Layout, mode: str, budget: int, seed: int) -> tuple[Tally, Survey | None]:
-    if layout.rows == 0:
+def _check(comparison: Comparison, mode: str, budget: int, seed: int) -> tuple[Tally, Survey | None]:
+    if comparison.rows == 0:
         return Tally(), None
-    if budget == pair_count(layout.rows):
-        return check_all_pairs(layout), None
+    if budget == pair_count(comparison.rows):
+        return check_all_pairs(comparison), None
     if mode == "sample":
-        survey = sample_pairs(layout, budget, seed)
+        survey = sample_pairs(comparison, budget, seed)
         return survey.tally, survey
-    survey, guided = search_pairs(layout, budget, seed)
+    survey, guided = search_pairs(comparison, budget, seed)
     return survey.tally + guided, survey

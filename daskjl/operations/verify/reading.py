@@ -10,8 +10,8 @@ from daskjl.arrays import Block, Dense
 from daskjl.distortion.rows import SEGMENT, HeldRows, Rows, squared_lengths
 from daskjl.distortion.tally import Side
 from daskjl.errors import InputError
-from daskjl.operations.gaps import first_non_finite, non_finite_error, zero_non_finite
-from daskjl.stores.source import Source
+from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.sources.source import Source
 
 
 class NonFiniteTargetError(InputError):

@@ -2,11 +2,11 @@
 
 from daskjl.errors import warn
 from daskjl.operations.verify.report import Verification
-from daskjl.stores.nodes import node_at
-from daskjl.stores.record import Record
-from daskjl.stores.source import Source
-from daskjl.stores.target.array import TargetArray
-from daskjl.stores.target.receipts import honoured_receipts
+from daskjl.sources.source import Source
+from daskjl.storage.nodes import node_at
+from daskjl.targets.array import TargetArray
+from daskjl.targets.receipts import honoured_receipts
+from daskjl.targets.record import Record
 
 
 def warn_if_worst_rows_changed(report: Verification, source: Source, target: Source, record: Record) -> None:

@@ -1,4 +1,4 @@
-"""Checking some pairs by streaming bands past anchors: a random sample, then for `search` a guided hunt."""
+"""Checking some pairs by streaming bands past anchors: a random sample, then for `search` guided pairs."""
 
 from typing import Any, NamedTuple
 
@@ -7,14 +7,14 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.distortion.centres import Profile
 from daskjl.distortion.differences import Query, pair_distances
-from daskjl.distortion.hunt import Hunt, plan_hunt
+from daskjl.distortion.guided import GuidedPairs, choose_guided_pairs
 from daskjl.distortion.sampling import Sample
 from daskjl.distortion.tally import Criteria, Measured, Tally, distortions
 from daskjl.operations.verify.anchors import Anchors, opened, shared, usual_anchor_count
-from daskjl.operations.verify.gaps import check_target
+from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.guide import Guide, build_guide
-from daskjl.operations.verify.layout import Layout
 from daskjl.operations.verify.reading import Band, Selection
+from daskjl.operations.verify.unmeasurable import check_target
 
 _BYTES_PER_PAIR = 160
 _BYTES_PER_PROFILE = 8000
@@ -31,44 +31,52 @@ class Survey(NamedTuple):
     violating_draws: int
 
 
-def sample_pairs(layout: Layout, budget: int, seed: int) -> Survey:
-    sample = Sample.draw(layout.rows, layout.skipped, budget, usual_anchor_count(layout), seed)
+def sample_pairs(comparison: Comparison, budget: int, seed: int) -> Survey:
+    sample = Sample.draw(comparison.rows, comparison.skipped, budget, usual_anchor_count(comparison), seed)
     if sample.run_rows is not None:
-        check_target(layout)
-    return _survey(layout, Anchors(layout), sample, None)[0]
+        check_target(comparison)
+    return _survey(comparison, Anchors(comparison), sample, None)[0]
 
 
-def search_pairs(layout: Layout, budget: int, seed: int) -> tuple[Survey, Tally]:
+def search_pairs(comparison: Comparison, budget: int, seed: int) -> tuple[Survey, Tally]:
     """Four passes: read anchors, stream past them, read the extreme rows, stream past those."""
-    usual, anchors = usual_anchor_count(layout), Anchors(layout)
-    random_pairs = max(int(_RANDOM_SHARE * budget), _LEAST_RANDOM_PER_ROW * layout.rows)
-    sample = Sample.draw(layout.rows, layout.skipped, random_pairs, usual, seed)
-    guide = build_guide(layout, anchors, sample.anchors[sample.slots < usual], seed)
-    survey, profiles = _survey(layout, anchors, sample, guide)
+    usual, anchors = usual_anchor_count(comparison), Anchors(comparison)
+    random_pairs = max(int(_RANDOM_SHARE * budget), _LEAST_RANDOM_PER_ROW * comparison.rows)
+    sample = Sample.draw(comparison.rows, comparison.skipped, random_pairs, usual, seed)
+    guide = build_guide(comparison, anchors, sample.anchors[sample.slots < usual], seed)
+    survey, profiles = _survey(comparison, anchors, sample, guide)
     del guide
 
-    rows = layout.rows_in(range(layout.source.array.rows))
+    rows = comparison.rows_in(range(comparison.source.array.rows))
     profile = Profile(*map(np.concatenate, zip(*profiles, strict=True)))
     del profiles
     left = budget - survey.tally.pairs
-    hunt, places = plan_hunt(rows, profile, sample, survey.tally.worst, left, max(usual, 2 * budget // layout.rows))
-    return survey, _hunt(layout, anchors, hunt, sample, rows, places)
+    guided, places = choose_guided_pairs(
+        rows, profile, sample, survey.tally.worst, left, max(usual, 2 * budget // comparison.rows)
+    )
+    return survey, _check_guided(comparison, anchors, guided, sample, rows, places)
 
 
-def _survey(layout: Layout, anchors: Anchors, sample: Sample, guide: Any) -> tuple[Survey, list[Profile]]:
+def _survey(comparison: Comparison, anchors: Anchors, sample: Sample, guide: Any) -> tuple[Survey, list[Profile]]:
     work = sample.per_row * _BYTES_PER_PAIR + (0 if guide is None else _BYTES_PER_PROFILE)
-    height = layout.streaming_height(work, anchors.least_band_rows)
+    height = comparison.streaming_height(work, anchors.least_band_rows)
     streamed = None if sample.run_rows is None else np.unique(sample.run_rows)
-    count = layout.rows if streamed is None else len(streamed)
-    design = shared(layout, sample)
+    count = comparison.rows if streamed is None else len(streamed)
+    design = shared(comparison, sample)
     tally, draws, violating = Tally(), 0, 0
     profiles: dict[int, Profile] = {}
     for first in anchors.turns(sample.anchors):
-        bands = layout.bands(height) if streamed is None else layout.bands_of(streamed, height)
+        bands = comparison.bands(height) if streamed is None else comparison.bands_of(streamed, height)
         turn_guide = guide if first == 0 else None
-        jobs = ((layout.select(rows), anchors.handle, first, design, turn_guide, layout.criteria) for rows in bands)
-        with layout.runner.progress.stage("Sampling pairs", count, nbytes=layout.nbytes * count // layout.rows) as step:
-            for position, (rows, part, part_draws, part_violating, profile) in layout.runner.map(_sample_band, jobs):
+        jobs = (
+            (comparison.select(rows), anchors.handle, first, design, turn_guide, comparison.criteria) for rows in bands
+        )
+        with comparison.runner.progress.stage(
+            "Sampling pairs", count, nbytes=comparison.nbytes * count // comparison.rows
+        ) as step:
+            for position, (rows, part, part_draws, part_violating, profile) in comparison.runner.map(
+                _sample_band, jobs
+            ):
                 tally, draws, violating = tally + part, draws + part_draws, violating + part_violating
                 if profile is not None:
                     profiles[position] = profile
@@ -94,40 +102,42 @@ def _sample_band(
     return len(band.rows), tally, int(draws.sum()), violating, profile
 
 
-def _hunt(layout: Layout, anchors: Anchors, hunt: Hunt, sample: Sample, rows: Dense, places: Dense) -> Tally:
+def _check_guided(
+    comparison: Comparison, anchors: Anchors, guided: GuidedPairs, sample: Sample, rows: Dense, places: Dense
+) -> Tally:
     tally = Tally()
-    if not len(hunt.anchors):
+    if not len(guided.anchors):
         return tally
-    load = hunt.load(places)
+    load = guided.load(places)
     rows, places, load = rows[load > 0], places[load > 0], load[load > 0]
     # In sorted data the rows that many anchors claim lie together.
     busiest = np.add.reduceat(load, np.arange(0, len(load), 256)).max() / min(len(load), 256)
-    height = layout.streaming_height(busiest * _BYTES_PER_PAIR, anchors.least_band_rows)
-    plans = shared(layout, hunt), shared(layout, sample), layout.criteria
-    for first in anchors.turns(hunt.anchors):
+    height = comparison.streaming_height(busiest * _BYTES_PER_PAIR, anchors.least_band_rows)
+    plans = shared(comparison, guided), shared(comparison, sample), comparison.criteria
+    for first in anchors.turns(guided.anchors):
         jobs = (
-            (layout.select(band), places[np.searchsorted(rows, band)], anchors.handle, first, *plans)
-            for band in layout.bands_of(rows, height)
+            (comparison.select(band), places[np.searchsorted(rows, band)], anchors.handle, first, *plans)
+            for band in comparison.bands_of(rows, height)
         )
-        nbytes = layout.nbytes * len(rows) // layout.rows
-        with layout.runner.progress.stage("Hunting the worst pair", len(rows), nbytes=nbytes) as step:
-            for _, (count, part) in layout.runner.map(_hunt_band, jobs):
+        nbytes = comparison.nbytes * len(rows) // comparison.rows
+        with comparison.runner.progress.stage("Searching for the worst pair", len(rows), nbytes=nbytes) as step:
+            for _, (count, part) in comparison.runner.map(_check_guided_band, jobs):
                 tally += part
                 step(count)
     return tally
 
 
-def _hunt_band(
+def _check_guided_band(
     selection: Selection,
     places: Dense,
     held: Band | Selection,
     first: int,
-    hunt: Hunt,
+    guided: GuidedPairs,
     sample: Sample,
     criteria: Criteria,
 ) -> tuple[int, Tally]:
     band, anchors = selection.open(), opened(held)
-    i, j = hunt.pairs(band.rows, places, sample)
+    i, j = guided.pairs(band.rows, places, sample)
     in_turn = (j >= first) & (j < first + len(anchors.rows))
     i, j = i[in_turn], j[in_turn] - first
     (before,) = pair_distances(band.source, Query(anchors.source, i, j))

@@ -8,7 +8,7 @@ import numpy as np
 from daskjl.distortion.bins import Spread
 from daskjl.distortion.extremes import Shape, suggest_k, worst_bound, worst_estimate
 from daskjl.distortion.tally import Tally
-from daskjl.operations.verify.layout import Layout
+from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings, pair_count
 from daskjl.operations.verify.streaming import Survey
@@ -19,11 +19,11 @@ _LISTED = 10
 
 
 def summarise(
-    layout: Layout, settings: VerifySettings, mode: str, checked: Tally, survey: Survey | None, **context: Any
+    comparison: Comparison, settings: VerifySettings, mode: str, checked: Tally, survey: Survey | None, **context: Any
 ) -> Verification:
     """`survey` is None if every pair was checked. `context` holds the fields `method` and `non_finite`."""
-    source, target = layout.arrays
-    shape = Shape(pair_count(layout.rows), source.columns, target.columns, context["method"])
+    source, target = comparison.arrays
+    shape = Shape(pair_count(comparison.rows), source.columns, target.columns, context["method"])
     unbiased = checked if survey is None else survey.tally
     if checked.pairs == shape.pairs:
         survey = None
@@ -31,7 +31,7 @@ def summarise(
     extremes = _extremes(checked, survey, shape, mode, settings.confidence)
     suggested_k = None
     if settings.eps is not None and checked.violations > checked.rounding_violations:
-        suggested_k = suggest_k(extremes["worst_estimate"], settings.eps, layout.rows, shape)
+        suggested_k = suggest_k(extremes["worst_estimate"], settings.eps, comparison.rows, shape)
     involved = Counter(np.sort(np.concatenate([checked.worst["i"], checked.worst["j"]])).tolist())
     return Verification(
         rows=source.rows,
@@ -48,7 +48,7 @@ def summarise(
         k=shape.k,
         seed=settings.seed,
         pairs_budget=settings.pairs,
-        rows_skipped=len(layout.skipped),
+        rows_skipped=len(comparison.skipped),
         unbiased_pairs=unbiased.pairs,
         worst_pairs=worst,
         frequent_rows=tuple(FrequentRow(*entry) for entry in involved.most_common(_LISTED) if entry[1] > 1),

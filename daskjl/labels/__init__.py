@@ -1,0 +1,1 @@
+"""The class of each row, from a file or an object."""

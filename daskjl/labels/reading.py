@@ -1,0 +1,236 @@
+"""The class of each row, from .npy, Zarr, an AnnData `obs` column, delimited text, or an object in memory."""
+
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from daskjl.arrays import Dense
+from daskjl.errors import DaskJLError, InputError
+from daskjl.labels.table import pick_column, plain_label, read_column
+from daskjl.sources.opening import open_node
+from daskjl.storage.faults import storage_faults
+from daskjl.storage.location import Location
+
+UNLABELLED = -1
+
+
+@dataclass(frozen=True)
+class Labels:
+    classes: tuple[str, ...]
+    """Distinct and sorted."""
+
+    codes: Dense
+    """For each row, its position in `classes`, or UNLABELLED."""
+
+    origin: str | None
+    """The path that gives these labels again; None for an object in memory."""
+
+    notes: tuple[str, ...]
+
+    def code_of(self, label: object) -> int:
+        text = _text(label)
+        if text not in self.classes:
+            known = ", ".join(map(repr, self.classes[:20])) + (", ..." if len(self.classes) > 20 else "")
+            raise InputError(f"No row has the label {text!r}. The labels are {known}.")
+        return self.classes.index(text)
+
+
+def read_labels(
+    labels: Any,
+    rows: int,
+    *,
+    column: str | int | None = None,
+    beside: Location | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Labels:
+    """One label for each of `rows` rows. A bare name may be an `obs` column of the store that holds `beside`."""
+    column = None if column is None else str(column).strip()
+    origin = None
+    notes: list[str] = []
+    if isinstance(labels, str | os.PathLike):
+        location = _locate(os.fspath(labels), beside, storage_options)
+        origin = str(location)
+        labels, notes, column = _load(location, rows, column)
+    name = origin or "The labels argument"
+    if isinstance(labels, zarr.Array | zarr.Group):
+        labels, column = _from_zarr(labels, column, name)
+    classes, codes = _encode(_one_column(labels, column, name, rows))
+    if not classes:
+        raise InputError(f"{name} holds no labels: every value is missing.")
+    if len(classes) == rows > 2:
+        raise InputError(f"{name} gives each row a label of its own, like a name. A classifier needs classes.")
+    return Labels(classes, codes, origin, (*notes, *_doubts(classes, codes)))
+
+
+def _locate(text: str, above: Location | None, options: Mapping[str, Any] | None) -> Location:
+    location = Location.parse(text, options)
+    if not location.is_local or os.path.lexists(location.path):
+        return location
+    for _ in range(3):  # the store itself, its X, or one of its layers
+        if above is None:
+            break
+        try:
+            obs = open_node(above / "obs")
+        except DaskJLError:
+            above = above.parent
+            continue
+        names = _column_names(obs)
+        if (wanted := text.removeprefix("obs/")) in names and isinstance(obs, zarr.Group):
+            return above / "obs" / wanted
+        if Path(text).suffix or "/" in wanted:
+            break
+        raise InputError(f"{text!r} is neither a file nor a column of {above}/obs, which has: {', '.join(names)}.")
+    return location
+
+
+def _load(location: Location, rows: int, column: str | None) -> tuple[Any, list[str], str | None]:
+    """The labels or the table that holds them, notes, and the column that is still to be picked."""
+    name = str(location)
+    with storage_faults(location, "read"):
+        in_zip = ".zip/" in f"{location.path.lower()}/"
+        is_file = not in_zip and location.filesystem.isfile(location.address)
+        content = location.read() if is_file else None
+        if content is None and not in_zip and not location.filesystem.exists(location.address):
+            raise InputError(f"The labels file {name} does not exist. Check the path.")
+    if content is None:
+        node, column = _from_zarr(open_node(location), column, name, location)
+        return node, [], column
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+        if content.startswith(b"\x93NUMPY"):
+            return np.load(io.BytesIO(content), allow_pickle=False), [], column
+    except (ValueError, EOFError, OSError, MemoryError, zlib.error) as error:
+        if "pickle" in str(error):
+            raise InputError(
+                f"{name} holds Python objects, which could run code when loaded. Save labels.astype(str) instead."
+            ) from error
+        raise InputError(f"{name} is damaged or cut short ({error}). Save the labels again.") from error
+    values, notes = read_column(content, name, rows, column)
+    return values, notes, None
+
+
+def _column_names(table: "zarr.Array[Any] | zarr.Group") -> list[str]:
+    if isinstance(table, zarr.Array):
+        return list(table.dtype.names or ())
+    listed: Any = table.attrs.get("column-order")
+    return sorted(table.keys()) if listed is None else [str(name) for name in listed]
+
+
+def _from_zarr(node: Any, column: str | None, name: str, location: Location | None = None) -> tuple[Any, str | None]:
+    try:
+        if isinstance(node, zarr.Group) and "obs" in node:
+            node = node["obs"]
+        table: Any = None
+        if isinstance(node, zarr.Group) and not _is_column(node):
+            names = _column_names(node)
+            table, node, column = node, node[names[_pick(names, column, name)]], None
+        if isinstance(node, zarr.Group):
+            if not _is_column(node):
+                raise InputError(f"{name} is a group, not a column of labels. Name an array inside it.")
+            if "codes" in node:
+                return _categorical(_values(node["codes"]), _values(node["categories"])), column
+            return np.where(_values(node["mask"]), np.array(None), _values(node["values"])), column
+        # AnnData 0.7 stores codes, and names in an attribute the sibling array that holds the categories.
+        if isinstance(sibling := node.attrs.get("categories"), str):
+            if table is None:
+                parent = location and location.parent
+                above = node.path.rpartition("/")[0]
+                table = open_node(parent) if parent else zarr.open(node.store, path=above, mode="r")
+            return _categorical(_values(node), _values(table[sibling])), column
+        return _values(node), column
+    except DaskJLError:
+        raise
+    except Exception as error:  # codecs raise all kinds
+        detail = location.scrub(str(error)) if location else error
+        raise InputError(f"Cannot read labels from {name} ({detail}). Check that the store is whole.") from None
+
+
+def _is_column(group: zarr.Group) -> bool:
+    return "column-order" not in group.attrs and any(
+        all(part in group for part in parts) for parts in (("codes", "categories"), ("values", "mask"))
+    )
+
+
+def _values(array: Any) -> Dense:
+    return np.asarray(array[...])
+
+
+def _categorical(codes: Dense, categories: Dense) -> Dense:
+    return np.where(codes < 0, np.array(None), categories.astype(object)[np.maximum(codes, 0)])
+
+
+def _pick(names: list[str], column: str | None, name: str) -> int:
+    if column is not None:
+        return pick_column(names, column, name)
+    if not names:
+        raise InputError(f"{name} holds no labels: it has no columns.")
+    if len(names) > 1:
+        raise InputError(
+            f"{name} is ambiguous: the labels could be in any of its {len(names)} columns "
+            f"({', '.join(names[:30])}{', ...' if len(names) > 30 else ''}). Choose one with --label-column."
+        )
+    return 0
+
+
+def _one_column(labels: Any, column: str | None, name: str, rows: int) -> Dense:
+    if hasattr(labels, "iloc") and hasattr(labels, "columns"):
+        labels, column = labels.iloc[:, _pick([str(title) for title in labels.columns], column, name)], None
+    if np.ma.isMaskedArray(labels):
+        labels = np.where(np.ma.getmaskarray(labels), np.array(None), labels.data)
+    values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    if values.dtype.names:
+        values = values[values.dtype.names[_pick(list(values.dtype.names), column, name)]]
+    elif values.ndim == 2 and values.shape[0] == rows:
+        values = values[:, _pick([str(number + 1) for number in range(values.shape[1])], column, name)]
+    elif column is not None:
+        raise InputError(f"{name} is a single column, so it has no column {column!r}. Leave out --label-column.")
+    if values.ndim == 0 or values.size != max(values.shape):
+        raise InputError(f"{name} has the shape {values.shape}, but one label is needed for each of {rows} rows.")
+    if values.size != rows:
+        raise InputError(
+            f"{name} has {values.size} labels, but the source has {rows} rows. Give one label for each row, in order."
+        )
+    return values.reshape(rows)
+
+
+def _encode(values: Dense) -> tuple[tuple[str, ...], Dense]:
+    positions = np.arange(len(values))
+    if values.dtype.kind in "biufSU":
+        values, positions = np.unique(values, return_inverse=True)
+    texts = [_text(value) for value in values]
+    classes = tuple(sorted({text for text in texts if text is not None}))
+    code = {None: UNLABELLED} | {text: position for position, text in enumerate(classes)}
+    return classes, np.array([code[text] for text in texts], dtype=np.int32)[positions]
+
+
+def _text(value: object) -> str | None:
+    """None for a missing label: None, NaN, pandas' NA or empty text."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    text = str(value)
+    if not isinstance(value, str) and text in ("None", "nan", "<NA>", "NaT"):
+        return None
+    return plain_label(text) or None
+
+
+def _doubts(classes: tuple[str, ...], codes: Dense) -> list[str]:
+    doubts = []
+    labelled = int(np.count_nonzero(codes != UNLABELLED))
+    if labelled < len(codes):
+        doubts.append(f"{len(codes) - labelled:,} rows have no label: they neither vote nor are scored.")
+    if len(classes) == 1:
+        doubts.append(f"Every label is {classes[0]!r}, so accuracy says nothing.")
+    elif len(classes) > labelled / 2:
+        doubts.append(f"There are {len(classes):,} classes among {labelled:,} labels. Are they names or measurements?")
+    elif len({label.casefold() for label in classes}) < len(classes):
+        doubts.append("Some labels differ only in case. They count as different classes.")
+    return doubts

@@ -1,0 +1,85 @@
+"""Values that have no distance: rows with NaN or infinity, and numbers too small to square."""
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.distortion.rows import spans
+from daskjl.errors import InputError
+from daskjl.operations.non_finite import zero_non_finite
+from daskjl.operations.verify.comparison import Comparison
+from daskjl.operations.verify.reading import NonFiniteTargetError, Reader, Selection
+from daskjl.sources.source import Source
+
+
+def rows_to_skip(comparison: Comparison) -> Dense:
+    """The source's rows that have a gap. This takes a pass of its own."""
+    source = comparison.source.array
+    found = [np.zeros(0, np.int64)]
+    if source.dtype.kind == "f":
+        bands = list(spans(source.rows, comparison.streaming_height(8)))
+        jobs = ((source.part(band.start, band.stop), band) for band in bands)
+        with comparison.runner.progress.stage("Finding rows to skip", source.rows, nbytes=source.nbytes) as advance:
+            for position, rows in comparison.runner.map(_rows_with_gaps, jobs):
+                found.append(rows)
+                advance(len(bands[position]))
+    return np.sort(np.concatenate(found))
+
+
+def check_target(comparison: Comparison) -> None:
+    """Read all of it, for a sample that does not: a row that was never written must not pass."""
+    target = comparison.target.array
+    if target.dtype.kind != "f":
+        return
+    alone = Comparison(
+        comparison.target, comparison.target, None, comparison.runner, comparison.memory, comparison.skipped
+    )
+    jobs = ((alone.select(rows),) for rows in alone.bands(alone.streaming_height(8)))
+    with comparison.runner.progress.stage("Checking the target", comparison.rows, nbytes=target.nbytes) as advance:
+        for _, count in comparison.runner.map(_read_target, jobs):
+            advance(count)
+
+
+def blame(comparison: Comparison, error: NonFiniteTargetError) -> InputError:
+    """Raises the source's error instead if the gap came from there."""
+    row, column = error.args
+    selection = comparison.select(np.array([row]))
+    comparison.runner.gather(_read_all, [(selection.source, selection.rows, selection.room)])
+    cure = "Project it again."
+    if comparison.source.on_gap == "zero":
+        cure = "Project it again or, if rows with gaps were left out, verify with --non-finite skip."
+    return InputError(
+        f"The target {comparison.target.array.name} holds NaN or infinity at row {row}, column {column}, where the "
+        f"source is finite. That row was never written, is damaged, or overflowed the target's type. {cure}"
+    )
+
+
+def check_not_vanishing(comparison: Comparison) -> None:
+    """Call when all pairs look equal: they would also if the squares of their differences had underflowed."""
+    source = comparison.source.array
+    if source.dtype.itemsize >= 8 and source.dtype.kind == "f":
+        selection = comparison.select(next(comparison.bands(comparison.streaming_height(8))))
+        (largest,) = comparison.runner.gather(_read_all, [(selection.source, selection.rows, selection.room)])
+        if 0 < largest < 1e-150:
+            raise InputError(f"The values of {source.name} are too small to square in float64. Scale both arrays up.")
+
+
+def _rows_with_gaps(source: Source, band: range) -> Dense:
+    has_gap = np.zeros(len(band), bool)
+    for tile in source.tiles(band.start, band.stop):
+        counts = zero_non_finite(tile.values)[1]
+        has_gap[tile.row - band.start :][: len(counts)] |= counts > 0
+    return band.start + np.flatnonzero(has_gap)
+
+
+def _read_target(selection: Selection) -> int:
+    _read_all(selection.target, selection.rows, selection.room)
+    return len(selection.rows)
+
+
+def _read_all(reader: Reader, rows: Dense, room: int) -> float:
+    """The largest magnitude among them."""
+    largest = 0.0
+    for columns in spans(reader.array.columns, reader.width(len(rows), room)):
+        block = reader.read(rows, columns)
+        largest = max(largest, float(block.max()), -float(block.min()))
+    return largest

@@ -1,0 +1,1 @@
+"""Reading rows: a file or folder for each format."""

@@ -1,0 +1,113 @@
+"""xarray's rules for turning stored numbers into the user's: signedness, missing values, scale and offset."""
+
+import base64
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.errors import InputError
+
+
+@dataclass(frozen=True)
+class CfEncoding:
+    stored_as: np.dtype[Any]
+    """The stored type, with the signedness that the attribute `_Unsigned` asks for."""
+
+    dtype: np.dtype[Any]
+    missing: tuple[float, ...]
+    scale: float | None
+    offset: float | None
+
+    zero_fill_masks: bool
+    """Whether it is the array's own fill value that makes every 0 missing."""
+
+    def decode(self, stored: Dense, out: Dense | None = None) -> Dense:
+        stored = stored.view(self.stored_as)
+        out = np.empty(stored.shape, self.dtype) if out is None else out
+        out[...] = stored
+        with np.errstate(over="ignore", invalid="ignore"):
+            for value in self.missing:
+                np.copyto(out, np.nan, where=stored == value)
+            if self.scale is not None:
+                out *= self.scale
+            if self.offset is not None:
+                out += self.offset
+        return out
+
+    def note(self, name: str) -> str:
+        rules = [f"stored values are {self.stored_as}"]
+        rules += [f"{' and '.join(map(str, self.missing))} means missing (NaN)"] * bool(self.missing)
+        rules += [f"scale_factor is {self.scale}"] * (self.scale is not None)
+        rules += [f"add_offset is {self.offset}"] * (self.offset is not None)
+        return f"{name} is decoded as xarray does it: {', '.join(rules)}."
+
+    def hint(self) -> str:
+        if self.zero_fill_masks:
+            cure = "Set" if self.offset else "If they are real zeros, use --non-finite zero, or set"
+            return (
+                "This xarray store has the Zarr v2 fill value 0 (fill_value), which xarray takes to mean missing, so "
+                f'every stored zero reads as NaN. {cure} "fill_value" to null in its .zarray.'
+            )
+        if self.missing:
+            values = " and ".join(map(str, self.missing))
+            return f"In this xarray store, the stored value {values} (_FillValue or missing_value) reads as NaN."
+        return ""
+
+
+def dimension_names(document: Mapping[str, Any]) -> list[str | None]:
+    is_v3 = "data_type" in document
+    names = document.get("dimension_names") if is_v3 else document["attributes"].get("_ARRAY_DIMENSIONS")
+    return list(names) if isinstance(names, list | tuple) else []
+
+
+def cf_encoding_of(name: str, document: Mapping[str, Any], dtype: np.dtype[Any]) -> CfEncoding | None:
+    """None unless the array is xarray's, which its named dimensions show, and its values need decoding."""
+    names = dimension_names(document)
+    if not names or None in names or dtype.kind == "b":
+        return None
+    try:
+        return _encoding(document, dtype.newbyteorder("="))
+    except (TypeError, ValueError, OverflowError, struct.error) as error:
+        raise InputError(
+            f"The scale_factor, add_offset, _FillValue or missing_value of {name} is not a usable number ({error}). "
+            "Correct its attributes."
+        ) from error
+
+
+def _encoding(document: Mapping[str, Any], dtype: np.dtype[Any]) -> CfEncoding | None:
+    attributes = document["attributes"]
+    own_fill = None if "data_type" in document else document.get("fill_value")
+    fills = _numbers(attributes.get("_FillValue") if own_fill is None else own_fill)
+    stored_as = dtype
+    if (dtype.kind, attributes.get("_Unsigned")) in (("i", "true"), ("u", "false")):
+        stored_as = np.dtype(f"{'u' if dtype.kind == 'i' else 'i'}{dtype.itemsize}")
+        fills = [np.array(fill).astype(stored_as).item() for fill in fills]
+    missing = tuple(dict.fromkeys([*fills, *_numbers(attributes.get("missing_value"))]))
+    scale, offset = (_one_number(attributes.get(key)) for key in ("scale_factor", "add_offset"))
+    result: np.dtype[Any]
+    if scale is not None or offset is not None:
+        result = np.dtype(np.float64)
+    elif not missing:
+        result = stored_as
+    else:
+        result = dtype if dtype.kind == "f" else np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
+    if result == dtype and not missing and scale is None and offset is None:
+        return None
+    return CfEncoding(stored_as, result, missing, scale, offset, own_fill == 0)
+
+
+def _numbers(value: Any) -> list[Any]:
+    """Without NaN, which needs no masking."""
+    if isinstance(value, list | tuple):
+        return [number for item in value for number in _numbers(item)]
+    if isinstance(value, str):  # version 3 floats are base64 text of a float64
+        value = struct.unpack("<d", base64.b64decode(value))[0] if value.endswith("=") else float(value)
+    return [] if value is None or np.isnan(float(value)) else [value]
+
+
+def _one_number(value: Any) -> float | None:
+    return None if value is None else float(np.asarray(value).item())

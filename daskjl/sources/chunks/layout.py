@@ -1,0 +1,85 @@
+"""How an array's values lie in its files."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Step = dict[str, Any]
+"""One codec, as numcodecs configures it. Two ids are ours: `shard` has a `layout`, and `zarr` has `metadata`."""
+
+
+@dataclass(frozen=True)
+class ShardIndex:
+    at_start: bool
+    checksum: bool
+    entry_type: str
+    order: tuple[int, ...]
+    """The array's axes in the order that the index has them."""
+
+
+@dataclass(frozen=True)
+class ChunkLayout:
+    """Has at least two axes: a vector is a single column."""
+
+    shape: tuple[int, ...]
+
+    stored_type: np.dtype[Any]
+    """In the byte order of a decoded chunk."""
+
+    chunk: tuple[int, ...]
+    """What is decoded at once."""
+
+    file: tuple[int, ...]
+    """What one file holds: a chunk or a shard."""
+
+    order: tuple[int, ...]
+    """The axes of a decoded chunk, slowest first."""
+
+    key: str
+    """A format that makes a file's name from its position."""
+
+    steps: tuple[Step, ...] = ()
+    """In the order of decoding."""
+
+    fill: Any = 0
+    index: ShardIndex | None = None
+
+    header: int | None = None
+    """Bytes before the values, for an array that is one plain file."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.stored_type.newbyteorder("=")
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunk) * self.stored_type.itemsize
+
+    @property
+    def chunks_in_file(self) -> tuple[int, ...]:
+        return tuple(file // chunk for file, chunk in zip(self.file, self.chunk, strict=True))
+
+    @property
+    def files_across(self) -> int:
+        """How many files share one row."""
+        return math.prod(map(divide_up, self.shape[1:], self.file[1:]))
+
+    @property
+    def file_count(self) -> int:
+        return divide_up(self.shape[0], self.file[0]) * self.files_across
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a decoded chunk is a C-ordered array in native byte order."""
+        long_axes = [axis for axis in self.order if self.chunk[axis] > 1]
+        return self.stored_type.isnative and long_axes == sorted(long_axes)
+
+
+def inverse(order: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(order.index(axis) for axis in range(len(order)))
+
+
+def divide_up(count: int, step: int) -> int:
+    return -(-count // step)

@@ -1,0 +1,31 @@
+"""Digests of decoded values. Stored bytes would not do: gzip, for one, stamps each chunk with the time."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskjl.sources.source import Fingerprint, Source
+
+
+def content_digest(source: Source, band: range) -> str:
+    heading, lengths, indices, values = (hashlib.sha256() for _ in range(4))
+    heading.update(f"{len(band)} {source.columns} {source.dtype}".encode())
+    for tile in source.tiles(band.start, band.stop):
+        if isinstance(tile.values, np.ndarray):
+            values.update(np.ascontiguousarray(tile.values).data)
+        else:  # kept apart and in fixed types, so that it does not matter how strips are cut
+            lengths.update(np.diff(tile.values.indptr).astype(np.int64).data)
+            indices.update(tile.values.indices.astype(np.int64).data)
+            values.update(tile.values.data.astype(np.float64).data)
+    heading.update(lengths.digest() + indices.digest() + values.digest())
+    return heading.hexdigest()[:32]
+
+
+def by_content(source: Source, bands: Sequence[range], by_files: Sequence[Fingerprint]) -> list[Fingerprint]:
+    return [found._replace(digest=content_digest(source, band)) for band, found in zip(bands, by_files, strict=True)]
+
+
+def combined(*digests: str | None) -> str | None:
+    """None if any of them is."""
+    return None if None in digests else hashlib.sha256(repr(digests).encode()).hexdigest()[:32]

@@ -1,0 +1,132 @@
+"""What every kind of source provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskjl.arrays import Block, Dense
+from daskjl.storage.location import Location
+
+
+class Tile(NamedTuple):
+    """Decoded values and where they start. The buffer may be reused for the next tile: never keep or change it."""
+
+    row: int
+    column: int
+    values: Block
+
+
+class Fingerprint(NamedTuple):
+    """Changes whenever a band's values may have. A `digest` of None means that the source cannot tell."""
+
+    digest: str | None
+    missing_chunks: int
+    """Absent chunks whose first row lies in the band, so that the bands' counts add up."""
+
+
+class Source(ABC):
+    """A matrix whose rows are points. It pickles small, and opens its files where it is read.
+
+    Values are the user's numbers, in native byte order. Sparse blocks are CSR with sorted, distinct indices, and
+    float64 in the one case where repeated entries add up to more than `dtype` holds.
+    """
+
+    name: str
+    """For messages and reports; never holds a credential."""
+
+    location: Location | None
+    """The array, group or file that holds the values; None for an object in memory."""
+
+    rows: int
+    columns: int
+    dtype: np.dtype[Any]
+
+    nonzeros: int | None
+    """Stored entries of a sparse source; None for a dense one."""
+
+    chunk_rows: int
+    """Rows that are decoded together: a band that starts and ends on multiples decodes nothing twice."""
+
+    chunk_columns: int = 1
+    """Likewise for columns."""
+
+    row_dimension: str | None = None
+    """What xarray or Zarr calls the first axis."""
+
+    notes: tuple[str, ...] = ()
+    """How the source was interpreted, where that is not obvious."""
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
+
+    @property
+    def nbytes(self) -> int:
+        """Decoded size."""
+        if self.nonzeros is None:
+            return self.rows * self.columns * self.dtype.itemsize
+        return self.nonzeros * (self.dtype.itemsize + 4) + self.rows * 8
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Equal for the same source in a later run: a path that opens it, or a digest of an object in memory."""
+
+    @abstractmethod
+    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
+        """Rows start:stop as strips from top to bottom, each strip as tiles of one height from left to right.
+
+        Strips hold at least `min_rows` rows where the band has them. Sparse tiles span all the columns asked for,
+        and are lower where that many rows would hold far more than their share of the non-zeros.
+        """
+
+    @abstractmethod
+    def read(self, start: int, stop: int, columns: range | None = None) -> Block:
+        """Rows start:stop as one block that the caller owns."""
+
+    @abstractmethod
+    def take(self, rows: Dense) -> Block:
+        """The given rows, which are sorted and distinct, decoding only the chunks that hold them."""
+
+    @abstractmethod
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        """Peak bytes that `tiles` holds for a band of that many rows; `read` holds its result on top."""
+
+    @abstractmethod
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        """One for each band, from sizes and times or ETags as they are now; with `checksum`, from content.
+
+        Appending rows leaves earlier bands' alone, but for those that share a rewritten chunk.
+        """
+
+    def strip_rows(self, rows: int, min_rows: int = 1) -> int:
+        """The tallest strip that `tiles` yields for a band of that many rows."""
+        return rows
+
+    def reads_from(self) -> list[Location]:
+        """Every place that the values come from, as far as can be told."""
+        return [] if self.location is None else [self.location]
+
+    def stamp(self) -> str | None:
+        """A digest of the whole source that reads no values, for sources whose `fingerprints` must read some."""
+        return None
+
+    def files_digest(self) -> str | None:
+        """Of all its files as they are now, for a vector that is part of a sparse source."""
+        return None
+
+    def row_offsets(self, rows: Dense) -> Dense:
+        """Decoded bytes that lie before each of the given rows, for balancing bands."""
+        return rows * (self.nbytes / self.rows)
+
+    def part(self, start: int, stop: int) -> "Source":
+        """What to send to a task that touches only these rows. Row numbers stay those of the whole."""
+        return self
+
+    def check_unchanged(self) -> None:  # noqa: B027 - objects in memory have nothing to check
+        """Raise RunError if the source has vanished or its metadata has changed since it was opened."""
+
+    def non_finite_hint(self) -> str:
+        """A sentence on where NaN in this source probably comes from; empty if nothing is known."""
+        return ""

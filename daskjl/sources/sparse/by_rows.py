@@ -1,0 +1,165 @@
+"""A matrix in compressed rows (CSR): a band is one stretch of each of its three vectors."""
+
+import copy
+import hashlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse
+
+from daskjl.arrays import Dense, Sparse
+from daskjl.sources.content import by_content, combined, content_digest
+from daskjl.sources.memory import IN_MEMORY
+from daskjl.sources.source import Fingerprint
+from daskjl.sources.sparse.base import STRIP_ENTRIES, Cursor, SparseSource, canonical, only_columns
+from daskjl.storage.location import Location
+
+
+class CsrSource(SparseSource):
+    """Its vectors are `indptr`, `indices` and `data`."""
+
+    def _prepare(self) -> None:
+        self._check_pointer_count(self._vectors[0], self.rows)
+        # Rows do not line up with the chunks of `data`, so no height avoids decoding the chunk at a band's edge twice.
+        self.chunk_rows = 1
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Sparse:
+        pointers = self._pointers(start, stop)
+        indices, values = (np.asarray(vector.read(int(pointers[0]), int(pointers[-1]))) for vector in self._vectors[1:])
+        return only_columns(self._block(values, indices, pointers), columns)
+
+    def take(self, rows: Dense) -> Sparse:
+        if not len(rows):
+            return scipy.sparse.csr_array((0, self.columns), dtype=self.dtype)
+        rows = np.asarray(rows, np.int64)
+        starts, stops = self._pointers_at(np.stack([rows, rows + 1]))
+        pointers = np.concatenate([[0], np.cumsum(stops - starts)])
+        indices, values = (np.empty(pointers[-1], vector.dtype) for vector in self._vectors[1:])
+        # In turns, since a position takes more memory than the entry that it names.
+        for first, last in _cuts(pointers, len(rows), 2 * STRIP_ENTRIES):
+            into = slice(pointers[first], pointers[last])
+            positions = np.repeat(starts[first:last] - pointers[first:last], np.diff(pointers[first : last + 1]))
+            positions += np.arange(into.start, into.stop)
+            for vector, out in zip(self._vectors[1:], (indices, values), strict=True):
+                out[into] = np.asarray(vector.take(positions))[:, 0]
+        return self._block(values, indices, pointers)
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        pointers, indices, values = self._vectors
+        entries = min(self._strip_entries(min_rows), self.nonzeros)
+        in_band = max(self.nonzeros * rows // self.rows, entries, 1)
+        reading = pointers.tile_memory(rows + 1) + indices.tile_memory(in_band) + values.tile_memory(in_band)
+        # The last strip, this one as read, and a copy to sort.
+        return reading + 24 * rows + entries * (3 * self._entry_bytes + indices.dtype.itemsize)
+
+    def row_offsets(self, rows: Dense) -> Dense:
+        rows = np.asarray(rows, np.int64)
+        offsets: Dense = self._pointers_at(rows) * self._entry_bytes + rows * 8
+        return offsets
+
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        """From the values of `indptr`, not its files: an append rewrites its last chunk, which spans many bands."""
+        digests, stretches = [], []
+        for band, pointers in self._pointers_of(bands):
+            digests.append(hashlib.sha256(f"{self.columns} {len(band)}".encode() + pointers.tobytes()).hexdigest())
+            stretches.append(range(int(pointers[0]), int(pointers[-1])))
+        in_indices, in_values = (vector.fingerprints(stretches) for vector in self._vectors[1:])
+        found = [
+            Fingerprint(
+                combined(own, indices.digest, values.digest), gaps + indices.missing_chunks + values.missing_chunks
+            )
+            for own, gaps, indices, values in zip(
+                digests, self._pointer_gaps(bands), in_indices, in_values, strict=True
+            )
+        ]
+        return by_content(self, bands, found) if checksum else found
+
+    def _strips(self, start: int, stop: int, min_rows: int) -> Iterator[Sparse]:
+        pointers = self._pointers(start, stop)
+        indices, values = (Cursor(vector, int(pointers[0]), int(pointers[-1])) for vector in self._vectors[1:])
+        for first, last in _cuts(pointers, self.strip_rows(self.rows, min_rows), self._strip_entries(min_rows)):
+            count = int(pointers[last] - pointers[first])
+            yield self._block(values.next(count), indices.next(count), pointers[first : last + 1])
+
+    def _strip_entries(self, min_rows: int) -> int:
+        return max(STRIP_ENTRIES, 2 * min_rows * self.nonzeros // self.rows)
+
+    def _block(self, values: Dense, indices: Dense, pointers: Dense) -> Sparse:
+        indices = self._checked_indices(indices, self.columns, "column")
+        values = values.reshape(-1).astype(self.dtype, copy=False)
+        return canonical(values, indices, (pointers - pointers[0]).astype(self._index_type), self.columns)
+
+    def _pointers(self, start: int, stop: int) -> Dense:
+        pointers = np.asarray(self._vectors[0].read(start, stop + 1))
+        return self._checked_pointers(pointers, has_first=start == 0, has_last=stop == self.rows)
+
+    def _pointers_at(self, rows: Dense) -> Dense:
+        distinct, places = np.unique(rows, return_inverse=True)
+        pointers = np.asarray(self._vectors[0].take(distinct))
+        pointers = self._checked_pointers(pointers, has_first=distinct[0] == 0, has_last=distinct[-1] == self.rows)
+        return pointers[places].reshape(rows.shape)
+
+    def _pointers_of(self, bands: Sequence[range]) -> Iterator[tuple[range, Dense]]:
+        """Reads ahead, since the next band usually starts where this one ends."""
+        held, pointers = range(0), np.empty(0, np.int64)
+        last = max((band.stop for band in bands), default=0)
+        for band in bands:
+            if band.start not in held or band.stop not in held:
+                held = range(band.start, max(band.stop, min(band.start + STRIP_ENTRIES, last)) + 1)
+                pointers = self._pointers(held.start, held.stop - 1)
+            yield band, pointers[band.start - held.start : band.stop + 1 - held.start]
+
+    def _pointer_gaps(self, bands: Sequence[range]) -> list[int]:
+        """Zarr leaves out the chunks of `indptr` that lie in a leading run of empty rows; any other gap is an error.
+
+        A lost first chunk looks the same, but hands all the entries of its rows to one row, whose indices then fall.
+        """
+        gaps = [found.missing_chunks for found in self._vectors[0].fingerprints(bands)]
+        if not any(gaps) or not self.nonzeros:
+            return [0] * len(bands)
+        low, high = 0, self.rows
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self._pointers(middle, middle)[0] else (middle, high)
+        length = int(self._pointers(high, high)[0])
+        ordinary = (
+            length <= self.columns
+            and (np.diff(np.asarray(self._vectors[1].read(0, length))[:, 0].astype(np.int64)) > 0).all()
+        )
+        return [0] * len(bands) if ordinary else gaps
+
+
+class CsrInMemory(CsrSource):
+    origins: tuple[Location, ...] = ()
+    _identity: str | None = None
+
+    def identity(self) -> str:
+        self._identity = self._identity or f"sparse {content_digest(self, range(self.rows))}"
+        return self._identity
+
+    def reads_from(self) -> list[Location]:
+        return list(self.origins)
+
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        return [IN_MEMORY] * len(bands)
+
+    def stamp(self) -> None:
+        return None
+
+    def part(self, start: int, stop: int) -> "CsrInMemory":
+        first, last = self._pointers_at(np.array([start, stop])).tolist()
+        part = copy.copy(self)
+        part._vectors = [
+            self._vectors[0].part(start, stop + 1),
+            *(vector.part(first, last) for vector in self._vectors[1:]),
+        ]
+        return part
+
+
+def _cuts(pointers: Dense, most_rows: int, most_entries: int) -> Iterator[tuple[int, int]]:
+    first, rows = 0, len(pointers) - 1
+    while first < rows:
+        fitting = int(np.searchsorted(pointers, pointers[first] + most_entries, "right")) - 1
+        last = min(max(fitting, first + 1), first + most_rows, rows)
+        yield first, last
+        first = last

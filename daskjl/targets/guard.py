@@ -1,0 +1,88 @@
+"""Refusing targets whose writing would destroy something."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from daskjl.errors import InputError
+from daskjl.storage.location import Location
+from daskjl.storage.nodes import Node, node_at
+from daskjl.targets import files
+from daskjl.targets.metadata import METADATA_FILES
+
+# Chunks under either key encoding, and the drafts that zarr leaves when it is killed.
+CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*|.*\.partial")
+LITTER = {".DS_Store", "Thumbs.db"}
+
+
+def target_location(target: object, storage_options: Mapping[str, Any] | None) -> Location:
+    if not isinstance(target, str | os.PathLike):
+        raise InputError(f"The target must be a path or a URL, not {type(target).__name__}.")
+    return Location.parse(target, storage_options)
+
+
+def refuse_overlap(target: Location, sources: Iterable[Location]) -> None:
+    for source in sources:
+        inside, around = _lies_in(target, source), _lies_in(source, target)
+        if inside or around:
+            relation = "is" if inside and around else "lies inside" if inside else "contains"
+            raise InputError(f"The target {target} {relation} the source {source}. Choose another target.")
+
+
+def _lies_in(inner: Location, outer: Location) -> bool:
+    return inner.protocol == outer.protocol and any(_same(place, outer) for place in [inner, *files.ancestors(inner)])
+
+
+def _same(one: Location, other: Location) -> bool:
+    try:
+        # Bind mounts and case-blind file systems give one folder several resolved paths.
+        return one.path == other.path or (one.is_local and Path(one.path).samefile(other.path))
+    except OSError:
+        return False
+
+
+def existing_array(target: Location) -> Node | None:
+    """The array at the target, or None if the place is free. Anything else there is refused."""
+    if target.is_web:
+        raise InputError(f"The target {target} is a web address, which cannot be written. Give a folder or a bucket.")
+    for place in [target, *files.ancestors(target)] if target.is_local else [target]:
+        if files.is_file(place):
+            raise InputError(f"Cannot write the target {target}: {place} is a file, and a target is a Zarr folder.")
+    if target.path.lower().endswith((".zip", ".npy", ".npz")):
+        raise InputError(f"A target is a Zarr folder, so {target} would mislead. End its name in .zarr instead.")
+    node = node_at(target)
+    if node is not None and not node.is_array:
+        raise InputError(
+            f"The target {target} is a Zarr group, which daskjl never replaces. "
+            f"Name an array inside it, such as {target / 'projected'}."
+        )
+    if node is None and (strangers := _strangers(target)):
+        raise InputError(
+            f"The target {target} is a folder that holds other files ({_few(strangers)}), "
+            "which daskjl never replaces. Choose a new or empty folder."
+        )
+    return node
+
+
+def _strangers(target: Location) -> set[str]:
+    """What a folder without an array holds, apart from the remains of a run that was killed as it began."""
+    found = set(files.names(target)) - LITTER
+    if "daskjl" in found and set(files.names(target / "daskjl")) <= {"runs", "bands"}:
+        return found - {"daskjl", ".zattrs"}
+    return found
+
+
+def refuse_strangers_in_array(target: Location) -> None:
+    own = {*METADATA_FILES, *LITTER, "daskjl"}
+    if strangers := [name for name in files.names(target) if name not in own and not CHUNK_NAME.fullmatch(name)]:
+        raise InputError(
+            f"The target {target} holds other files beside its array ({_few(strangers)}), "
+            "and --overwrite replaces only an array. Move them away, or choose another target."
+        )
+
+
+def _few(names: Iterable[str]) -> str:
+    listed = sorted(names)
+    return ", ".join(listed[:3]) + (", ..." if len(listed) > 3 else "")

@@ -1,0 +1,22 @@
+from contextlib import closing
+
+import pytest
+
+pytest.register_assert_rewrite("tests.execution.corpus", "tests.execution.processes")
+
+from tests.execution.corpus import Corpus  # noqa: E402
+from tests.execution.processes import Lab  # noqa: E402
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with closing(Lab(tmp_path)) as opened:
+        yield opened
+
+
+@pytest.fixture
+def corpus(lab):
+    """Watched for the whole test: it must never say `complete` over a wrong or missing row."""
+    made = Corpus(lab.folder)
+    with made.watched():
+        yield made

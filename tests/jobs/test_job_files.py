@@ -1,0 +1,105 @@
+"""Reading and running job files."""
+
+import inspect
+import json
+from dataclasses import fields
+
+import pytest
+
+import daskjl
+from daskjl.checks import duration
+from daskjl.cli.main import main
+from daskjl.execution.settings import ClusterSettings
+from daskjl.jobs.file import CLUSTER_KEYS, PROJECT_KEYS, VERIFY_KEYS, read_job
+from daskjl.operations.verify import VerifySettings
+from tests.operations.stores import assert_projection_of, random_rows, snapshot, stored
+
+PATHS = 'source = "données.zarr"\ntarget = "y.zarr"\n'
+IN_THIS_THREAD = "\n[cluster]\nworkers = 0\n"
+
+
+@pytest.fixture
+def job(tmp_path):
+    stored(tmp_path / "données.zarr", random_rows())
+
+    def write(text, encoding="utf-8"):
+        (tmp_path / "job.toml").write_bytes(text.encode(encoding))
+        return tmp_path / "job.toml"
+
+    return write
+
+
+def test_a_job_projects_verifies_and_reports_from_any_folder(job, tmp_path, capsys):
+    body = 'eps = 0.5\nseed = 7\nreport = "out/r.json"\nhtml = "out/r.html"\n[verify]\nmode = "exact"'
+    assert main(["run", str(job(PATHS + body + IN_THIS_THREAD)), "--json"]) == 0
+    out, err = capsys.readouterr()
+    report = json.loads((tmp_path / "out/r.json").read_text())
+    assert report == json.loads(out)
+    assert report["verification"]["verdict"] == "certified"
+    assert "daskjl run" in (tmp_path / "out/r.html").read_text(encoding="utf-8")
+    assert all(line[:2] == "20" for line in err.splitlines())
+    assert_projection_of(tmp_path / "y.zarr", random_rows(), report["k"], seed=7)
+
+
+def test_a_violation_exits_1_and_is_reported(job, tmp_path):
+    assert main(["run", str(job(PATHS + 'k = 4\neps = 0.1\nreport = "r.json"\n[verify]' + IN_THIS_THREAD))]) == 1
+    assert json.loads((tmp_path / "r.json").read_text())["verification"]["verdict"] == "violated"
+
+
+def test_a_deadline_stops_the_job_and_a_rerun_finishes_it(job, tmp_path):
+    path = job(PATHS + "k = 32\ndeadline = 1e-9" + IN_THIS_THREAD)
+    with pytest.raises(daskjl.RunError, match="deadline"):
+        daskjl.run(path)
+    assert daskjl.run(path, deadline="1h").verification is None
+    assert_projection_of(tmp_path / "y.zarr", random_rows())
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_files_from_any_editor(job, tmp_path, encoding, newline):
+    read = read_job(job(f"# réglages\n{PATHS}k = 5".replace("\n", newline), encoding))
+    assert read.keywords == {"source": str(tmp_path / "données.zarr"), "target": str(tmp_path / "y.zarr"), "k": 5}
+
+
+@pytest.mark.parametrize(
+    ("text", "match"),
+    [
+        (PATHS + "epsilon = 0.2", "Did you mean 'eps'"),
+        (PATHS + "k = 5\n[verfy]", "Did you mean 'verify'"),
+        (PATHS + "k = 5\n[verify]\nmdoe = 'exact'", "Did you mean 'mode'"),
+        (PATHS + "k = 5\n[verify]\nmode = 'exactly'", "Did you mean 'exact'"),
+        (PATHS + "k = 5\n[cluster]\nkind = 'slrum'", "Did you mean 'slurm'"),
+        (PATHS + "[cluster]\nk = 5", "wrong place.*at the top"),
+        (PATHS + "eps = = 0.2\nseed = 1", "line 3"),
+        (PATHS + "eps = [0.2,", "line 3"),
+        (PATHS + "method = \u201csrht\u201d", "curly quotes"),
+        (PATHS + "eps =\u00a00.2", "line 3.*no-break"),
+        (PATHS + "eps = '0.2'", "eps must be a number"),
+        (PATHS + "k = true", "k must be a whole number"),
+        (PATHS + "k = 5\noverwrite = 'no'", "true or false"),
+        (PATHS + "k = 5\ndeadline = 'soon'", "deadline must be a time"),
+        (PATHS + "k = 5\nreport = 'job.toml'", "overwrite the job file"),
+        (PATHS + "k = 5\nreport = 'données.zarr/zarr.json'", "part of a Zarr store"),
+        (PATHS + "k = 5\nreport = 'y.zarr/r.json'", "inside the target"),
+        ("k = 5", "'source' is missing"),
+    ],
+)
+def test_a_bad_job_is_refused_before_any_work(job, tmp_path, text, match):
+    path = job(text)
+    before = snapshot(tmp_path)
+    with pytest.raises(daskjl.InputError, match=match):
+        daskjl.run(path)
+    assert snapshot(tmp_path) == before
+
+
+def test_every_keyword_has_its_key():
+    assert PROJECT_KEYS.keys() - {"s"} == inspect.signature(daskjl.project).parameters.keys() - {"client", "options"}
+    assert VERIFY_KEYS.keys() >= {field.name for field in fields(VerifySettings)}
+    assert CLUSTER_KEYS.keys() == {field.name for field in fields(ClusterSettings)}
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [(90, 90), ("90", 90), ("1h 30min", 5400), ("01:30:00", 5400), ("2d", 172800)]
+)
+def test_times(text, seconds):
+    assert duration("deadline", text) == seconds

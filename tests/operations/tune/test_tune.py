@@ -1,0 +1,105 @@
+import shlex
+
+import numpy as np
+import pytest
+import scipy.sparse
+import zarr
+from scipy.spatial.distance import pdist
+
+import daskjl
+from daskjl import InputError, Projection
+from daskjl.cli.main import main
+from daskjl.execution.threads import ThreadRunner
+from daskjl.operations.tune import operation
+
+
+@pytest.fixture(scope="module")
+def points():
+    return np.random.default_rng(0).normal(size=(80, 1500)).astype(np.float32)
+
+
+def worst(points, projected):
+    return np.abs(pdist(projected, "sqeuclidean") / pdist(points, "sqeuclidean") - 1).max()
+
+
+def test_every_try_is_true_and_the_smallest_that_held_wins(points):
+    result = daskjl.tune(points, 0.4, seed=10, tries=20)
+    assert [attempt.seed for attempt in result.history] == list(range(10, 30))
+    for attempt in result.history:
+        found = worst(points, Projection(1500, attempt.k, seed=attempt.seed).apply(points))
+        assert (attempt.worst, attempt.held) == (pytest.approx(found), found <= 0.4)
+    assert (result.k, result.seed) == min((attempt.k, attempt.seed) for attempt in result.history if attempt.held)
+    assert result.k < 0.7 * result.bound_k == 0.7 * daskjl.min_dim(80, 0.4)
+    assert result.to_dict()["verification"]["verdict"] == "certified"
+    assert "voids the guarantee for future rows" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "sparse"),
+    [({"non_finite": "skip"}, False), ({"non_finite": "zero", "method": "sparse", "s": 4, "dtype": "float64"}, True)],
+)
+def test_the_printed_command_writes_what_was_verified(points, tmp_path, monkeypatch, keywords, sparse):
+    monkeypatch.chdir(tmp_path)
+    holed = points.copy()
+    holed[5, 9] = np.nan
+    source = tmp_path / ("it's $x.npz" if sparse else "it's $x.zarr")
+    if sparse:
+        scipy.sparse.save_npz(source, scipy.sparse.csr_array(holed))
+    else:
+        zarr.create_array(source, data=holed, chunks=(16, 400))
+    result = daskjl.tune(source, 0.5, tries=4, **keywords)
+    assert list(tmp_path.iterdir()) == [source]
+    words = shlex.split(result.command)
+    assert main([*words[1:], "--workers", "0"]) == 0
+    written = daskjl.verify(source, words[3], mode="exact")
+    assert (written.verdict, written.worst) == ("certified", result.verification.worst)
+    assert written.rows_skipped == result.verification.rows_skipped == (not sparse)
+
+
+def test_the_same_result_on_any_cluster_and_without_room_for_the_rows(points, client, monkeypatch):
+    alone = daskjl.tune(points, 0.5, tries=4, client=ThreadRunner(0))
+    assert daskjl.tune(points, 0.5, tries=4, client=client).history == alone.history
+    monkeypatch.setattr("daskjl.operations.sweep.sample.BYTES_PER_ROW_SQUARED", 10**12)
+    streamed = daskjl.tune(points, 0.5, tries=4, client=client)
+    assert streamed.to_dict() == alone.to_dict()
+
+
+def test_a_sample_never_certifies():
+    rows = np.random.default_rng(0).normal(size=(operation.SMALL_ROWS + 1, 400)).astype(np.float32)
+    result = daskjl.tune(rows, 0.6, tries=3, mode="sample", pairs=50_000)
+    assert result.verification.verdict == "no-violation-found"
+    assert result.headline().startswith("No violation of eps 0.6 found")
+
+
+def test_a_bound_above_d_does_not_stop_easy_data():
+    line = np.arange(200.0)[:, None] * np.random.default_rng(0).normal(size=100)
+    result = daskjl.tune(line, 0.1)
+    assert result.k < 10 < 100 < result.bound_k
+    assert daskjl.tune(np.ones((4, 50)), 0.1).k == 1
+    assert daskjl.tune(np.ones((4, 500)), 0.9, method="sparse", s=300, tries=2).k == 300
+
+
+def test_an_eps_that_no_k_reaches(points):
+    with pytest.raises(InputError, match=r"No k below the source's 300 columns reached eps 0.01.*Use an eps of 0\.\d"):
+        daskjl.tune(points[:, :300], 0.01)
+
+
+def test_a_method_that_does_not_suit_the_data():
+    with pytest.raises(InputError, match=r"No k up to \d+ reached eps 0.5.*another --method"):
+        daskjl.tune(scipy.sparse.eye_array(300, 2**24, format="csr"), 0.5, method="countsketch", tries=3)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [({"eps": None}, "eps must be"), ({"tries": 0}, "tries must be"), ({"method": "isometry"}, "isometry")],
+)
+def test_bad_input(points, keywords, cause):
+    with pytest.raises(InputError, match=cause):
+        daskjl.tune(points, **{"eps": 0.3, **keywords})
+
+
+@pytest.mark.system
+def test_thrombin_needs_far_fewer_columns_than_the_bound(data):
+    result = daskjl.tune(data / "wide" / "thrombin.npz", 0.2)
+    assert (result.bound_k, result.verification.verdict) == (1842, "certified")
+    assert result.k <= 1200
