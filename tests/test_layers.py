@@ -9,7 +9,7 @@ import daskjl
 
 PACKAGE = Path(daskjl.__file__).parent
 LAYERS = [
-    {"version", "errors", "units", "arrays", "spelling"},
+    {"version", "errors", "units", "arrays", "spelling", "choices"},
     {"checks", "jit"},
     {"transforms", "storage", "distortion"},
     {"sources", "targets"},

@@ -1,19 +1,41 @@
-"""NaN and infinity in a source: finding them, and counting them as zero."""
+"""Values that the arithmetic cannot take: NaN, infinity, and integers too long for float64."""
+
+from typing import get_args
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.choices import NonFinite
 from daskjl.errors import InputError
 from daskjl.sources.source import Source
+from daskjl.spelling import option
 
-POLICIES = ("error", "zero", "skip")
+POLICIES = get_args(NonFinite)
+
+_EXACT_IN_FLOAT64 = 2**53
 
 
 def first_non_finite(block: Block) -> tuple[int, int] | None:
     """Row and column within the block."""
-    if (finite := _finite_unless_all(block)) is None:
+    finite = _finite_unless_all(block)
+    return None if finite is None else _position(block, int(finite.argmin()))
+
+
+def first_inexact(block: Block) -> tuple[int, int] | None:
+    """Row and column of a 64-bit integer that float64 would round."""
+    values = block if isinstance(block, np.ndarray) else block.data
+    if values.dtype.kind not in "iu" or values.itemsize < 8:
         return None
-    position = int(finite.argmin())
+    if max(int(values.max(initial=0)), -int(values.min(initial=0))) <= _EXACT_IN_FLOAT64:
+        return None
+    # Without its trailing zero bits, a number that float64 holds has at most 53.
+    size = np.abs(values).astype(np.uint64)
+    inexact = size // np.maximum(size & -size, 1) > _EXACT_IN_FLOAT64
+    return _position(block, int(inexact.argmax())) if inexact.any() else None
+
+
+def _position(block: Block, position: int) -> tuple[int, int]:
+    """Row and column of a stored value."""
     if isinstance(block, np.ndarray):
         return divmod(position, int(block.shape[1]))
     return int(np.searchsorted(block.indptr, position, side="right")) - 1, int(block.indices[position])
@@ -36,7 +58,8 @@ def non_finite_error(source: Source, row: int, column: int) -> InputError:
     sentences = (
         f"{source.name} holds NaN or infinity at row {row}, column {column}.",
         source.non_finite_hint(),
-        "Use --non-finite zero to count such values as 0, or --non-finite skip to leave their rows out.",
+        f"Use {option('non_finite', 'zero')} to count such values as 0,",
+        f"or {option('non_finite', 'skip')} to leave their rows out.",
     )
     return InputError(" ".join(filter(None, sentences)))
 

@@ -127,7 +127,7 @@ def test_nan_in_the_target_names_its_row(mode, pairs, source, target):
 @every_mode
 def test_nan_in_the_source_is_blamed_on_the_source(mode, pairs, source, target, client):
     source[123, 2050] = target[123] = np.inf
-    with pytest.raises(InputError, match=r"row 123, column 2050.*--non-finite"):
+    with pytest.raises(InputError, match=r'row 123, column 2050.*non_finite="zero"'):
         verify(source, target, mode=mode, pairs=pairs, client=client)
 
 

@@ -1,0 +1,17 @@
+"""The types of the public keywords. Nothing heavy is imported, since the command line reads them for its help."""
+
+import os
+from typing import Any, Literal, TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+"""A path or a URL."""
+
+SourceLike: TypeAlias = Any
+"""A path, a URL, a list of files, or an array of NumPy, SciPy, Zarr, Dask, xarray, AnnData or pandas."""
+
+Method = Literal["srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "sparse", "countsketch", "fjlt"]
+ProjectMethod = Literal[Method, "isometry"]
+Bound = Literal["exact", "dasgupta-gupta", "arriaga-vempala", "simple"]
+NonFinite = Literal["error", "zero", "skip"]
+Mode = Literal["auto", "sample", "search", "exact"]
+Rule = Literal["majority", "any"]
