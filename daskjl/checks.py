@@ -1,13 +1,15 @@
-"""Checks of arguments, so that every entry point refuses the same things in the same words."""
+"""Checks of arguments and of the deadline, so that every entry point refuses the same things in the same words."""
 
 import difflib
 import math
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from numbers import Integral, Real
 
-from daskjl.errors import InputError
+from daskjl.errors import InputError, RunError
 
 MAX_ROWS = 2**48
 MAX_COLUMNS = 2**40
@@ -16,6 +18,8 @@ MAX_SEED = 2**64 - 1
 
 _TIME_SPAN = r"(\d+(?:\.\d+)?)(days?|d|hours?|h|minutes?|min|m|seconds?|sec|s|$)"
 _SECONDS_IN = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
+
+_deadline = ContextVar("deadline", default=math.inf)
 
 
 def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
@@ -44,10 +48,14 @@ def one_of(name: str, value: object, known: Iterable[str]) -> str:
     known = list(known)
     if isinstance(value, str) and value in known:
         return value
+    raise InputError(f"Unknown {name} {value!r}.{suggestion(value, known)} Choose from: {', '.join(known)}.")
+
+
+def suggestion(value: object, known: list[str]) -> str:
+    """A sentence to append, or nothing if no known word is close."""
     spelled = str(value).lower()
     close = difflib.get_close_matches(spelled, known, n=1) or [each for each in known if each[:3] == spelled[:3]]
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
+    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def size(name: str, value: object) -> int:
@@ -72,3 +80,24 @@ def duration(name: str, value: object) -> float:
     if not 0 < seconds < math.inf:
         raise InputError(f'{name} must be a time above 0, such as 90 (seconds), "45m" or "01:30:00"; not {value!r}.')
     return float(seconds)
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Sets the run's deadline, which runners carry into their tasks. An earlier one stays in force."""
+    before = _deadline.set(min(_deadline.get(), time.monotonic() + seconds))
+    try:
+        yield
+    finally:
+        _deadline.reset(before)
+
+
+def seconds_left() -> float:
+    """Until the deadline: infinite without one, negative after it."""
+    return _deadline.get() - time.monotonic()
+
+
+def check_deadline() -> None:
+    """Cheap enough for every turn of a long loop, in a task or outside."""
+    if seconds_left() < 0:
+        raise RunError("The deadline passed. Finished work is kept: run the same command again to go on.")

@@ -11,6 +11,10 @@ class InputError(DaskJLError, ValueError):
     """Bad input or usage: running it again cannot help. Exit code 2."""
 
 
+class UnknownKeywordError(InputError, TypeError):
+    """A keyword that a function lacks: bad input, and what Python calls a TypeError."""
+
+
 class RunError(DaskJLError):
     """The run failed and may succeed later. Exit code 3."""
 

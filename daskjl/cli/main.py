@@ -18,6 +18,7 @@ from daskjl.cli.parser import build_parser
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.progress import Progress
 from daskjl.execution.settings import ClusterSettings
+from daskjl.spelling import speaking
 
 if TYPE_CHECKING:
     from daskjl.operations.result import Result
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     as_json, quiet, debug = (keywords.pop(name, False) for name in ("json", "quiet", "debug"))
     with console(quiet=quiet, debug=debug, timestamps=command == "run") as progress:
         try:
-            with _stopping_on_signals():
+            with _stopping_on_signals(), speaking("shell"):
                 result = _call(command, keywords, progress)
         except Interrupted as stop:
             how = "Finished work is kept: run the same command again to go on."

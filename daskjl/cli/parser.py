@@ -71,6 +71,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "--verify": switch("verify the target, and store the result with it"),
     "--attempts": value("N", "verify, and after a violation try the next seed, up to N seeds", whole),
     "--overwrite": switch("replace the Zarr array at TARGET"),
+    "--accept-vanished": switch("go on although most chunks that were there last time are gone"),
     "--mode": value("MODE", "auto (default), sample, search or exact"),
     "--pairs": value("N", "check at most this many pairs", whole),
     "--confidence": value("P", "of the upper bounds (default 0.95)", float),
@@ -110,7 +111,7 @@ COMMANDS = {
     "project": (
         "Project a source into a target. Run it again to resume, or to catch up with a changed source.",
         "source target --eps --k --like --method --s --seed --dtype --bound --delta --expected-rows --non-finite "
-        "--strict --checksum --verify --attempts --overwrite --storage-option",
+        "--strict --checksum --verify --attempts --overwrite --accept-vanished --storage-option",
     ),
     "verify": (
         "Measure how much the distances between rows changed, and find the worst pair.",

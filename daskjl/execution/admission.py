@@ -72,10 +72,10 @@ def _version_question() -> Callable[[], object]:
     # A nested function travels by value, so it also runs where daskjl is missing.
     def installed_version() -> str:
         try:
-            import daskjl
+            from daskjl.version import __version__ as installed
         except ImportError:
             return "no daskjl"
-        return f"daskjl {getattr(daskjl, '__version__', 'of unknown version')}"
+        return f"daskjl {installed}"
 
     return installed_version
 

@@ -4,6 +4,7 @@ import sys
 from typing import TYPE_CHECKING, TypeAlias
 
 from daskjl.errors import InputError
+from daskjl.execution.progress import Callback, ProgressCallback
 from daskjl.execution.runner import Runner
 from daskjl.execution.threads import ThreadRunner
 
@@ -13,8 +14,17 @@ if TYPE_CHECKING:
 ClientLike: TypeAlias = "Client | Runner | None"
 
 
-def runner_for(client: ClientLike) -> Runner:
-    """None means the current Dask client, else this process's threads."""
+def runner_for(client: ClientLike, progress: ProgressCallback | None = None) -> Runner:
+    """None means the current Dask client, else this process's threads. A runner keeps its own progress by default."""
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (stage, done, total), not {progress!r}.")
+    runner = _runner(client)
+    if progress is not None:
+        runner.progress = Callback(progress)
+    return runner
+
+
+def _runner(client: ClientLike) -> Runner:
     if isinstance(client, Runner):
         return client
     # There can be no client unless someone has imported distributed, which is slow.

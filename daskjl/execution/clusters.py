@@ -18,21 +18,21 @@ SLURM_WORKER_MEMORY = 4_000_000_000
 
 
 @contextmanager
-def open_runner(settings: ClusterSettings, progress: Progress, deadline: float | None = None) -> Iterator[Runner]:
+def open_runner(settings: ClusterSettings, progress: Progress) -> Iterator[Runner]:
     with ExitStack() as cleanup:
         runner: Runner
         if settings.kind == "scheduler":
             from daskjl.execution.connect import connected
             from daskjl.execution.distributed import DaskRunner
 
-            client = cleanup.enter_context(connected(settings, deadline))
+            client = cleanup.enter_context(connected(settings))
             runner = DaskRunner(client, settings.worker_wait or WORKER_WAIT_SECONDS)
         elif settings.workers == 0:
             runner = ThreadRunner(0, settings.memory_bytes)
         else:
             runner = OwnCluster(settings, cleanup)
             progress = _AfterStart(progress, runner)
-        runner.progress, runner.deadline = progress, deadline
+        runner.progress = progress
         yield runner
 
 
@@ -84,14 +84,12 @@ class OwnCluster(Runner):
         if self._settings.kind == "slurm":
             from daskjl.execution.slurm import slurm_client
 
-            starting = slurm_client(self._settings, self._workers, self._threads, self._memory, self.check_deadline)
+            starting = slurm_client(self._settings, self._workers, self._threads, self._memory)
         else:
             from daskjl.execution.embedded import embedded_client
 
             starting = embedded_client(self._workers, self._threads, self._memory)
-        runner = DaskRunner(self._cleanup.enter_context(starting), self._settings.worker_wait or WORKER_WAIT_SECONDS)
-        runner.deadline = self.deadline
-        return runner
+        return DaskRunner(self._cleanup.enter_context(starting), self._settings.worker_wait or WORKER_WAIT_SECONDS)
 
 
 class _AfterStart(Progress):

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import logging
-import math
 import ssl
 import time
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from distributed.comm.core import Comm, CommClosedError
 from distributed.comm.registry import get_backend
 from distributed.utils import LoopRunner
 
+from daskjl.checks import seconds_left
 from daskjl.errors import InputError, RunError, TransientError
 from daskjl.execution.settings import ClusterSettings
 
@@ -28,10 +28,10 @@ CLOSE_SECONDS = 2.0
 
 
 @contextmanager
-def connected(settings: ClusterSettings, deadline: float | None) -> Iterator[Client]:
+def connected(settings: ClusterSettings) -> Iterator[Client]:
     """A scheduler that is still starting gets `worker_wait` to come up, if that is set to more than a few seconds."""
     security = _security(settings)
-    address = _awaited_scheduler(settings, security, deadline)
+    address = _awaited_scheduler(settings, security)
     try:
         client = Client(address, security=security, set_as_default=False)
     except OSError as error:
@@ -48,7 +48,7 @@ def close_client(client: Client) -> None:
         client.close(CLOSE_SECONDS)
 
 
-def _awaited_scheduler(settings: ClusterSettings, security: Security, deadline: float | None) -> str:
+def _awaited_scheduler(settings: ClusterSettings, security: Security) -> str:
     """Dask's own client waits for ever for a scheduler file, or for a port that is open but silent."""
     patience = max(settings.worker_wait or 0, CONNECT_SECONDS)
     started, told = time.monotonic(), False
@@ -58,12 +58,12 @@ def _awaited_scheduler(settings: ClusterSettings, security: Security, deadline: 
             address = settings.address or _address_in(Path(settings.scheduler_file or ""))
             if "://" not in address and security.require_encryption:
                 address = f"tls://{address}"
-            left = min(started + patience, deadline or math.inf) - time.monotonic()
+            left = min(started + patience - time.monotonic(), seconds_left())
             seconds = min(max(left, SHORTEST_ATTEMPT_SECONDS), LONGEST_ATTEMPT_SECONDS)
             LoopRunner().run_sync(_greet, address, security, seconds)
             return address
         except TransientError as error:
-            if deadline is not None and time.monotonic() > deadline:
+            if seconds_left() < 0:
                 raise RunError(f"{error} The deadline passed while waiting for it.") from error
             waited = time.monotonic() - started
             if waited > patience:

@@ -17,6 +17,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 from distributed.comm.core import CommClosedError
 
+from daskjl.checks import check_deadline
 from daskjl.errors import InputError, RunError
 from daskjl.execution.admission import Admission
 from daskjl.execution.machine import machine_memory
@@ -66,7 +67,7 @@ class DaskRunner(Runner):
         ended: queue.SimpleQueue[futures.Future[T]] = queue.SimpleQueue()
         try:
             while True:
-                self.check_deadline()
+                check_deadline()
                 for position, job in islice(waiting, max(TASKS_PER_SLOT * self.slots - len(running), 0)):
                     task = self.keep(function, *job)
                     outcome: futures.Future[T] = self._begin(task.result)
@@ -114,7 +115,7 @@ class DaskRunner(Runner):
             # A worker that Dask has paused for lack of memory may never go on.
             if any(worker["status"] != "paused" for worker in workers.values()):
                 return workers
-            self.check_deadline()
+            check_deadline()
             if time.monotonic() > give_up:
                 raise _without_workers(self._worker_wait, paused=bool(workers))
             if not told:
@@ -135,7 +136,7 @@ class DaskRunner(Runner):
         outcome: futures.Future[T] = self._begin(ask)
         try:
             while not futures.wait([outcome], POLL_SECONDS).done:
-                self.check_deadline()
+                check_deadline()
                 self._require_connection()
             with self._cluster_faults():
                 return outcome.result()

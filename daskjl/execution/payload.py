@@ -11,6 +11,9 @@ from typing import Any
 from distributed import Future
 from distributed.protocol.pickle import dumps
 
+from daskjl.checks import seconds_left, time_limit
+from daskjl.execution.runner import with_retries
+from daskjl.spelling import Dialect, current_dialect, speaking
 from daskjl.version import __version__
 
 
@@ -21,19 +24,24 @@ def task_payload(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tu
     def open_and_run(version: str, call: bytes, values: dict[int, Any]) -> Any:
         import pickle
 
-        import daskjl
+        from daskjl.version import __version__ as installed
 
-        if daskjl.__version__ != version:
-            raise ImportError(f"it has daskjl {daskjl.__version__}, but this is daskjl {version}")
-        from daskjl.execution.runner import with_retries
+        if installed != version:
+            raise ImportError(f"it has daskjl {installed}, but this is daskjl {version}")
+        run, *rest = (values.get(position, part) for position, part in enumerate(pickle.loads(call)))
+        return run(*rest)
 
-        return with_retries(*(values.get(position, part) for position, part in enumerate(pickle.loads(call))))
-
-    parts = (function, *arguments)
+    # Time left, not a time of day: the hosts' clocks may differ.
+    parts = (_as_the_caller, current_dialect(), seconds_left(), function, *arguments)
     # Dask must see these, to put their values in their place.
     handles = {position: part for position, part in enumerate(parts) if _holds_handle(part)}
     call = dumps([None if position in handles else part for position, part in enumerate(parts)])
     return open_and_run, __version__, call, handles
+
+
+def _as_the_caller(dialect: Dialect, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    with speaking(dialect), time_limit(seconds):
+        return with_retries(function, *arguments)
 
 
 def _holds_handle(part: object) -> bool:

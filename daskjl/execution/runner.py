@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from daskjl.errors import RunError, TransientError
+from daskjl.checks import check_deadline
+from daskjl.errors import TransientError
 from daskjl.execution.progress import Progress
 
 T = TypeVar("T")
@@ -21,12 +22,13 @@ USABLE_SHARE = 0.7
 
 
 class Runner(ABC):
-    """Runs functions of plain arguments. A task must be safe to run twice."""
+    """Runs functions of plain arguments. A task must be safe to run twice.
+
+    A task has its caller's deadline (`checks.check_deadline`) and dialect (`spelling.option`).
+    """
 
     def __init__(self) -> None:
         self.progress = Progress()
-        self.deadline: float | None = None
-        """On the clock of `time.monotonic`."""
 
     @property
     @abstractmethod
@@ -60,16 +62,13 @@ class Runner(ABC):
     def require_visible(self, name: str, look: Callable[[], object]) -> None:  # noqa: B027 - threads see what we see
         """Raise InputError unless `look()` gives on every worker what it gives here. `name` says what it looks at."""
 
-    def check_deadline(self) -> None:
-        if self.deadline is not None and time.monotonic() > self.deadline:
-            raise RunError("The deadline passed. Finished work is kept: run the same command again to go on.")
-
 
 def with_retries(function: Callable[..., T], *arguments: Any) -> T:
     for pause in RETRY_PAUSES:
         try:
             return function(*arguments)
         except TransientError:
+            check_deadline()
             time.sleep(pause)
     return function(*arguments)
 

@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import Any, cast
 import dask.config
 from distributed import Client, Scheduler, Security, SpecCluster
 
+from daskjl.checks import check_deadline
 from daskjl.errors import InputError, RunError
 from daskjl.execution.connect import close_client
 from daskjl.execution.runner import WORKER_WAIT_SECONDS
@@ -40,13 +41,7 @@ def _require_tools() -> None:
 
 
 @contextmanager
-def slurm_client(
-    settings: ClusterSettings,
-    workers: int,
-    threads: int,
-    memory: int,
-    check_deadline: Callable[[], None] = lambda: None,
-) -> Iterator[Client]:
+def slurm_client(settings: ClusterSettings, workers: int, threads: int, memory: int) -> Iterator[Client]:
     """Yields once the first worker has joined."""
     _require_tools()
     job_class = _import_job_class()

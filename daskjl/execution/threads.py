@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from itertools import islice
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from daskjl.checks import check_deadline
 from daskjl.execution.machine import machine_cores, machine_memory
 from daskjl.execution.runner import Runner, T, task_memory, with_retries
 
@@ -28,7 +30,7 @@ class ThreadRunner(Runner):
         return task_memory(self._memory_limit or machine_memory(), self.slots)
 
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        self.check_deadline()
+        check_deadline()
         return with_retries(function, *arguments)
 
     def keep_all(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
@@ -47,10 +49,10 @@ class ThreadRunner(Runner):
             try:
                 while True:
                     for position, job in islice(waiting, 2 * self._threads - len(running)):
-                        running[pool.submit(with_retries, function, *job)] = position
+                        running[pool.submit(copy_context().run, with_retries, function, *job)] = position
                     if not running:
                         return
-                    self.check_deadline()
+                    check_deadline()
                     for future in wait(running, timeout=0.25, return_when=FIRST_COMPLETED).done:
                         yield running.pop(future), future.result()
             finally:

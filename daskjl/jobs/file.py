@@ -29,7 +29,7 @@ PROJECT_KEYS = {
     **dict.fromkeys(("k", "seed", "expected_rows", "attempts", "s"), WHOLE),
     **dict.fromkeys(("eps", "delta"), NUMBER),
     **dict.fromkeys(("method", "dtype", "bound", "non_finite"), TEXT),
-    **dict.fromkeys(("strict", "checksum", "overwrite"), SWITCH),
+    **dict.fromkeys(("strict", "checksum", "overwrite", "accept_vanished"), SWITCH),
     **dict.fromkeys(("projection", "storage_options"), TABLE),
     "verify": ("a table, or true or false", (dict, bool)),
 }

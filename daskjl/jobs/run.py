@@ -2,11 +2,11 @@
 
 import json
 import logging
+import math
 import os
-import time
 from pathlib import Path
 
-from daskjl.checks import duration
+from daskjl.checks import duration, time_limit
 from daskjl.errors import InputError
 from daskjl.execution.choose import ClientLike, runner_for
 from daskjl.execution.clusters import open_runner
@@ -19,6 +19,7 @@ from daskjl.operations.shell import command_line
 from daskjl.projection import Projection
 from daskjl.reports.output import HTML, JSON, check_output_path, write_output
 from daskjl.reports.page import write_page
+from daskjl.spelling import speaking
 
 log = logging.getLogger("daskjl")
 
@@ -31,21 +32,19 @@ def run(job: str | os.PathLike[str], *, deadline: float | str | None = None, cli
     checked = read_job(job)
     if client is None:
         return run_on_cluster(checked, checked.cluster, Progress(), deadline)
-    runner = runner_for(client)
-    runner.deadline = _deadline(checked, deadline)
-    _check_outputs(checked)
-    return _run(checked, runner)
+    with speaking("job"), time_limit(_seconds(checked, deadline)):
+        _check_outputs(checked)
+        return _run(checked, runner_for(client))
 
 
 def run_on_cluster(job: Job, cluster: ClusterSettings, progress: Progress, deadline: float | str | None) -> Projected:
     _check_outputs(job)
-    with open_runner(cluster, progress, _deadline(job, deadline)) as runner:
+    with speaking("job"), time_limit(_seconds(job, deadline)), open_runner(cluster, progress) as runner:
         return _run(job, runner)
 
 
-def _deadline(job: Job, given: float | str | None) -> float | None:
-    seconds = job.deadline if given is None else duration("deadline", given)
-    return None if seconds is None else time.monotonic() + seconds
+def _seconds(job: Job, given: float | str | None) -> float:
+    return (job.deadline or math.inf) if given is None else duration("deadline", given)
 
 
 def _check_outputs(job: Job) -> None:

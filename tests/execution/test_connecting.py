@@ -1,13 +1,14 @@
 """Schedulers that are absent, late, or something else; and settings that cannot work."""
 
 import json
+import math
 import socketserver
 import threading
-import time
 
 import pytest
 
 from daskjl import InputError
+from daskjl.checks import time_limit
 from daskjl.errors import RunError
 from daskjl.execution.connect import connected
 from daskjl.execution.settings import ClusterSettings
@@ -23,8 +24,8 @@ def address_of(port):
     return f"tcp://127.0.0.1:{port.getsockname()[1]}"
 
 
-def connect(deadline=None, worker_wait=None, **settings):
-    with connected(ClusterSettings("scheduler", worker_wait, **settings), deadline):
+def connect(seconds=math.inf, worker_wait=None, **settings):
+    with time_limit(seconds), connected(ClusterSettings("scheduler", worker_wait, **settings)):
         pytest.fail("connected")
 
 
@@ -39,7 +40,7 @@ def test_a_refusal_is_named_however_few_tries_there_is_time_for(port, monkeypatc
     monkeypatch.setattr("distributed.comm.core.random.uniform", lambda low, high: 0)
     for _ in range(5):
         with pytest.raises(RunError, match="Connection refused"):
-            connect(time.monotonic(), address=address_of(port))
+            connect(0, address=address_of(port))
 
 
 def test_a_silent_port_is_not_waited_for(port):
@@ -64,7 +65,7 @@ def test_another_protocol_is_no_scheduler():
 
 def test_the_deadline_cuts_the_wait_short(port):
     with pytest.raises(RunError, match="deadline"):
-        connect(time.monotonic(), worker_wait=3600, address=address_of(port))
+        connect(0, worker_wait=3600, address=address_of(port))
 
 
 def test_a_worker_is_no_scheduler(client):

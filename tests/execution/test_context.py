@@ -1,0 +1,43 @@
+"""A task speaks its caller's dialect, and has its caller's deadline."""
+
+import math
+
+import pytest
+
+from daskjl import InputError
+from daskjl.checks import seconds_left, time_limit
+from daskjl.execution.choose import runner_for
+from daskjl.execution.threads import ThreadRunner
+from daskjl.spelling import option, speaking
+
+
+@pytest.fixture(params=["this thread", "threads", "workers"])
+def runner(request):
+    if request.param == "workers":
+        return runner_for(request.getfixturevalue("client"))
+    return ThreadRunner(2 if request.param == "threads" else 0)
+
+
+def test_the_dialect_reaches_tasks_and_does_not_linger(runner):
+    jobs = [("non_finite", "skip")] * 4
+    with speaking("shell"):
+        assert set(runner.gather(option, jobs)) == {"--non-finite skip"}
+    with speaking("job"):
+        assert runner.gather(str, [(runner.keep(option, *jobs[0]),)]) == ['non_finite = "skip"']
+    assert set(runner.gather(option, jobs)) == {'non_finite="skip"'}
+
+
+def test_the_deadline_reaches_tasks_and_does_not_linger(runner):
+    with time_limit(1000), time_limit(5000):
+        assert all(500 < left <= 1000 for left in runner.gather(seconds_left, [()] * 4))
+    assert runner.gather(seconds_left, [()] * 4) == [math.inf] * 4
+
+
+def test_progress_is_told_the_start_and_every_step():
+    calls = []
+    with runner_for(None, lambda *call: calls.append(call)).progress.stage("Projecting", 5) as advance:
+        advance(2)
+        advance(3)
+    assert calls == [("Projecting", 0, 5), ("Projecting", 2, 5), ("Projecting", 5, 5)]
+    with pytest.raises(InputError, match=r"progress must be a function of \(stage, done, total\), not 'yes'"):
+        runner_for(None, "yes")
