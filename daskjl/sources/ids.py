@@ -1,0 +1,68 @@
+"""The names of a source's rows: text, numbers or times."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Dense
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+class RowIds(ABC):
+    """Pickles small, and reads nothing until asked.
+
+    All reads give flat arrays of one type: numbers, `datetime64`, or text as objects that are all `str`.
+    """
+
+    name: str
+    """Of the column, index or coordinate."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Dense: ...
+
+    def take(self, rows: Dense) -> Dense:
+        """Of the given rows, in their order."""
+        rows = np.asarray(rows, np.int64)
+        if not len(rows):
+            return self.read(0, 1)[:0]
+        distinct, places = np.unique(rows, return_inverse=True)
+        runs = np.split(distinct, np.flatnonzero(np.diff(distinct // _ROWS_AT_ONCE)) + 1)
+        return np.concatenate([self.read(int(run[0]), int(run[-1]) + 1)[run - run[0]] for run in runs])[places]
+
+    def part(self, start: int, stop: int) -> "RowIds":
+        """What to send to a task that touches only these rows. Row numbers stay those of the whole."""
+        return self
+
+
+class HeldIds(RowIds):
+    """Names in this process. Only a `part` of them pickles small."""
+
+    def __init__(self, name: str, values: Any, first: int = 0) -> None:
+        self.name, self._values, self._first = name, plain_names(values), first
+
+    def read(self, start: int, stop: int) -> Dense:
+        return self._values[start - self._first : stop - self._first]
+
+    def part(self, start: int, stop: int) -> "HeldIds":
+        return HeldIds(self.name, self.read(start, stop), start)
+
+
+def plain_names(values: Any) -> Dense:
+    """Numbers and times as they are, in native byte order; anything else as text."""
+    values = np.asarray(values)
+    return values.astype(values.dtype.newbyteorder("="), copy=False) if values.dtype.kind in "iufM" else as_text(values)
+
+
+def as_text(values: Dense) -> Dense:
+    """Times are short, as 2001-02-03 or 2001-02-03T04:00. A row without a name gets empty text."""
+    if values.dtype.kind == "M":
+        return np.array(np.datetime_as_string(values, unit="auto").tolist(), object)
+    return np.array([_text(value) for value in values], object)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return "" if value is None else str(value)
