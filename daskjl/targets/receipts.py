@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 from daskjl.storage.location import Location
 from daskjl.targets import files
@@ -61,7 +61,9 @@ def _sound_tail(chunk: Location) -> bytes | None:
 
 
 def _parse(text: bytes | None) -> Receipt | None:
+    """Unknown keys are passed over. A receipt that lacks one which it needs vouches for nothing."""
     try:
-        return Receipt(**json.loads(text or b""))
+        stored = {"source_files": None, "source_content": None, **json.loads(text or b"")}
+        return Receipt(**{field.name: stored[field.name] for field in fields(Receipt) if field.name in stored})
     except (TypeError, ValueError):
         return None

@@ -5,8 +5,9 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from daskjl.errors import InputError
+from daskjl.spelling import option
 
-FORMAT = 1
+NEWEST_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -15,17 +16,17 @@ class Record:
     """`Projection.to_dict()`; for `isometry`, which has no matrix, just `method`, `d`, `k` and `seed`."""
 
     source: dict[str, Any]
-    """Its `identity`, `name`, `shape`, `dtype` and `stamp`, and whether it is `stored` in files."""
+    """Its `identity`, `name`, `shape`, `dtype` and `stamp`, whether it is `stored` in files, and any `options`."""
 
     requested_seed: int
     """The projection's seed is later than this after a retry."""
 
-    eps: float | None
-    bound: str | None
+    eps: float | None = None
+    bound: str | None = None
     """None if k was given rather than computed."""
 
-    delta: float | None
-    non_finite: str
+    delta: float | None = None
+    non_finite: str = "error"
     seed_settled: bool = False
     """Set once the seed has held or rows have been updated: from then on no retry may change it."""
 
@@ -37,23 +38,68 @@ class Record:
     verified_with: dict[str, Any] | None = None
     """The settings that gave `verification`."""
 
+    retrying: bool = False
+    """A run with `attempts` made this seed, and none has held yet. Only then may a later run move it."""
+
+    eps_fixed: bool = True
+    """False if `eps` came from the verification's settings alone, so that a later run may give another."""
+
+    row_shape: list[int] | None = None
+    """The source's axes after the rows, before they were flattened."""
+
+    @property
+    def format(self) -> int:
+        """The lowest whose readers understand the target. Those of 1 would take the source's values as they lie."""
+        return 2 if self.projection.get("preprocess") or self.source.get("options") else 1
+
     def to_attribute(self) -> dict[str, Any]:
         values = asdict(self)
-        return {"format": FORMAT, "state": "complete" if values.pop("complete") else "incomplete", **values}
+        return {"format": self.format, "state": "complete" if values.pop("complete") else "incomplete", **values}
 
     @classmethod
     def from_attribute(cls, attribute: Any, name: str) -> "Record":
-        damaged = f"The attribute 'daskjl' of {name} is damaged. Project it again with --overwrite."
-        if not isinstance(attribute, Mapping) or not isinstance(attribute.get("format"), int):
-            raise InputError(damaged)
-        if attribute["format"] > FORMAT:
+        """Unknown keys are passed over and missing ones take their cautious meaning. Only the matrix is essential."""
+        given = {key: value for key, value in _mapping(attribute).items() if value is not None}
+        if isinstance(version := given.get("format"), int) and version > NEWEST_FORMAT:
             raise InputError(
-                f"{name} is in format {attribute['format']}, and this daskjl reads up to {FORMAT}. Upgrade daskjl."
+                f"{name} is in format {version}, and this daskjl reads up to {NEWEST_FORMAT}. Upgrade daskjl."
             )
-        known = {field.name: attribute[field.name] for field in fields(cls) if field.name in attribute}
-        try:
-            record = cls(**{**known, "complete": attribute["state"] == "complete"})
-            _ = record.source["identity"], record.projection["method"], record.projection["k"]
-        except (KeyError, TypeError) as error:
-            raise InputError(damaged) from error
-        return record
+        projection = _mapping(given.get("projection"))
+        faults = [f"projection.{key}" for key, kind in _MATRIX.items() if not isinstance(projection.get(key), kind)]
+        faults += [key for key, kind in _KINDS.items() if key in given and not isinstance(given[key], kind)]
+        if faults:
+            raise InputError(
+                f"The attribute 'daskjl' of {name} is damaged: {faults[0]} is missing or of the wrong type. "
+                f"Restore it from a good copy, or project again with {option('overwrite', True)}."
+            )
+        known = {field.name: given[field.name] for field in fields(cls) if field.name in given}
+        known |= {"complete": given.get("state") == "complete", "source": _completed(given.get("source", {}))}
+        return cls(**{"requested_seed": projection["seed"], **known})
+
+
+_MATRIX = {"method": str, "d": int, "k": int, "seed": int}
+_KINDS: dict[str, type | tuple[type, ...]] = {
+    **dict.fromkeys(("format", "requested_seed", "missing_chunks", "non_finite_values", "rows_skipped"), int),
+    **dict.fromkeys(("eps", "delta"), (int, float)),
+    **dict.fromkeys(("bound", "non_finite"), str),
+    **dict.fromkeys(("source", "verification", "verified_with"), Mapping),
+    "row_shape": list,
+}
+
+
+def _mapping(value: object) -> Mapping[str, Any]:
+    return value if isinstance(value, Mapping) else {}
+
+
+def _completed(source: Mapping[str, Any]) -> dict[str, Any]:
+    identity = source.get("identity") or source.get("name") or "one that is not recorded"
+    stored = source.get("stored", str(identity).startswith("/") or "://" in str(identity))
+    return {
+        "name": identity,
+        "shape": None,
+        "dtype": None,
+        "stamp": None,
+        **source,
+        "identity": identity,
+        "stored": stored,
+    }

@@ -1,6 +1,7 @@
 """The changes that a run makes to a target as a whole, each in an order that is safe to interrupt."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from daskjl.storage.nodes import node_at
 from daskjl.targets import files
@@ -19,21 +20,20 @@ class TargetWriter:
     parents: ParentGroups
     dimensions: tuple[str, str]
 
-    def start_afresh(self, array: TargetArray, record: Record) -> None:
+    def start_afresh(self, array: TargetArray, record: Record, *, keep_attributes: bool = False) -> None:
         """Replace whatever array is there by one whose rows all read as NaN."""
         target = self.claim.target
         # The receipts go first and the old array stops saying `complete` before any chunk goes.
         self.claim.require()
         files.remove(target / "daskjl/bands")
-        own = self._publish(array, record, {})
+        own = self._publish(array, record, self._attributes() if keep_attributes else {})
         for name in files.names(target):
             if CHUNK_NAME.fullmatch(name) or (name in METADATA_FILES and name not in own):
                 files.remove(target / name)
 
     def save(self, array: TargetArray, record: Record) -> None:
-        """Write the shape and the record, keeping attributes that the user has added."""
-        node = node_at(self.claim.target)
-        self._publish(array, record, node.attributes if node else {})
+        """Write the shape and the record, keeping the attributes and keys that others have added."""
+        self._publish(array, record, self._attributes())
 
     def drop_bands_beyond(self, array: TargetArray, bands_before: int) -> None:
         """Otherwise removed rows would come back when the array grows again."""
@@ -44,9 +44,13 @@ class TargetWriter:
             files.remove(chunk if array.zarr_format == 2 else chunk.parent or chunk)
             files.remove(receipt_file(array.location, band))
 
-    def _publish(self, array: TargetArray, record: Record, attributes: dict[str, object]) -> list[str]:
+    def _attributes(self) -> dict[str, Any]:
+        node = node_at(self.claim.target)
+        return node.attributes if node else {}
+
+    def _publish(self, array: TargetArray, record: Record, attributes: dict[str, Any]) -> list[str]:
         attributes = {**attributes, **(ANNDATA_ARRAY if self.parents.in_anndata else {})}
-        attributes["daskjl"] = record.to_attribute()
+        attributes["daskjl"] = {**attributes.get("daskjl", {}), **record.to_attribute()}
         shape = array.rows, array.k
         documents = array_documents(array.zarr_format, shape, array.band_rows, array.dtype, self.dimensions, attributes)
         self.parents.publish(self.claim, documents)
