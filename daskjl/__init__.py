@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from daskjl.operations.plan import plan
     from daskjl.operations.project import project
     from daskjl.operations.status import status
-    from daskjl.operations.sweep import sweep
-    from daskjl.operations.tune import tune
+    from daskjl.api.sweep import sweep
+    from daskjl.api.tune import tune
     from daskjl.operations.verify import verify
     from daskjl.projection import Projection
 
@@ -42,8 +42,8 @@ _HOMES = {
     "project": "operations.project",
     "run": "jobs.run",
     "status": "operations.status",
-    "sweep": "operations.sweep",
-    "tune": "operations.tune",
+    "sweep": "api.sweep",
+    "tune": "api.tune",
     "verify": "operations.verify",
 }
 

@@ -40,6 +40,11 @@ class Result(ABC):
         return f"<p><b>{escape(self.headline())}</b></p><table>{rows}</table>{remarks}"
 
 
+def rounded(value: "float | np.floating[Any]") -> float:
+    """The digits beyond these depend on the order of sums and on the CPU, and would make equal reports differ."""
+    return float(f"{value:.8g}")
+
+
 def strict_json(value: Any) -> Any:
     """Plain lists, dicts and numbers; NaN and infinity, which JSON lacks, become null."""
     if dataclasses.is_dataclass(value):

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.checks import one_of
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import first_inexact, first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.non_finite import POLICIES, first_inexact, first_non_finite, non_finite_error, zero_non_finite
+from daskjl.execution.runner import Runner
+from daskjl.operations.absent_chunks import look_for_absent_chunks
+from daskjl.operations.preflight import require_shared
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
 
@@ -24,6 +28,17 @@ def open_rows(source: object, storage_options: Mapping[str, Any] | None = None, 
     for note in opened.notes:
         log.info("%s", note)
     return opened
+
+
+def open_reader(source: object, storage_options: Mapping[str, Any] | None, non_finite: str) -> "RowReader":
+    policy = one_of("non_finite", non_finite, POLICIES)
+    return RowReader(open_rows(source, storage_options), policy)
+
+
+def admit(source: Source, runner: Runner) -> None:
+    """Before an operation reads: the workers must see the same files, and absent chunks get their warning."""
+    require_shared(runner, source)
+    look_for_absent_chunks(source, runner)
 
 
 class CleanTile(NamedTuple):

@@ -3,11 +3,14 @@
 import os
 import unicodedata
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 from daskjl.errors import InputError
-from daskjl.operations.result import Result
 from daskjl.reports.output import HTML, check_output_path, write_output
 from daskjl.version import __version__
+
+if TYPE_CHECKING:
+    from daskjl.operations.result import Result
 
 _DIRECTION_CONTROLS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
@@ -16,12 +19,12 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
     check_output_path(path, HTML)
 
 
-def write_page(result: Result, path: str | os.PathLike[str], command: str | None = None) -> None:
+def write_page(result: "Result", path: str | os.PathLike[str], command: str | None = None) -> None:
     """`command` replaces the one that is built from the result."""
     write_output(path, HTML, render(result, command))
 
 
-def render(result: Result, command: str | None = None) -> str:
+def render(result: "Result", command: str | None = None) -> str:
     # matplotlib takes a while to import, and `check_page_path` should answer at once.
     import jinja2
 

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from daskjl.checks import MAX_SEED, whole_number
+from daskjl.checks import MAX_SEED, fraction, valid_seed, whole_number
 from daskjl.errors import InputError, warn
-from daskjl.operations.sweep.trial import projection_memory
+from daskjl.operations.trials.trial import projection_memory
 from daskjl.projection import Projection
+from daskjl.spelling import option
 
+DEFAULT_EPS = 0.1
 MAX_TRIALS = 100_000
 
 
@@ -22,11 +24,12 @@ class Grid:
     methods: tuple[str, ...]
     trials: int
     seed: int
+    eps: float
     options: Mapping[str, Any]
     """Each goes to the methods that have it."""
 
     @classmethod
-    def parse(cls, dims: object, methods: object, trials: object, seed: int, options: Mapping[str, Any]) -> "Grid":
+    def parse(cls, dims: object, methods: object, trials: object, seed: object, eps: object, options: Mapping[str, Any]) -> "Grid":
         sizes = [whole_number("Each k in dims", _number(k)) for k in _items("dims", dims, "500,250,100")]
         names = [str(method) for method in _items("methods", methods, "srht,sparse")]
         known = {name for method in names for name in _option_names(method)}
@@ -35,7 +38,8 @@ class Grid:
             if name not in known:
                 raise InputError(f"{name!r} is an option neither of sweep nor of the methods {', '.join(names)}.")
         count = whole_number("trials", trials, 1, MAX_TRIALS)
-        return cls(tuple(dict.fromkeys(sizes)), tuple(dict.fromkeys(names)), count, seed, options)
+        level = DEFAULT_EPS if eps is None else fraction("eps", eps)
+        return cls(tuple(dict.fromkeys(sizes)), tuple(dict.fromkeys(names)), count, valid_seed(seed), level, options)
 
     def below(self, d: int, notes: list[str]) -> "Grid":
         """Without any k that would not shrink `d` columns."""
@@ -79,7 +83,7 @@ def _items(name: str, value: object, example: str) -> list[object]:
     else:
         items = list(value) if isinstance(value, Iterable) else [] if value is None else [value]
     if not items:
-        raise InputError(f"{name} is empty. Give at least one, as in --{name} {example}.")
+        raise InputError(f"{name} is empty. Give at least one, as in {option(name, example)}.")
     return items
 
 

@@ -164,7 +164,7 @@ class Sweep(Result):
         if self.sample_rows + self.rows_skipped < self.rows:
             remarks.append(
                 "The sample estimates the rates, but the whole source has more pairs and so a larger worst "
-                "distortion. `daskjl tune` checks all rows."
+                "distortion. tune checks all rows."
             )
         return remarks
 

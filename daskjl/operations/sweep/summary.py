@@ -7,8 +7,9 @@ from scipy.optimize import brentq
 
 from daskjl.distortion.bounds import violation_probability
 from daskjl.operations.sweep.report import MEASURES, Setting
-from daskjl.operations.sweep.sample import Census
-from daskjl.operations.sweep.trial import Measures
+from daskjl.operations.trials.sample import Census
+from daskjl.operations.result import rounded
+from daskjl.operations.trials.trial import Measures
 
 
 def summarise(method: str, k: int, trials: list[Measures], eps: float, census: Census) -> Setting:
@@ -27,11 +28,6 @@ def summarise(method: str, k: int, trials: list[Measures], eps: float, census: C
         worst_theory=_even_odds_worst(k, census.distinct_rows),
         **statistics,
     )
-
-
-def rounded(value: "float | np.floating[Any]") -> float:
-    """The digits beyond these depend on BLAS, and so on the cluster."""
-    return float(f"{value:.8g}")
 
 
 def _even_odds_worst(k: int, distinct_rows: int) -> float | None:

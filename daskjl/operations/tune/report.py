@@ -43,7 +43,7 @@ class Tuning(Result):
         held = sum(attempt.held for attempt in self.history)
         return [
             ("data", f"{self.rows:,} rows, {self.d:,} columns to {self.k:,} by {self.method}"),
-            ("search", f"{self.tries:,} tries, of which {held:,} held; more --tries may find a smaller k"),
+            ("search", f"{self.tries:,} tries, of which {held:,} held; more tries may find a smaller k"),
             ("verification", self.verification.headline()),
         ]
 

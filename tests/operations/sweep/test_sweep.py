@@ -14,7 +14,7 @@ from sklearn.neighbors import NearestNeighbors
 import daskjl
 from daskjl import DaskJLWarning, InputError, Projection
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.sweep.sample import default_rows
+from daskjl.operations.trials.sample import default_rows
 from daskjl.sources.opening import open_source
 
 
@@ -113,7 +113,7 @@ def test_a_sparse_source_too_wide_to_be_dense():
 
 def test_the_sample_is_bounded_by_bytes_and_by_memory(points):
     assert default_rows(open_source(zarr.zeros((10**6, 10**5), dtype="f4"))) == 1280
-    with pytest.raises(InputError, match="--sample-rows"):
+    with pytest.raises(InputError, match="fewer with sample_rows"):
         daskjl.sweep(points, [5], client=ThreadRunner(0, memory_limit=10**6))
 
 
@@ -123,7 +123,7 @@ def test_a_sample_that_is_accepted_stays_within_the_memory_asked_for(density, mo
     rows = (random.random((150, 40_000), np.float32) < density) * random.random((150, 40_000), np.float32)
     rows[1] = rows[0]
     daskjl.sweep(rows[:3], [8], trials=1)  # imports and compiles
-    monkeypatch.setattr("daskjl.operations.sweep.sample._require_room", lambda *needs: asked.append(needs[-1]))
+    monkeypatch.setattr("daskjl.operations.trials.sample._require_room", lambda *needs: asked.append(needs[-1]))
     source = open_source(rows if density == 1 else scipy.sparse.csr_array(rows))
     tracemalloc.start()
     daskjl.sweep(source, [8], trials=1, client=ThreadRunner(0))
@@ -185,10 +185,10 @@ def test_the_command_quotes_its_paths(points, classes, tmp_path):
         ({"s": 4}, "'s' is an option neither"),
         ({"sample_rows": 1}, "sample_rows must be"),
         ({"labels": [0, 1] * 59}, "118 labels, but the source has 120 rows"),
-        ({"labels": [0, 1, 2] * 40, "rule": "any"}, "--positive"),
+        ({"labels": [0, 1, 2] * 40, "rule": "any"}, "Name it with positive"),
         ({"labels": [0, 1] * 60, "positive": "yes"}, "No row has the label 'yes'"),
         ({"labels": [0, 1] * 60, "distortion_only": True}, "Drop one"),
-        ({"rule": "any"}, "needs --labels"),
+        ({"rule": "any"}, "needs labels"),
     ],
 )
 def test_bad_input(points, keywords, cause):

@@ -59,7 +59,7 @@ def test_the_printed_command_writes_what_was_verified(points, tmp_path, monkeypa
 def test_the_same_result_on_any_cluster_and_without_room_for_the_rows(points, client, monkeypatch):
     alone = daskjl.tune(points, 0.5, tries=4, client=ThreadRunner(0))
     assert daskjl.tune(points, 0.5, tries=4, client=client).history == alone.history
-    monkeypatch.setattr("daskjl.operations.sweep.sample.BYTES_PER_ROW_SQUARED", 10**12)
+    monkeypatch.setattr("daskjl.operations.trials.sample.BYTES_PER_ROW_SQUARED", 10**12)
     streamed = daskjl.tune(points, 0.5, tries=4, client=client)
     assert streamed.to_dict() == alone.to_dict()
 
@@ -85,7 +85,7 @@ def test_an_eps_that_no_k_reaches(points):
 
 
 def test_a_method_that_does_not_suit_the_data():
-    with pytest.raises(InputError, match=r"No k up to \d+ reached eps 0.5.*another --method"):
+    with pytest.raises(InputError, match=r"No k up to \d+ reached eps 0.5.*another method"):
         daskjl.tune(scipy.sparse.eye_array(300, 2**24, format="csr"), 0.5, method="countsketch", tries=3)
 
 

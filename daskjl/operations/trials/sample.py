@@ -13,7 +13,8 @@ from daskjl.distortion.all_pairs import squared_distances
 from daskjl.distortion.gram import SLAB
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.scan import RowReader, batches
+from daskjl.spelling import option
 from daskjl.sources.source import Source
 from daskjl.units import size_text
 
@@ -32,7 +33,6 @@ BYTES_PER_NONZERO = 56
 
 # Below the 10 MB at which Dask warns of a large task, for rows that come from the client's memory.
 _PIECE_BYTES = 8_000_000
-_DECODED_BYTES = 256_000_000
 
 
 class SampleTooLargeError(InputError):
@@ -99,23 +99,25 @@ def default_rows(source: Source) -> int:
     return min(source.rows, DEFAULT_ROWS, max(fitting, LEAST_DEFAULT_ROWS))
 
 
-def keep_sample(
-    runner: Runner, source: Source, rows: int, seed: int, non_finite: str, trial_bytes: int
-) -> tuple[Any, Census]:
-    """The handle of a Sample of uniformly drawn rows. A trial needs `trial_bytes` to project it."""
+def shuffled_rows(source: Source, count: int, seed: int) -> Dense:
+    return np.random.default_rng(seed).choice(source.rows, count, replace=False)
+
+
+def keep_sample(runner: Runner, reader: RowReader, numbers: Dense, trial_bytes: int) -> tuple[Any, Census]:
+    """The handle of a Sample of these rows. A trial needs `trial_bytes` to project it."""
+    source, rows = reader.source, len(numbers)
     working = BYTES_PER_ROW_SQUARED * rows**2 + 8 * rows * min(source.columns, SLAB) + trial_bytes
     _require_room(runner, rows, working)
-    numbers = np.sort(np.random.default_rng(seed).choice(source.rows, rows, replace=False))
-    cuts = _cut(source, numbers)
+    cuts = batches(source, np.sort(numbers), _PIECE_BYTES)
     pieces: list[Any] = []
 
     def start_reading() -> Iterator[tuple[Any]]:
         for wanted in cuts:
             if source.location is None:
                 # An object in memory would travel whole, so its rows are picked here.
-                pieces.append(runner.keep(_same, _read(source, wanted, non_finite)))
+                pieces.append(runner.keep(_same, _read(reader, wanted)))
             else:
-                pieces.append(runner.keep(_read, source.part(int(wanted[0]), int(wanted[-1]) + 1), wanted, non_finite))
+                pieces.append(runner.keep(_read, reader.part(int(wanted[0]), int(wanted[-1]) + 1), wanted))
             yield (pieces[-1],)
 
     held = nonzeros = seen = 0
@@ -137,30 +139,14 @@ def _require_room(runner: Runner, rows: int, needed: int) -> None:
     if needed > runner.memory:
         raise SampleTooLargeError(
             f"A sample of {rows:,} rows needs {size_text(needed)} or more, but a task has {size_text(runner.memory)}. "
-            "Take fewer with --sample-rows, or give the workers more memory."
+            f"Take fewer with {option('sample_rows')}, or give the workers more memory."
         )
 
 
-def _cut(source: Source, numbers: Dense) -> list[Dense]:
-    """Pieces that are small to hold and quick to read. Rows of one chunk stay together, to be decoded once."""
-    row_bytes = source.nbytes / source.rows
-    chunk_starts = np.flatnonzero(np.diff(numbers // source.chunk_rows)) + 1
-    cuts, start, chunks = [], 0, 0
-    for stop in chunk_starts.tolist():
-        chunks += 1
-        if (stop - start + 1) * row_bytes > _PIECE_BYTES or chunks * source.chunk_rows * row_bytes > _DECODED_BYTES:
-            cuts.append(stop)
-            start, chunks = stop, 0
-    return np.split(numbers, cuts)
-
-
-def _read(source: Source, numbers: Dense, non_finite: str) -> _Piece:
-    values = source.take(numbers)
-    if non_finite == "error" and (found := first_non_finite(values)):
-        raise non_finite_error(source, int(numbers[found[0]]), found[1])
-    values, gaps = zero_non_finite(values)
-    if non_finite == "skip" and gaps.any():
-        values, numbers = values[np.flatnonzero(gaps == 0)], numbers[gaps == 0]
+def _read(reader: RowReader, numbers: Dense) -> _Piece:
+    _, _, values, non_finite = reader.read(numbers)
+    if reader.non_finite == "skip" and non_finite.any():
+        values, numbers = values[np.flatnonzero(non_finite == 0)], numbers[non_finite == 0]
     if values.dtype == np.float16:
         values = values.astype(np.float32)  # SciPy's sparse arrays lack float16
     if not isinstance(values, np.ndarray):
@@ -178,9 +164,8 @@ def _same(piece: _Piece) -> _Piece:
 def _size(piece: _Piece) -> tuple[int, int]:
     """Its bytes, and its non-zeros."""
     values = piece.values
-    return values.nbytes if isinstance(
-        values, np.ndarray
-    ) else values.data.nbytes + values.indices.nbytes, piece.nonzeros
+    size = values.nbytes if isinstance(values, np.ndarray) else values.data.nbytes + values.indices.nbytes
+    return size, piece.nonzeros
 
 
 def _without_copy(values: Block, rows: Dense) -> Block:
@@ -197,7 +182,7 @@ def _join(pieces: list[_Piece], sparse: bool) -> Sample:
     if len(numbers) < 2:
         raise InputError(
             f"Only {len(numbers)} of the sampled rows are free of NaN and infinity, and a distance takes two. "
-            "Use --non-finite zero to count such values as 0."
+            f"Use {option('non_finite', 'zero')} to count such values as 0."
         )
     blocks = [piece.values for piece in pieces]
     values: Block
