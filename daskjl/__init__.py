@@ -7,45 +7,42 @@ from daskjl.errors import DaskJLError, DaskJLWarning, InputError, RunError
 from daskjl.version import __version__
 
 if TYPE_CHECKING:
-    from daskjl.distortion.bounds import min_dim
-    from daskjl.jobs.run import run
-    from daskjl.operations.plan import plan
-    from daskjl.operations.project import project
-    from daskjl.operations.status import status
     from daskjl.api.sweep import sweep
     from daskjl.api.tune import tune
+    from daskjl.distortion.bounds import min_dim
+    from daskjl.jobs.run import run
+    from daskjl.operations.plan import Plan, plan
+    from daskjl.operations.project import project
+    from daskjl.operations.project.report import Projected
+    from daskjl.operations.status import Status, status
+    from daskjl.operations.sweep.report import Baseline, Setting, Sweep
+    from daskjl.operations.tune.report import Try, Tuning
     from daskjl.operations.verify import verify
+    from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
     from daskjl.projection import Projection
 
-__all__ = [
-    "DaskJLError",
-    "DaskJLWarning",
-    "InputError",
-    "Projection",
-    "RunError",
-    "__version__",
-    "min_dim",
-    "plan",
-    "project",
-    "run",
-    "status",
-    "sweep",
-    "tune",
-    "verify",
-]
-
 # Imported on first use, so that `import daskjl` and `daskjl --help` load neither NumPy nor Dask.
-_HOMES = {
-    "Projection": "projection",
-    "min_dim": "distortion.bounds",
-    "plan": "operations.plan",
-    "project": "operations.project",
-    "run": "jobs.run",
-    "status": "operations.status",
-    "sweep": "api.sweep",
-    "tune": "api.tune",
-    "verify": "operations.verify",
+_NAMES_IN = {
+    "api.sweep": "sweep",
+    "api.tune": "tune",
+    "distortion.bounds": "min_dim",
+    "jobs.run": "run",
+    "operations.plan": "Plan plan",
+    "operations.project": "project",
+    "operations.project.report": "Projected",
+    "operations.status": "Status status",
+    "operations.sweep.report": "Baseline Setting Sweep",
+    "operations.tune.report": "Try Tuning",
+    "operations.verify": "verify",
+    "operations.verify.report": "FrequentRow Histogram Pair Verification",
+    "projection": "Projection",
 }
+_HOMES = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
+
+__all__ = ["DaskJLError", "DaskJLWarning", "InputError", "RunError", "__version__"]
+__all__ += ["Projection", "min_dim", "plan", "project", "run", "status", "sweep", "tune", "verify"]
+__all__ += ["Plan", "Projected", "Status", "Sweep", "Tuning", "Verification"]
+__all__ += ["Baseline", "FrequentRow", "Histogram", "Pair", "Setting", "Try"]
 
 
 def __getattr__(name: str) -> Any:

@@ -16,6 +16,7 @@ LAYERS = [
     {"projection", "execution", "labels"},
     {"operations", "sklearn"},
     {"reports"},
+    {"api"},
     {"jobs"},
     {"cli"},
     {"__init__", "__main__"},

@@ -15,7 +15,7 @@ from daskjl.spelling import option
 
 if TYPE_CHECKING:
     from daskjl.execution.choose import ClientLike
-    from daskjl.execution.progress import ProgressLike
+    from daskjl.execution.progress import ProgressCallback
     from daskjl.operations.sweep.report import Sweep
 
 
@@ -39,7 +39,7 @@ def sweep(
     seed: int = 0,
     non_finite: NonFinite = "error",
     client: ClientLike = None,
-    progress: ProgressLike = None,
+    progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Sweep:
     """Compare values of k on a sample: distortion, neighbours, clustering, accuracy.
@@ -123,7 +123,7 @@ def sweep(
     if (one_of("rule", rule, get_args(Rule)) != "majority" or positive is not None) and labels is None:
         raise InputError(f"A classifier's {option('rule')} or {option('positive')} needs {option('labels')}.")
     if labels is not None and distortion_only:
-        raise InputError(f"{option('distortion_only', True)} leaves no use for {option('labels')}. Drop one of the two.")
+        raise InputError(f"{option('distortion_only', True)} has no use for {option('labels')}. Drop one of the two.")
     if html is not None:
         check_page_path(html)
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
     from daskjl.execution.choose import ClientLike
-    from daskjl.execution.progress import ProgressLike
+    from daskjl.execution.progress import ProgressCallback
     from daskjl.operations.tune.report import Tuning
 
 
@@ -32,7 +32,7 @@ def tune(
     confidence: float = 0.95,
     non_finite: NonFinite = "error",
     client: ClientLike = None,
-    progress: ProgressLike = None,
+    progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Tuning:
     """Find a small k, and a seed, at which eps holds on this data.

@@ -15,6 +15,11 @@ POLICIES = get_args(NonFinite)
 _EXACT_IN_FLOAT64 = 2**53
 
 
+class NonFiniteError(InputError):
+    row: int
+    column: int
+
+
 def first_non_finite(block: Block) -> tuple[int, int] | None:
     """Row and column within the block."""
     finite = _finite_unless_all(block)
@@ -54,14 +59,16 @@ def zero_non_finite(block: Block) -> tuple[Block, Dense]:
     return clean, np.bincount(rows, minlength=len(counts))
 
 
-def non_finite_error(source: Source, row: int, column: int) -> InputError:
+def non_finite_error(source: Source, row: int, column: int) -> NonFiniteError:
     sentences = (
         f"{source.name} holds NaN or infinity at row {row}, column {column}.",
         source.non_finite_hint(),
         f"Use {option('non_finite', 'zero')} to count such values as 0,",
         f"or {option('non_finite', 'skip')} to leave their rows out.",
     )
-    return InputError(" ".join(filter(None, sentences)))
+    error = NonFiniteError(" ".join(filter(None, sentences)))
+    error.row, error.column = row, column
+    return error
 
 
 def _finite_unless_all(block: Block) -> Dense | None:

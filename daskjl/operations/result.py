@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from daskjl.version import __version__
+
 
 class Result(ABC):
     """Base of the frozen dataclasses that operations return. Fields are the JSON keys."""
+
+    version: str = __version__
 
     @abstractmethod
     def headline(self) -> str:
@@ -27,7 +31,7 @@ class Result(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The same object as the command's `--json`."""
-        return dict(strict_json(self))
+        return {"version": self.version, **strict_json(self)}
 
     def __str__(self) -> str:
         facts = self.facts()

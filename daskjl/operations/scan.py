@@ -10,9 +10,9 @@ import numpy as np
 from daskjl.arrays import Block, Dense
 from daskjl.checks import one_of
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import POLICIES, first_inexact, first_non_finite, non_finite_error, zero_non_finite
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import look_for_absent_chunks
+from daskjl.operations.non_finite import POLICIES, first_inexact, first_non_finite, non_finite_error, zero_non_finite
 from daskjl.operations.preflight import require_shared
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source

@@ -29,7 +29,9 @@ class Grid:
     """Each goes to the methods that have it."""
 
     @classmethod
-    def parse(cls, dims: object, methods: object, trials: object, seed: object, eps: object, options: Mapping[str, Any]) -> "Grid":
+    def parse(
+        cls, dims: object, methods: object, trials: object, seed: object, eps: object, options: Mapping[str, Any]
+    ) -> "Grid":
         sizes = [whole_number("Each k in dims", _number(k)) for k in _items("dims", dims, "500,250,100")]
         names = [str(method) for method in _items("methods", methods, "srht,sparse")]
         known = {name for method in names for name in _option_names(method)}

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from daskjl.distortion.bounds import violation_probability
+from daskjl.operations.result import rounded
 from daskjl.operations.sweep.report import MEASURES, Setting
 from daskjl.operations.trials.sample import Census
-from daskjl.operations.result import rounded
 from daskjl.operations.trials.trial import Measures
 
 

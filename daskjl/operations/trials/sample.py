@@ -14,8 +14,8 @@ from daskjl.distortion.gram import SLAB
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.scan import RowReader, batches
-from daskjl.spelling import option
 from daskjl.sources.source import Source
+from daskjl.spelling import option
 from daskjl.units import size_text
 
 DEFAULT_ROWS = 2000

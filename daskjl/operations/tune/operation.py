@@ -64,7 +64,7 @@ def tune_rows(judge: Judge, eps: float, method: Method, s: int | None, seed: int
         raise _unreachable(history, eps, opened, bound_k)
     opened.check_unchanged()
 
-    flags = {"k": best.k, "eps": eps, "method": method, "s": s, "seed": best.seed}
+    flags: dict[str, object] = {"k": best.k, "eps": eps, "method": method, "s": s, "seed": best.seed}
     flags |= {"dtype": judge.dtype_given and judge.dtype.name, "non_finite": non_finite != "error" and non_finite}
     return Tuning(
         k=best.k,

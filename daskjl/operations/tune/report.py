@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from daskjl.operations.result import Result
-from daskjl.operations.tune.search import Try
+from daskjl.operations.tune.search import Try as Try
 from daskjl.operations.verify import Verification
 
 
