@@ -16,8 +16,10 @@ MAX_COLUMNS = 2**40
 MAX_K = 2**24
 MAX_SEED = 2**64 - 1
 
-_TIME_SPAN = r"(\d+(?:\.\d+)?)(days?|d|hours?|h|minutes?|min|m|seconds?|sec|s|$)"
-_SECONDS_IN = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
+_NUMBER = r"\d+(?:\.\d+)?"
+_SIZE = r"\+?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE]\+?\d+)? *[A-Za-z]*"
+_TIME_SPAN = rf"({_NUMBER}) *(days?|d|hours?|h|minutes?|min|m|seconds?|sec|s) *"
+_SECONDS_IN = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 _deadline = ContextVar("deadline", default=math.inf)
 
@@ -30,6 +32,13 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
         raise InputError(f"{name} must be at least {least}, not {number}.")
     if most is not None and number > most:
         raise InputError(f"{name} is {number}, past the limit of {most}.")
+    return number
+
+
+def unmistakable(number: str) -> str:
+    """A number as typed, unless it is one that much of the world reads as thousands."""
+    if re.fullmatch(r"[1-9]\d{0,2}\.000", number):
+        raise InputError(f"{number} is ambiguous. Write {number[:-4]} or {number.replace('.', '')}.")
     return number
 
 
@@ -62,21 +71,25 @@ def size(name: str, value: object) -> int:
     """Bytes, from a number or from text such as `4GB` or `512 MiB`."""
     from dask.utils import parse_bytes
 
+    # Dask alone would read "GB" as 1 GB, and "1 5GB" as 15.
     with suppress(ValueError, OverflowError):
-        if isinstance(value, str | int | float) and (count := int(parse_bytes(value))) >= 1_000_000:
+        if re.fullmatch(_SIZE, text := str(value).strip()) and (count := int(parse_bytes(text))) >= 1_000_000:
             return count
-    raise InputError(f"{name} must be a size of at least 1MB, with its unit, such as 4GB; not {value!r}.")
+    raise InputError(f"{name} must be a size of at least 1MB, as one number and its unit, such as 4GB; not {value!r}.")
 
 
 def duration(name: str, value: object) -> float:
     """Seconds, from a number or from text such as `90m`, `1h30m` or `01:30:00`."""
-    seconds = 0.0
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        seconds = value
-    elif clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", str(value)):
+    seconds, text = 0.0, str(value).strip().lower()
+    spans = [(float(number), unit[0]) for number, unit in re.findall(_TIME_SPAN, text)]
+    if (isinstance(value, int | float) and not isinstance(value, bool)) or re.fullmatch(_NUMBER, text):
+        seconds = float(text)
+    elif clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
         seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
-    elif re.fullmatch(f"(?:{_TIME_SPAN})+", text := str(value).lower().replace(" ", "")):
-        seconds = sum(float(number) * _SECONDS_IN[unit[:1]] for number, unit in re.findall(_TIME_SPAN, text))
+    elif re.fullmatch(f"(?:{_TIME_SPAN})+", text) and len({unit for _, unit in spans}) == len(spans):
+        seconds = sum(number * _SECONDS_IN[unit] for number, unit in spans)
+    elif re.fullmatch(rf"(?:{_TIME_SPAN}|\d+[: ]+)+(?:{_NUMBER})?", text):
+        raise InputError(f'{name} is ambiguous: {value!r}. Give each number a unit of its own, as in "1h30m".')
     if not 0 < seconds < math.inf:
         raise InputError(f'{name} must be a time above 0, such as 90 (seconds), "45m" or "01:30:00"; not {value!r}.')
     return float(seconds)

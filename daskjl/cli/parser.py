@@ -2,9 +2,13 @@
 
 import argparse
 import json
+import re
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
+from daskjl.checks import unmistakable
+from daskjl.errors import InputError
 from daskjl.version import __version__
 
 METHODS = "srht (default), gaussian, rademacher, achlioptas, orthogonal, sparse, countsketch or fjlt"
@@ -19,11 +23,13 @@ EXIT_CODES = """exit codes:
 
 def whole(text: str) -> int:
     """Also in the form 1e6."""
-    with suppress(ValueError):
-        return int(text)
-    with suppress(ValueError):
-        if float(text).is_integer():
-            return int(float(text))
+    try:
+        if (number := Decimal(unmistakable(text))).adjusted() < 100 and number == int(number):
+            return int(number)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    except (ArithmeticError, ValueError):
+        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
@@ -31,12 +37,10 @@ def storage_option(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not key or not equals:
         raise argparse.ArgumentTypeError("write it as KEY=VALUE")  # the text itself may be a secret
-    if value.lower() in ("true", "false"):
-        return key, value.lower() == "true"
-    # A credential made of digits is still text.
-    if key not in ("key", "secret", "token", "username", "password"):
+    # A name or a credential made of digits is still text.
+    if not re.fullmatch(r"(.*_)?(key|secret|token|(user)?name|password|profile|id)", key):
         with suppress(ValueError):
-            return key, json.loads(value)
+            return key, json.loads(value.lower() if value.lower() in ("true", "false") else value)
     return key, value
 
 

@@ -1,9 +1,11 @@
 """Which cluster to run on, as the command line or a job file describes it."""
 
+import math
+import re
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from daskjl.checks import one_of, size, whole_number
+from daskjl.checks import duration, one_of, size, whole_number
 from daskjl.errors import InputError
 
 _SIZING = ("workers", "threads", "memory")
@@ -53,6 +55,8 @@ class ClusterSettings:
             whole_number("threads", self.threads)
         if self.memory is not None:
             size("memory", self.memory)
+        if self.walltime is not None:
+            slurm_time(self.walltime)
         if self.kind == "scheduler" and (self.address is None) == (self.scheduler_file is None):
             raise InputError("Name the scheduler either by its address or by its scheduler file.")
         self._check_tls()
@@ -68,3 +72,10 @@ class ClusterSettings:
     @property
     def memory_bytes(self) -> int | None:
         return None if self.memory is None else size("memory", self.memory)
+
+
+def slurm_time(walltime: str) -> str:
+    """For sbatch: its own forms pass, but not "1:30", which it would take for 90 seconds."""
+    if re.fullmatch(r"\d+|\d+:\d+:\d+|\d+-\d+(:\d+){0,2}|unlimited|infinite", walltime.strip(), re.IGNORECASE):
+        return walltime.strip()
+    return str(math.ceil(duration("walltime", walltime) / 60))

@@ -20,7 +20,7 @@ from daskjl.checks import check_deadline
 from daskjl.errors import InputError, RunError
 from daskjl.execution.connect import close_client
 from daskjl.execution.runner import WORKER_WAIT_SECONDS
-from daskjl.execution.settings import ClusterSettings
+from daskjl.execution.settings import ClusterSettings, slurm_time
 from daskjl.execution.slurm_jobs import WorkerJobs
 from daskjl.units import size_text
 
@@ -114,7 +114,7 @@ def _job_keywords(settings: ClusterSettings, threads: int, memory: int, security
         "memory": memory,
         "queue": settings.queue,
         "account": settings.account,
-        "walltime": settings.walltime,
+        "walltime": settings.walltime and slurm_time(settings.walltime),
         "interface": settings.interface,
         "protocol": "tls",
         "python": site["python"] or shlex.quote(sys.executable),

@@ -9,7 +9,7 @@ from datetime import time
 from pathlib import Path
 from typing import Any
 
-from daskjl.checks import duration, one_of
+from daskjl.checks import duration, one_of, unmistakable
 from daskjl.errors import InputError
 from daskjl.execution.settings import ClusterSettings
 
@@ -61,7 +61,7 @@ class Job:
 
 
 def read_job(file: str | os.PathLike[str]) -> Job:
-    path = Path(file).expanduser().absolute()
+    path = _with_home(os.fspath(file)).absolute()
     try:
         with path.open("rb") as stream:
             content = stream.read(LARGEST_JOB_FILE + 1)
@@ -78,7 +78,7 @@ def _parse(content: bytes) -> dict[str, Any]:
         raise InputError("It is over 1 MB, so it is hardly a job file.")
     text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text + "\n")
+        return tomllib.loads(text + "\n", parse_float=lambda number: float(unmistakable(number)))
     except tomllib.TOMLDecodeError as error:
         message = str(error).replace("end of document", f"line {len(text.splitlines())}, the end of the file")
         if set(text) & set("\u201c\u201d\u2018\u2019"):
@@ -134,7 +134,7 @@ def _checked(table: Mapping[str, Any], known: Mapping[str, Kind], folder: Path) 
         kind = known[one_of("key", name, known)]
         if name in values:
             raise InputError(f"The key {name!r} is given twice.")
-        if kind is WHOLE and isinstance(value, float) and value.is_integer():
+        if kind is WHOLE and isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
             value = int(value)
         if type(value) not in kind[1] or (kind is LINES and not all(isinstance(line, str) for line in value)):
             # The value of storage_options may be a secret.
@@ -148,4 +148,8 @@ def _checked(table: Mapping[str, Any], known: Mapping[str, Kind], folder: Path) 
 def _anchored(name: str, path: str, folder: Path) -> str:
     if not path:
         raise InputError(f"{name} is empty.")
-    return path if "://" in path else str(folder / Path(path).expanduser())
+    return path if "://" in path else str(folder / _with_home(path))
+
+
+def _with_home(path: str) -> Path:
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path's raises on a name such as "~draft"

@@ -107,6 +107,10 @@ def test_sweep_and_tune(call):
         ("project x y --eps 0.05", "smallest eps"),
         ("project x x --k 5 --overwrite", "is the source"),
         ("project x y --k five", "not a whole number"),
+        ("project x y --k 1.000", "Write 1 or 1000"),
+        ("project x y --k 1e999999999", "not a whole number"),
+        ("project x y --k nan", "not a whole number"),
+        ("project x y --k 5 --worker-wait 1h30", "ambiguous"),
         ("project x y --k 5 --memory lots", "such as 4GB"),
         ("project x y --k 5 --scheduler tcp://127.0.0.1:1", "workers"),
         ("project x y --k 5 --storage-option hunter2", "KEY=VALUE"),
@@ -143,7 +147,14 @@ def test_control_characters_in_a_path_stay_text(call):
 
 @pytest.mark.parametrize(
     ("text", "expected"),
-    [("anon=True", True), ("retries=3", 3), ("key=123", "123"), ("a=b=c", "b=c"), ('a={"b": 1}', {"b": 1})],
+    [
+        ("anon=True", True),
+        ("retries=3", 3),
+        ("key=123", "123"),
+        ("account_key=12e4", "12e4"),
+        ("a=b=c", "b=c"),
+        ('a={"b": 1}', {"b": 1}),
+    ],
 )
 def test_storage_options_get_their_types(text, expected):
     assert storage_option(text)[1] == expected

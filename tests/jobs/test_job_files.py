@@ -7,7 +7,6 @@ from dataclasses import fields
 import pytest
 
 import daskjl
-from daskjl.checks import duration
 from daskjl.cli.main import main
 from daskjl.execution.settings import ClusterSettings
 from daskjl.jobs.file import CLUSTER_KEYS, PROJECT_KEYS, VERIFY_KEYS, read_job
@@ -54,6 +53,12 @@ def test_a_deadline_stops_the_job_and_a_rerun_finishes_it(job, tmp_path):
     assert_projection_of(tmp_path / "y.zarr", random_rows())
 
 
+def test_a_report_may_not_lie_in_a_source_under_another_name(job, tmp_path):
+    (tmp_path / "link").symlink_to("données.zarr")
+    with pytest.raises(daskjl.InputError, match="inside the source"):
+        daskjl.run(job(f"source = 'file://{tmp_path}/données.zarr'\ntarget = 'y'\nk = 5\nreport = 'link/r.json'"))
+
+
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_files_from_any_editor(job, tmp_path, encoding, newline):
@@ -79,7 +84,18 @@ def test_files_from_any_editor(job, tmp_path, encoding, newline):
         (PATHS + "k = 5\noverwrite = 'no'", "true or false"),
         (PATHS + "k = 5\ndeadline = 'soon'", "deadline must be a time"),
         (PATHS + "k = 5\nreport = 'job.toml'", "overwrite the job file"),
-        (PATHS + "k = 5\nreport = 'données.zarr/zarr.json'", "part of a Zarr store"),
+        (PATHS + "k = 5\nreport = 'données.zarr/zarr.json'", "inside the source"),
+        (PATHS + "k = 5\nhtml = 'données.zarr/r.html'", "inside the source"),
+        (PATHS + "like = 'z'\nreport = 'z/r.json'", "inside the target given as like"),
+        (PATHS + "k = 5\nreport = 's.json'\n[cluster]\nscheduler_file = 's.json'", "overwrite the scheduler_file"),
+        (PATHS + "k = 5\nreport = 'r'\nhtml = 'out/../r'", "overwrite the report"),
+        ("source = 'p/*'\ntarget = 'y'\nk = 5\nreport = 'p/r.json'", "overwrite the source"),
+        ("source = 'données.zarr'\ntarget = 'r.json/y'\nk = 5\nreport = 'r.json'", "overwrite the target"),
+        (PATHS + "k = 1.000", "1.000 is ambiguous. Write 1 or 1000"),
+        (PATHS + "k = 5\nseed = 9007199254740993.0", "seed must be a whole number"),
+        (PATHS + "k = 5\ndeadline = '1h30'", "deadline is ambiguous"),
+        (PATHS + "k = 5\n[cluster]\nworker_wait = '1:30'", "worker_wait is ambiguous"),
+        (PATHS + "k = 5\n[cluster]\nkind = 'slurm'\nwalltime = '1:30'", "walltime is ambiguous"),
         (PATHS + "k = 5\nreport = 'y.zarr/r.json'", "inside the target"),
         ("k = 5", "'source' is missing"),
     ],
@@ -96,10 +112,3 @@ def test_every_keyword_has_its_key():
     assert PROJECT_KEYS.keys() - {"s"} == inspect.signature(daskjl.project).parameters.keys() - {"client", "options"}
     assert VERIFY_KEYS.keys() >= {field.name for field in fields(VerifySettings)}
     assert CLUSTER_KEYS.keys() == {field.name for field in fields(ClusterSettings)}
-
-
-@pytest.mark.parametrize(
-    ("text", "seconds"), [(90, 90), ("90", 90), ("1h 30min", 5400), ("01:30:00", 5400), ("2d", 172800)]
-)
-def test_times(text, seconds):
-    assert duration("deadline", text) == seconds

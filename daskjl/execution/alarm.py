@@ -1,0 +1,41 @@
+"""The deadline's last resort, for code that cannot look at the clock: another library's loop, a read that hangs."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from daskjl.checks import check_deadline, seconds_left
+
+# Code that does look at the clock gets this long to stop in order, and to release its lock.
+GRACE_SECONDS = 5.0
+LONGEST_TIMER_SECONDS = 1e8
+
+
+class _Overdue(KeyboardInterrupt):
+    """Takes the way out that Ctrl-C takes, so that no `except Exception` can mistake it for a fault in the data."""
+
+
+@contextmanager
+def deadline_enforced() -> Iterator[None]:
+    """Only the main thread gets signals, and a program's own alarm is left alone."""
+    is_main = threading.current_thread() is threading.main_thread()
+    is_free = hasattr(signal, "SIGALRM") and signal.getsignal(signal.SIGALRM) == signal.SIG_DFL
+    if not (is_main and is_free and math.isfinite(seconds_left())):
+        yield
+        return
+
+    def ring(*_: object) -> None:
+        raise _Overdue
+
+    signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, min(max(seconds_left(), 0) + GRACE_SECONDS, LONGEST_TIMER_SECONDS))
+    try:
+        yield
+    except _Overdue:
+        check_deadline()
+        raise
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
