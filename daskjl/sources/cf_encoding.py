@@ -10,6 +10,7 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
+from daskjl.sources.bfloat16 import widened
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,13 @@ class CfEncoding:
     zero_fill_masks: bool
     """Whether it is the array's own fill value that makes every 0 missing."""
 
+    from_bfloat16: bool = False
+    """Whether the stored values are uint16 that hold the bits of bfloat16. `stored_as` is then float32."""
+
     def decode(self, stored: Dense, out: Dense | None = None) -> Dense:
-        stored = stored.view(self.stored_as)
+        if self == BFLOAT16:
+            return widened(stored, out)
+        stored = widened(stored) if self.from_bfloat16 else stored.view(self.stored_as)
         out = np.empty(stored.shape, self.dtype) if out is None else out
         out[...] = stored
         with np.errstate(over="ignore", invalid="ignore"):
@@ -39,6 +45,8 @@ class CfEncoding:
         return out
 
     def note(self, name: str) -> str:
+        if self == BFLOAT16:
+            return f"{name} holds bfloat16, which is read as float32."
         rules = [f"stored values are {self.stored_as}"]
         rules += [f"{' and '.join(map(str, self.missing))} means missing (NaN)"] * bool(self.missing)
         rules += [f"scale_factor is {self.scale}"] * (self.scale is not None)
@@ -56,6 +64,16 @@ class CfEncoding:
             values = " and ".join(map(str, self.missing))
             return f"In this xarray store, the stored value {values} (_FillValue or missing_value) reads as NaN."
         return ""
+
+
+BFLOAT16 = CfEncoding(np.dtype(np.float32), np.dtype(np.float32), (), None, None, False, from_bfloat16=True)
+
+
+def auxiliaries(variables: Mapping[str, Mapping[str, Any]]) -> set[str]:
+    """Of variables given with their attributes, those that only describe others: bounds and coordinates."""
+    roles = ("bounds", "climatology", "coordinates")
+    named = {name for held in variables.values() for role in roles for name in str(held.get(role, "")).split()}
+    return {name for name in variables if name in named or name.endswith(("_bnds", "_bounds"))}
 
 
 def dimension_names(document: Mapping[str, Any]) -> list[str | None]:

@@ -8,6 +8,9 @@ import numpy as np
 
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS
 from daskjl.errors import InputError
+from daskjl.sources import bfloat16
+from daskjl.sources.source import SourceOptions
+from daskjl.spelling import option
 from daskjl.units import size_text
 
 MAX_CHUNK_BYTES = 2**36
@@ -23,7 +26,9 @@ _KINDS = {
 
 
 def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
-    """The type itself, if it is one of real numbers. A string names a type that NumPy lacks."""
+    """The type itself, if it is one of real numbers; for bfloat16, float32. A string names a type that NumPy lacks."""
+    if str(dtype) == bfloat16.NAME:
+        return np.dtype(np.float32)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.itemsize <= 8:
         return dtype
     kind = "" if isinstance(dtype, str) else dtype.kind
@@ -55,13 +60,28 @@ def matrix_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
     return rows, columns
 
 
-def flattening_notes(name: str, shape: Sequence[int]) -> tuple[str, ...]:
+def row_axis(name: str, dimensions: Sequence[object], options: SourceOptions) -> int:
+    """The axis that gives the rows. `dimensions` are the names of the axes, None where one has no name."""
+    if options.row_dimension is None:
+        return 0
+    names = [None if dimension is None else str(dimension) for dimension in dimensions]
+    if options.row_dimension not in names:
+        known = ", ".join(filter(None, names))
+        cure = (
+            f"Choose among {known}" if known else f"Its dimensions have no names: leave {option('row_dimension')} out"
+        )
+        raise InputError(f"{name} has no dimension {options.row_dimension!r} to take the rows from. {cure}.")
+    return names.index(options.row_dimension)
+
+
+def flattening_notes(name: str, shape: Sequence[int], row_dimension: str | None = None) -> tuple[str, ...]:
+    """`shape` has the rows first."""
     if len(shape) <= 2:
         return ()
     later = " x ".join(map(str, shape[1:]))
     return (
-        f"{name} has {len(shape)} dimensions: the first gives {shape[0]} rows, and the others ({later}) are flattened "
-        f"in C order into {math.prod(shape[1:])} columns.",
+        f"{name} has {len(shape)} dimensions: {row_dimension or 'the first'} gives {shape[0]} rows, and the others "
+        f"({later}) are flattened in C order into {math.prod(shape[1:])} columns.",
     )
 
 

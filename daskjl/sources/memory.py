@@ -27,6 +27,7 @@ class ArraySource(Source):
     def __init__(self, name: str, values: Any, origins: Sequence[Location] = ()) -> None:
         self.name, self.notes = name, flattening_notes(name, values.shape)
         self.rows, self.columns = int(values.shape[0]), int(np.prod(values.shape[1:]))
+        self.row_shape = tuple(map(int, values.shape[1:]))
         self.dtype = real_type(name, values.dtype).newbyteorder("=")
         self.chunk_rows = int((getattr(values, "chunks", None) or [1])[0])
         if isinstance(values, np.ndarray) and (values.ndim <= 2 or values.flags.c_contiguous):
@@ -98,5 +99,5 @@ class ArraySource(Source):
         return np.asarray(self._values[rows]).reshape(-1, self.columns)
 
     def _plain(self, values: Dense) -> Dense:
-        is_plain = values.dtype.isnative and values.flags.aligned and self._has_rows_in_line(values)
+        is_plain = values.dtype == self.dtype and values.flags.aligned and self._has_rows_in_line(values)
         return values if is_plain else values.astype(self.dtype, order="C")

@@ -1,13 +1,26 @@
 """What every kind of source provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.storage.location import Location
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    """What to read of a table or a cube. An opener sets the source's attribute of the same name for each it honours."""
+
+    column: str | None = None
+    ids: str | None = None
+    row_dimension: str | None = None
+
+    def given(self) -> dict[str, str]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 class Tile(NamedTuple):
@@ -53,7 +66,19 @@ class Source(ABC):
     """Likewise for columns."""
 
     row_dimension: str | None = None
-    """What xarray or Zarr calls the first axis."""
+    """What xarray or Zarr calls the axis that gives the rows."""
+
+    row_shape: tuple[int, ...] | None = None
+    """The other axes, before they are flattened; None stands for one axis of `columns`."""
+
+    column: str | None = None
+    """The column of a table that holds the vectors."""
+
+    ids: Any = None
+    """The rows' names, if they have any."""
+
+    options: Mapping[str, str] = {}
+    """The SourceOptions that were given: with `identity`, what opens the same source again."""
 
     notes: tuple[str, ...] = ()
     """How the source was interpreted, where that is not obvious."""

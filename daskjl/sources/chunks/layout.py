@@ -1,7 +1,7 @@
 """How an array's values lie in its files."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,23 @@ class ChunkLayout:
         """Whether a decoded chunk is a C-ordered array in native byte order."""
         long_axes = [axis for axis in self.order if self.chunk[axis] > 1]
         return self.stored_type.isnative and long_axes == sorted(long_axes)
+
+    def with_rows_on(self, axis: int) -> "ChunkLayout":
+        """The same files as an array that has this axis first, and the others in their order."""
+        if axis == 0:
+            return self
+        axes = (axis, *(other for other in range(len(self.shape)) if other != axis))
+        moved_to = inverse(axes)
+        shape, chunk, file = (tuple(sizes[old] for old in axes) for sizes in (self.shape, self.chunk, self.file))
+        return replace(
+            self,
+            shape=shape,
+            chunk=chunk,
+            file=file,
+            order=tuple(moved_to[old] for old in self.order),
+            key=self.key if self.header is not None else self.key.format(*(f"{{{new}}}" for new in moved_to)),
+            index=self.index and replace(self.index, order=tuple(moved_to[old] for old in self.index.order)),
+        )
 
 
 def inverse(order: tuple[int, ...]) -> tuple[int, ...]:

@@ -41,6 +41,7 @@ class ChunkedSource(Source):
         check_chunking(name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)
         self._tiling = Tiling(layout, seeks=self._seeks, remote=folder.remote)
         self.rows, self.columns = layout.shape[0], self._tiling.columns
+        self.row_shape = layout.shape[1:]
         self.dtype = layout.dtype if cf is None else cf.dtype
         self.chunk_rows, self.chunk_columns = self._tiling.least_rows, self._tiling.least_columns
 

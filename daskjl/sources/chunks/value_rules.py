@@ -51,4 +51,5 @@ def _cf_rules(rules: CfEncoding | None) -> str:
     return (
         f"Packing(stored_as={type_text(rules.stored_as)}, dtype={type_text(rules.dtype)}, missing={rules.missing}, "
         f"scale={rules.scale}, offset={rules.offset}, zero_fill_masks={rules.zero_fill_masks})"
+        f"{' from bfloat16' * rules.from_bfloat16}"
     )

@@ -78,8 +78,9 @@ def _prefixes(layout: ChunkLayout, file_rows: set[int]) -> list[str]:
     """Starts of keys that cover these rows of files in about a page of listing each."""
     if layout.header is not None:
         return []
-    before, _, after = layout.key.partition("{}")
-    if layout.file_count <= _LISTING_PAGE * (1 + len(file_rows) // 100):
+    before, _, after = layout.key.partition("{")
+    starts_with_row, after = after.startswith("}"), after[1:]
+    if not starts_with_row or layout.file_count <= _LISTING_PAGE * (1 + len(file_rows) // 100):
         return [before]
     dropped = max(int(math.log10(min(_LISTING_PAGE / layout.files_across, 10 * len(file_rows)))), 0)
     starts = {str(row)[: max(len(str(row)) - dropped, 1)] if dropped else f"{row}{after[:1]}" for row in file_rows}

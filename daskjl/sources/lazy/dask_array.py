@@ -39,7 +39,7 @@ class DaskSource(Source):
         if np.isnan(array.shape).any():
             array = _with_chunk_sizes(array, Graph.of(array, name))
         self.rows, self.columns = matrix_shape(name, array.shape)
-        self.notes = flattening_notes(name, array.shape)
+        self.notes, self.row_shape = flattening_notes(name, array.shape), tuple(map(int, array.shape[1:]))
         if array.ndim > 2:
             array = array.rechunk(dict.fromkeys(range(2, array.ndim), -1))
         self._graph, self._key, self._axes = Graph.of(array, name), array.name, array.ndim
