@@ -11,6 +11,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.bfloat16 import widened
+from daskjl.spelling import option
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class CfEncoding:
 
     def hint(self) -> str:
         if self.zero_fill_masks:
-            cure = "Set" if self.offset else "If they are real zeros, use --non-finite zero, or set"
+            cure = "Set" if self.offset else f"If they are real zeros, use {option('non_finite', 'zero')}, or set"
             return (
                 "This xarray store has the Zarr v2 fill value 0 (fill_value), which xarray takes to mean missing, so "
                 f'every stored zero reads as NaN. {cure} "fill_value" to null in its .zarray.'
@@ -67,13 +68,6 @@ class CfEncoding:
 
 
 BFLOAT16 = CfEncoding(np.dtype(np.float32), np.dtype(np.float32), (), None, None, False, from_bfloat16=True)
-
-
-def auxiliaries(variables: Mapping[str, Mapping[str, Any]]) -> set[str]:
-    """Of variables given with their attributes, those that only describe others: bounds and coordinates."""
-    roles = ("bounds", "climatology", "coordinates")
-    named = {name for held in variables.values() for role in roles for name in str(held.get(role, "")).split()}
-    return {name for name in variables if name in named or name.endswith(("_bnds", "_bounds"))}
 
 
 def dimension_names(document: Mapping[str, Any]) -> list[str | None]:

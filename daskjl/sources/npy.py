@@ -11,7 +11,8 @@ from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.chunks.source import ChunkedSource
 from daskjl.sources.chunks.value_rules import type_text
 from daskjl.sources.content import combined
-from daskjl.sources.limits import flattening_notes, real_type
+from daskjl.sources.limits import flattening_notes, matrix_shape, real_type
+from daskjl.sources.source import Source, SourceOptions
 from daskjl.storage.archive import ZipFolder
 from daskjl.storage.faults import Damage, changed, storage_faults
 from daskjl.storage.folder import Folder, ends_early
@@ -43,6 +44,13 @@ def read_header(folder: Folder, key: str) -> Header | None:
         except Exception as error:  # the header is parsed as Python source
             raise Damage(f"its header cannot be read ({error})") from error
         return Header(*fields, start.tell())
+
+
+def open_npy(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
+    if (header := read_header(folder, file)) is None or inside:
+        raise InputError(f"{folder.location / file} is a single array, and holds no {inside}. Name the file itself.")
+    matrix_shape(str(folder.location / file), header.shape)
+    return NpySource(folder, file, header)
 
 
 class NpySource(ChunkedSource):

@@ -7,15 +7,18 @@ import numpy as np
 
 from daskjl.errors import InputError
 from daskjl.sources.limits import matrix_shape
-from daskjl.sources.npy import NpySource, read_header
-from daskjl.sources.source import Source
+from daskjl.sources.npy import NpySource, open_npy, read_header
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.storage.archive import ZipFolder
 from daskjl.storage.folder import Folder
 
 _COMPRESSED = ("indptr", "indices", "data")
 
 
-def open_npz(folder: Folder) -> Source:
-    members = [name.removesuffix(".npy") for name in folder.children() if name.endswith(".npy")]
+def open_npz(folder: Folder, options: SourceOptions) -> Source | None:
+    names = folder.children() if isinstance(folder, ZipFolder) else []
+    if not (members := [name.removesuffix(".npy") for name in names if name.endswith(".npy")]):
+        return None
     if {"shape", "data"} <= set(members) and ("format" in members or "indptr" in members):
         return _open_sparse(folder, members)
     headers = {name: header for name in members if (header := read_header(folder, f"{name}.npy"))}
@@ -26,9 +29,7 @@ def open_npz(folder: Folder) -> Source:
             f"{folder.location} holds {len(matrices)} arrays with two or more dimensions: it has {listed}. "
             f"Name one by its path, as in {folder.location}/{(matrices or ['NAME'])[0]}."
         )
-    (name,) = matrices
-    matrix_shape(f"{folder.location}/{name}", headers[name].shape)
-    return NpySource(folder, f"{name}.npy", headers[name])
+    return open_npy(folder, f"{matrices[0]}.npy", "", options)
 
 
 def _open_sparse(folder: Folder, members: list[str]) -> Source:

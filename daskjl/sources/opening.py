@@ -1,121 +1,90 @@
-"""From whatever the user names to a Source."""
+"""From whatever the user names to a Source, through the formats in the registry."""
 
 import os
+import re
+import sys
 from collections.abc import Mapping
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from daskjl.errors import DaskJLError, InputError
-from daskjl.sources.limits import matrix_shape
-from daskjl.sources.npy import NpySource, read_header
-from daskjl.sources.npz import open_npz
-from daskjl.sources.objects import open_object
-from daskjl.sources.source import Source
-from daskjl.sources.zarr.anndata import open_sparse_group, sparse_format
-from daskjl.sources.zarr.array import ZarrSource
-from daskjl.sources.zarr.groups import choose_matrix, listing, matrices_below
-from daskjl.sources.zarr.metadata import Unfamiliar
-from daskjl.storage.archive import ZipFolder
+from daskjl.errors import InputError
+from daskjl.sources import registry
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.zarr.groups import listing, matrices_below
+from daskjl.sources.zarr.opening import open_node as open_node
+from daskjl.spelling import option
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import find
 from daskjl.storage.folder import Folder
 from daskjl.storage.location import Location
-from daskjl.storage.nodes import Node, read_node
 
-if TYPE_CHECKING:
-    import zarr
-
-_CONVERSIONS = {
-    ".h5ad": "anndata.read_h5ad(path).write_zarr(store)",
-    ".nc": "xarray.open_dataset(path).to_zarr(store)",
-}
+_LACKS = {"column": "no columns with names", "ids": "no names for its rows", "row_dimension": "no named dimensions"}
 
 
-def open_source(source: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
-    """Reads metadata only. A Source passes through."""
+def open_source(
+    source: Any,
+    storage_options: Mapping[str, Any] | None = None,
+    *,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
+    role: str = "source",
+) -> Source:
+    """Reads metadata only. A Source passes through. `role` is what to call one that does not exist."""
     if isinstance(source, Source):
         return source
-    if isinstance(source, str | os.PathLike | Location):
-        return _open_path(_location(source, storage_options))
-    return open_object(source, _open_path)
+    options = SourceOptions(column, ids, row_dimension)
+    if isinstance(source, str | os.PathLike):
+        source = Location.parse(source, storage_options)
+    opened = open_path(source, options, role) if isinstance(source, Location) else open_object(source, options)
+    opened.options = options.given()
+    for name, value in opened.options.items():
+        if getattr(opened, name) is None:
+            raise InputError(f"{opened.name} has {_LACKS[name]}, so {option(name, value)} cannot apply. Leave it out.")
+    return opened
 
 
-def open_node(path: Any, storage_options: Mapping[str, Any] | None = None) -> "zarr.Array[Any] | zarr.Group":
-    """A Zarr array or group for reading with zarr itself, also inside a zip file, ignoring consolidated metadata."""
-    location = _location(path, storage_options)
-    folder, file = find(location)
-    if file is not None or (node := read_node(folder)) is None:
-        raise InputError(f"{location} does not exist, or is no Zarr array or group. Check the path.")
-    return _with_zarr(node)
+def open_path(location: Location, options: SourceOptions, role: str = "source") -> Source:
+    found = find(location)
+    if found.file is not None:
+        return open_file(found.folder, found.file, getattr(found, "inside", ""), options)
+    opened = (registry.opener(name)(found.folder, options) for name in registry.FOLDERS)
+    if (source := next(filter(None, opened), None)) is None:
+        raise _nothing_there(location, found.folder, role)
+    return source  # type: ignore[no-any-return]
 
 
-def _location(path: Any, storage_options: Mapping[str, Any] | None) -> Location:
-    return path if isinstance(path, Location) else Location.parse(path, storage_options)
+def open_object(value: Any, options: SourceOptions) -> Source:
+    """Imports no library: whoever holds an object has imported its module."""
+    for module, classes, name in registry.OBJECTS:
+        kinds = tuple(getattr(sys.modules.get(module), kind, ()) for kind in classes)
+        if isinstance(value, kinds) and (source := registry.opener(name)(value, options)):
+            return source  # type: ignore[no-any-return]
+    raise InputError(
+        f"A source cannot be a {type(value).__name__}. Give a path, or a NumPy, SciPy, Zarr, Dask or xarray array."
+    )
 
 
-def _open_path(location: Location) -> Source:
-    folder, file = find(location)
-    if file is not None:
-        return _open_file(folder, file)
-    if (node := read_node(folder)) is None:
-        with storage_faults(location, "list"):
-            names = folder.children()
-        if isinstance(folder, ZipFolder) and any(name.endswith(".npy") for name in names):
-            return open_npz(folder)
-        raise _nothing_there(location, folder, names)
-    if node.is_array or sparse_format(node):
-        return _open_matrix(node)
-    source = _open_matrix(choose_matrix(node))
-    source.notes = (f"{node.name} is a group: reading {source.name}.", *source.notes)
-    return source
+def open_file(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
+    start = b""
+    with storage_faults(folder.location / file, "read"):
+        if opened := folder.open(file):
+            with opened:
+                start = opened.read(0, min(opened.size, 16))
+    kinds = [kind for kind in registry.FILES if re.match(kind.magic, start, re.DOTALL)]
+    for kind in kinds or [kind for kind in registry.FILES if file.lower().endswith(kind.suffixes)]:
+        return registry.opener(kind.opener)(folder, file, inside, options)  # type: ignore[no-any-return]
+    raise InputError(
+        f"{folder.location / file} is damaged, or is in none of the formats that can be read: Zarr, zipped Zarr, "
+        f"{', '.join(kind.label for kind in registry.FILES)}. Convert it to one of these."
+    )
 
 
-def _open_matrix(node: Node) -> Source:
-    if not node.is_array:
-        return open_sparse_group(node)
-    matrix_shape(node.name, node.shape)
-    try:
-        return ZarrSource(node)
-    except Unfamiliar:
-        from daskjl.sources.zarr.fallback import through_zarr
-
-        return through_zarr(_with_zarr(node), node)
-
-
-def _open_file(folder: Folder, file: str) -> Source:
-    name = str(folder.location / file)
-    if (header := read_header(folder, file)) is None:
-        how = next((f", as in {code}" for suffix, code in _CONVERSIONS.items() if file.endswith(suffix)), "")
-        raise InputError(
-            f"{name} is not a Zarr store, a .npy or .npz file or a zipped Zarr store, or is damaged. "
-            f"Convert it to one of these{how}."
-        )
-    matrix_shape(name, header.shape)
-    return NpySource(folder, file, header)
-
-
-def _with_zarr(node: Node) -> "zarr.Array[Any] | zarr.Group":
-    import zarr
-
-    from daskjl.storage.zarr_store import FolderStore
-
-    store, version = FolderStore(node.folder), node.zarr_format
-    try:
-        if node.is_array:
-            return zarr.open_array(store, mode="r", zarr_format=version)
-        return zarr.open_group(store, mode="r", zarr_format=version, use_consolidated=False)
-    except DaskJLError:
-        raise
-    except Exception as error:  # zarr has no common class for metadata that it rejects
-        raise InputError(
-            f"{node.name} uses a feature of Zarr that cannot be read here ({type(error).__name__}: {error}). "
-            "Upgrade zarr, or write the array again without it."
-        ) from error
-
-
-def _nothing_there(location: Location, folder: Folder, names: list[str]) -> InputError:
+def _nothing_there(location: Location, folder: Folder, role: str) -> InputError:
+    with storage_faults(location, "list"):
+        names = folder.children()
     if not names and not (location.is_local and os.path.isdir(location.path)):  # noqa: PTH112 - never raises
-        return InputError(f"The source {location} does not exist. Check the path.")
+        return InputError(f"The {role} {location} does not exist. Check the path.")
     start = f"{location} is a folder, but no Zarr array or group: it has no zarr.json, .zarray or .zgroup."
     inside = list(islice(matrices_below(folder, depth=1), 5)) if len(names) <= 100 else []
     return InputError(f"{start} It holds {listing(folder, inside)}" if inside else f"{start} Check the path.")

@@ -206,8 +206,8 @@ def test_limits(tmp_path, shape, chunks):
     [
         ("absent.zarr", "does not exist"),
         ("folder", "no Zarr array or group.*It holds inner"),
-        ("cells.h5ad", "write_zarr"),
-        ("cells.h5ad/X", "no zip file"),
+        ("notes.txt", "none of the formats that can be read: Zarr, .*npy"),
+        ("notes.txt/X", "no zip file|none of the formats"),
         ("vectors", "no array with two or more"),
         ("broken", "not valid JSON"),
         ("pickled", "could run code"),
@@ -216,7 +216,7 @@ def test_limits(tmp_path, shape, chunks):
 )
 def test_paths_that_hold_no_source(tmp_path, name, cause):
     write_array(tmp_path / "folder/inner", VALUES)
-    (tmp_path / "cells.h5ad").write_bytes(b"\x89HDF\r\n")
+    (tmp_path / "notes.txt").write_text("1 2 3")
     group_of(tmp_path / "vectors", time=np.arange(3))
     for folder in ("broken", "pickled"):
         write_array(tmp_path / folder, VALUES, zarr_format=2)
@@ -226,10 +226,31 @@ def test_paths_that_hold_no_source(tmp_path, name, cause):
         open_source(f"{tmp_path}/{name}")
 
 
-@pytest.mark.parametrize("value", [None, 3, {"a": 1}, [[1, 2], [3]], "", "nowhere://bucket/a", "zip::s3://bucket/a"])
-def test_other_things_are_input_errors(value):
-    with pytest.raises(InputError):
+def test_a_missing_target_is_called_a_target(tmp_path):
+    with pytest.raises(InputError, match=r"^The target .*absent\.zarr does not exist"):
+        open_source(tmp_path / "absent.zarr", role="target")
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [
+        (None, "cannot be a NoneType"),
+        ({"a": 1}, "cannot be a dict"),
+        ([[1, 2], [3]], "cannot be made a NumPy array"),
+        ("", "path is empty"),
+        ("nowhere://bucket/a", "Cannot reach nowhere://bucket/a"),
+        ("zip::s3://bucket/a", "Chained URLs"),
+    ],
+)
+def test_other_things_are_input_errors(value, cause):
+    with pytest.raises(InputError, match=cause):
         open_source(value)
+
+
+@pytest.mark.parametrize("name", ["column", "ids", "row_dimension"])
+def test_an_option_that_cannot_apply_is_refused(name):
+    with pytest.raises(InputError, match=f'so {name}="time" cannot apply'):
+        open_source(VALUES, **{name: "time"})
 
 
 def test_the_cache_is_bounded_and_empties_itself():

@@ -26,7 +26,7 @@ _BOOKKEEPING_BYTES = 1 << 20
 _LARGE_CHUNK_BYTES = 32 << 20
 
 _Stored = tuple[int, int, Dense]
-"""A tile before it is unpacked."""
+"""A tile as it is stored, before the CF rules."""
 
 
 class ChunkedSource(Source):
@@ -62,7 +62,7 @@ class ChunkedSource(Source):
                 stored = self._decoded(places, scratch)
             for row, column, values in stored:
                 if self._cf is not None:
-                    values = self._cf.decode(values, _matrix(scratch, "unpacked", values.shape, self.dtype))
+                    values = self._cf.decode(values, _matrix(scratch, "cf", values.shape, self.dtype))
                 yield Tile(row, column, values)
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
@@ -85,14 +85,14 @@ class ChunkedSource(Source):
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
         layout, tile = self._layout, self._tile_bytes(rows, min_rows)
         job = self._reader().memory(self._largest_encoded)
-        unpacked = 0 if self._cf is None else tile // layout.dtype.itemsize * (self.dtype.itemsize + 1)
+        converted = 0 if self._cf is None else tile // layout.dtype.itemsize * (self.dtype.itemsize + 1)
         if self._folder.remote:
             tiles = min((how_many(tile) + 2) * tile, rows * self.columns * layout.dtype.itemsize)
             jobs = how_many(self._reader().memory()) * job
-            return tiles + jobs + unpacked + _BOOKKEEPING_BYTES
+            return tiles + jobs + converted + _BOOKKEEPING_BYTES
         # A tile that lies in one plain chunk is a view of it; other tiles are gathered in a buffer of their own.
         only_views = self._lends and layout.chunk_bytes >= TILE_BYTES and self._tiling.tiles_are_chunks(min_rows)
-        return job + unpacked + (0 if only_views else tile) + _BOOKKEEPING_BYTES
+        return job + converted + (0 if only_views else tile) + _BOOKKEEPING_BYTES
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
         found = versions.fingerprints(self._folder, self._layout, self._meaning, bands)

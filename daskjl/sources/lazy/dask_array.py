@@ -15,13 +15,17 @@ from daskjl.errors import InputError
 from daskjl.sources.content import by_content
 from daskjl.sources.lazy.graph import Graph
 from daskjl.sources.limits import flattening_notes, matrix_shape, real_type
-from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.sources.source import Fingerprint, Source, SourceOptions, Tile
 from daskjl.sources.sparse.base import STRIP_ROWS, only_columns, sparse_type
 from daskjl.sources.sparse.from_scipy import open_scipy
 from daskjl.storage.location import Location
 
 # Each computation costs Dask about a millisecond.
 _TILE_BYTES = 8 << 20
+
+
+def open_dask(array: Any, options: SourceOptions) -> Source:
+    return DaskSource(array)
 
 
 class DaskSource(Source):

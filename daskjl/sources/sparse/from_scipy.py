@@ -7,6 +7,7 @@ import numpy as np
 from daskjl.errors import InputError
 from daskjl.sources.limits import matrix_shape, real_type
 from daskjl.sources.memory import ArraySource
+from daskjl.sources.source import SourceOptions
 from daskjl.sources.sparse.base import from_entries, sparse_type
 from daskjl.sources.sparse.by_rows import CsrInMemory
 
@@ -26,3 +27,7 @@ def open_scipy(matrix: Any, name: str = "the SciPy matrix") -> CsrInMemory:
     stored = max(int(matrix.indptr[-1]), 0)  # SciPy allows spare room at the end
     vectors = {"indptr": matrix.indptr, "indices": matrix.indices[:stored], "data": matrix.data[:stored]}
     return CsrInMemory(name, None, shape, [ArraySource(key, np.asarray(vector)) for key, vector in vectors.items()])
+
+
+def open_scipy_object(matrix: Any, options: SourceOptions) -> CsrInMemory:
+    return open_scipy(matrix)

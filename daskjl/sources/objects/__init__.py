@@ -1,0 +1,1 @@
+"""Objects of other libraries, each opened as the files or the array behind it."""
