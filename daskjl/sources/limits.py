@@ -25,6 +25,10 @@ _KINDS = {
 }
 
 
+class NoRows(InputError):
+    """Bad as a source, but harmless as one file among several."""
+
+
 def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
     """The type itself, if it is one of real numbers; for bfloat16, float32. A string names a type that NumPy lacks."""
     if str(dtype) == bfloat16.NAME:
@@ -46,6 +50,8 @@ def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
 def matrix_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
     """Rows and columns, with all axes after the first flattened."""
     shape = tuple(map(int, shape))
+    if shape[:1] == (0,):
+        raise NoRows(f"{name} is empty: its shape {shape} has no rows. Check that it was written in full.")
     if len(shape) < 2:
         raise InputError(
             f"{name} has shape {shape}, but a source needs at least two dimensions: one row for each point. "

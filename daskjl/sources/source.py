@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.sources.ids import RowIds
 from daskjl.storage.location import Location
 
 
@@ -74,11 +75,17 @@ class Source(ABC):
     column: str | None = None
     """The column of a table that holds the vectors."""
 
-    ids: Any = None
+    ids: RowIds | None = None
     """The rows' names, if they have any."""
 
     options: Mapping[str, str] = {}
     """The SourceOptions that were given: with `identity`, what opens the same source again."""
+
+    files: tuple[str, ...] = ()
+    """The paths, if the source was given as a list of them."""
+
+    file_count: int = 0
+    """How many files of a list, folder or pattern it joins."""
 
     notes: tuple[str, ...] = ()
     """How the source was interpreted, where that is not obvious."""
@@ -132,6 +139,10 @@ class Source(ABC):
     def reads_from(self) -> list[Location]:
         """Every place that the values come from, as far as can be told."""
         return [] if self.location is None else [self.location]
+
+    def column_labels(self) -> str | None:
+        """A digest of what the columns are called, where files that are joined must agree on it."""
+        return None
 
     def stamp(self) -> str | None:
         """A digest of the whole source that reads no values, for sources whose `fingerprints` must read some."""
