@@ -22,7 +22,7 @@ from daskjl.checks import valid_seed, whole_number
 from daskjl.distortion.bounds import min_dim
 from daskjl.errors import InputError
 from daskjl.projection import Projection
-from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype
+from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
 from daskjl.transforms.inverse import least_norm
 
 _SPARSE_FORMATS = ["csr", "csc", "coo"]
@@ -102,9 +102,9 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def inverse_transform(self, X: Any) -> Any:
         """The shortest rows whose projections are `X`, by LSQR. What the projection dropped does not come back."""
         check_is_fitted(self)
-        lazy = dask_array(X)
+        lazy = dask_array(X := unwrapped(X))
         with _as_input_errors():
-            X = check_array(X, accept_sparse=_SPARSE_FORMATS) if lazy is None else lazy
+            X = check_array(_plain(X), accept_sparse=_SPARSE_FORMATS) if lazy is None else lazy
         if X.ndim != 2 or X.shape[1] != self.n_components_:
             raise InputError(f"X has shape {X.shape}, but projected rows have {self.n_components_} columns.")
         dtype = result_dtype(X.dtype, None)
@@ -132,12 +132,12 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return tags
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        lazy = dask_array(X)
+        lazy = dask_array(X := unwrapped(X))
         if lazy is not None and (lazy.ndim != 2 or math.isnan(lazy.shape[1])):
             raise InputError(f"Expected a Dask array of rows with a known number of columns, not shape {lazy.shape}.")
         with _as_input_errors():
             if lazy is None:
-                return validate_data(self, X, reset=reset, accept_sparse=_SPARSE_FORMATS)
+                return validate_data(self, _plain(X), reset=reset, accept_sparse=_SPARSE_FORMATS)
             return validate_data(self, lazy, reset=reset, skip_check_array=True)
 
     def _columns_for(self, rows: int, d: int) -> int:
@@ -171,6 +171,11 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if not isinstance(density, Real) or not 0 < float(density) <= 1:
             raise InputError(f"density must be 'auto' or a number above 0 and at most 1, not {density!r}.")
         return math.ceil(float(density) * k) if self.method == "sparse" and self.s is None else self.s
+
+
+def _plain(X: Any) -> Any:
+    """scikit-learn would drop a mask, and walk an endless sequence for ever. Data frames keep their names."""
+    return X if is_sparse(X) or hasattr(X, "columns") else dense_rows(X)
 
 
 def _inverse(projection: Projection, dtype: np.dtype[Any], projected: Any) -> Dense:

@@ -1,8 +1,8 @@
 """A random projection, named by a few numbers and never stored."""
 
-import math
 import os
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,8 +11,9 @@ from numpy.typing import DTypeLike
 from daskjl.arrays import Dense
 from daskjl.checks import MAX_COLUMNS, MAX_K, valid_seed, whole_number
 from daskjl.errors import InputError
+from daskjl.projection.rules import Mapper, TargetRules
 from daskjl.transforms.base import Transform
-from daskjl.transforms.inputs import check_shape, dask_array, dense_rows, is_sparse, result_dtype, sparse_rows
+from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
 from daskjl.transforms.registry import make_transform
 
 FORMAT = 1
@@ -25,15 +26,17 @@ class Projection:
     Immutable, comparable and cheap to pickle. A method's own options, such as `s` of `sparse`, are keywords.
     """
 
-    __slots__ = ("method", "transform")
+    __slots__ = ("_rules", "method", "transform")
 
     method: str
     transform: Transform
+    _rules: TargetRules
 
     def __init__(self, d: int, k: int, *, method: str = "srht", seed: int = 0, **options: int | None) -> None:
         d, k = whole_number("d", d, 1, MAX_COLUMNS), whole_number("k", k, 1, MAX_K)
         object.__setattr__(self, "transform", make_transform(method, d, k, valid_seed(seed), options))
         object.__setattr__(self, "method", str(method))
+        self.__setstate__({})
 
     @property
     def d(self) -> int:
@@ -62,17 +65,23 @@ class Projection:
         do not depend on which rows are projected together. A row that holds NaN, infinity or a masked value gets
         NaN or infinity in its projection, and no other row is affected.
         """
+        rules, x = self._rules, unwrapped(x)
+        if rules.row_dimension in getattr(x, "dims", ()):
+            x = x.transpose(rules.row_dimension, ...)
         lazy = dask_array(x)
+        rows = lazy if lazy is not None else x if is_sparse(x) else dense_rows(x)
+        result = result_dtype(rows.dtype, rules.dtype if dtype is None else dtype)
+        mapper = Mapper(self.transform, rules.non_finite, result, may_round=dtype is not None)
+        if np.isnan(rows.shape[-1:]).any():
+            raise InputError("The Dask array's number of columns is unknown. Call its compute_chunk_sizes() first.")
+        is_one = rules.is_one_row(tuple(rows.shape), self.d)
         if lazy is not None:
-            return self._apply_lazily(lazy, dtype)
-        rows = x if is_sparse(x) else dense_rows(x)
-        dtype = result_dtype(rows.dtype, dtype)
-        check_shape(rows.shape, self.d)
-        if is_sparse(rows):
-            projected = self.transform.apply_sparse(sparse_rows(rows, dtype), dtype)
+            from daskjl.projection.lazy import apply_lazily
+
+            projected = apply_lazily(mapper, lazy[None] if is_one else lazy)
         else:
-            projected = self.transform.apply_dense(np.atleast_2d(rows), dtype)
-        return projected[0] if rows.ndim == 1 else projected
+            projected = mapper.project(rows.reshape((1 if is_one else rows.shape[0], self.d)))
+        return projected[0] if is_one else projected
 
     def matrix(self, start: int = 0, stop: int | None = None) -> Dense:
         """Rows start:stop of R, in float64."""
@@ -121,16 +130,15 @@ class Projection:
                 f"{name} was made by 'isometry', which depends on the data and cannot map new rows. "
                 "Project all the rows together, or use another method."
             )
-        return cls.from_dict(record.projection)
-
-    def _apply_lazily(self, x: Any, dtype: DTypeLike | None) -> Any:
-        dtype = result_dtype(x.dtype, dtype)
-        if x.ndim and math.isnan(x.shape[-1]):
-            raise InputError("The Dask array's number of columns is unknown. Call its compute_chunk_sizes() first.")
-        check_shape(x.shape, self.d)
-        from daskjl.projection.lazy import apply_lazily
-
-        return apply_lazily(self.transform, x, dtype)
+        projection, shape = cls.from_dict(record.projection), record.source.get("row_shape")
+        rules = {
+            "non_finite": record.non_finite,
+            "dtype": _stored_dtype(target, storage_options),
+            "row_dimension": record.source.get("options", {}).get("row_dimension"),
+            "row_shape": shape and tuple(shape),
+        }
+        projection.__setstate__(rules)
+        return projection
 
     def __eq__(self, other: object) -> bool:
         return self.to_dict() == other.to_dict() if isinstance(other, Projection) else NotImplemented
@@ -143,10 +151,26 @@ class Projection:
         return f"Projection({self.d}, {self.k}, method={self.method!r}, seed={self.seed}{options})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_dict, (self.to_dict(),)
+        return type(self).from_dict, (self.to_dict(),), asdict(self._rules)
+
+    def __setstate__(self, rules: Mapping[str, Any]) -> None:
+        object.__setattr__(self, "_rules", TargetRules(**rules))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A Projection cannot be changed. Make a new one with another {name}.")
 
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("A Projection cannot be changed.")
+
+
+def _stored_dtype(target: Any, storage_options: Mapping[str, Any] | None) -> str:
+    from daskjl.storage.finding import find
+    from daskjl.storage.location import Location
+    from daskjl.storage.nodes import read_node
+
+    if isinstance(target, str | os.PathLike):
+        target = Location.parse(target, storage_options)
+    node = read_node(find(target)[0]) if isinstance(target, Location) else None
+    return str(
+        np.dtype(target.dtype if node is None else node.document.get("data_type") or node.document["dtype"]).name
+    )

@@ -1,6 +1,7 @@
 """Checks of the rows that users hand to a transform, and the type of the result."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,10 @@ from numpy.typing import DTypeLike
 
 from daskjl.arrays import Dense, Sparse
 from daskjl.errors import InputError
+from daskjl.transforms.screening import first_inexact
+
+_DEEPEST = 16
+_NO_SEQUENCES = str, bytes, memoryview, Mapping
 
 
 def is_sparse(x: object) -> bool:
@@ -38,23 +43,39 @@ def result_dtype(source: np.dtype[Any], requested: DTypeLike | None) -> np.dtype
     return dtype
 
 
-def check_shape(shape: tuple[Any, ...], d: int) -> None:
-    if len(shape) not in (1, 2):
-        raise InputError(f"Expected one row or a matrix of rows, with {d} columns, not an array of shape {shape}.")
-    if shape[-1] != d:
-        hint = " Rows are points: transpose it." if shape[0] == d else ""
-        raise InputError(f"The input has {shape[-1]} columns, but the projection takes {d}.{hint}")
+def unwrapped(x: Any) -> Any:
+    """The matrix of an AnnData, and the rows of a sparse matrix that anndata left on disk; else `x`."""
+    anndata: Any = getattr(sys.modules.get("anndata"), "AnnData", ())
+    if isinstance(x, anndata):
+        if x.X is None:
+            raise InputError("The AnnData has no X. Pass one of its layers, or an entry of its obsm.")
+        x = x.X
+    return x.to_memory() if getattr(x, "format", None) in ("csr", "csc") and hasattr(x, "to_memory") else x
 
 
 def dense_rows(x: Any) -> Dense:
     """`x` as a plain NumPy array, without a copy if it is one. Masked values become NaN."""
     try:
-        rows = np.asarray(x)
-    except (RuntimeError, TypeError, ValueError) as error:
-        raise InputError(f"The input is not an array of numbers: {error}") from error
-    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "biuf" and np.ma.getmaskarray(x).any():
-        return np.where(np.ma.getmaskarray(x), result_dtype(rows.dtype, None).type(np.nan), rows)
-    return rows
+        return _as_array(x, _DEEPEST)
+    except (LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"The input, of type {type(x).__name__}, is not an array of numbers: {error}") from error
+
+
+def _as_array(x: Any, depth: int) -> Dense:
+    """Walks sequences itself: NumPy drops their items' masks, and never ends if those are sequences without end."""
+    is_array = any(hasattr(x, name) for name in ("__array__", "__array_interface__", "__array_struct__"))
+    if hasattr(x, "__len__") and hasattr(x, "__getitem__") and not (is_array or isinstance(x, _NO_SEQUENCES)):
+        if not depth:
+            raise ValueError("its items are nested without end. Pass the array that it holds.")
+        x = x if isinstance(x, list | tuple) else [x[at] for at in range(len(x))]
+        if not all(issubclass(kind, int | float | np.generic) for kind in set(map(type, x))):
+            x = [_as_array(item, depth - 1) for item in x]
+    array = np.asanyarray(x)
+    if np.ma.is_masked(array) and array.dtype.kind in "biuf":
+        if first_inexact(np.ma.filled(array, 0).reshape(1, -1)):
+            raise ValueError("it holds integers that float64 would round, beside masked ones. Subtract their offset.")
+        return np.where(np.ma.getmaskarray(array), np.float32(np.nan), np.asarray(array))
+    return np.asarray(array)
 
 
 def sparse_rows(x: Any, dtype: np.dtype[Any]) -> Sparse:

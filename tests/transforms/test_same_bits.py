@@ -95,6 +95,7 @@ def test_columns_never_added_count_as_zeros(method):
 
 @pytest.mark.parametrize("method", ["srht", "gaussian", "sparse", "fjlt"])
 @pytest.mark.parametrize("source", ["?", *INTEGERS, "f2", "f8", "g"])
+@pytest.mark.filterwarnings("ignore:.*float64 cannot tell from its neighbours")
 def test_every_type_gives_the_bits_of_its_values_as_floats(method, source):
     projection, random = Projection(2500, 20, method=method), np.random.default_rng(0)
     if source in INTEGERS:

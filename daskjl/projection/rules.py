@@ -1,0 +1,89 @@
+"""All that happens to a row around the matrix, so that a query lands where the same row of the source did."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Block, Dense
+from daskjl.errors import InputError, warn
+from daskjl.transforms.base import Transform
+from daskjl.transforms.inputs import is_sparse, sparse_rows
+from daskjl.transforms.screening import first_inexact, zero_non_finite
+
+
+@dataclass(frozen=True)
+class TargetRules:
+    """How a target's rows were read and stored. The defaults are those of a projection that belongs to no target."""
+
+    non_finite: str = "error"
+    dtype: str | None = None
+    row_dimension: str | None = None
+
+    row_shape: tuple[int, ...] | None = None
+    """Of one row before it was flattened, where the target records it."""
+
+    def is_one_row(self, shape: tuple[Any, ...], d: int) -> bool:
+        """Whether an array of this shape is a single row rather than many. Refuses one that is neither."""
+        if len(shape) > 1 and self._fits(shape[1:], d):
+            return False
+        # Without a target, 20 x 20 values are more likely rows of the wrong width than one row of 400.
+        if shape == (d,) or (self.dtype is not None and shape and self._fits(shape, d)):
+            return True
+        if len(shape) not in (1, 2):
+            expected = f"shape {self.row_shape}" if self.row_shape else f"{d} values"
+            raise InputError(f"Expected one row or an array of rows, each of {expected}, not shape {shape}.")
+        hint = " Rows are points: transpose it." if shape[0] == d else ""
+        raise InputError(f"The input has {shape[-1]} columns, but the projection takes {d}.{hint}")
+
+    def _fits(self, shape: tuple[Any, ...], d: int) -> bool:
+        return math.prod(shape) == d and (len(shape) == 1 or self.row_shape in (None, shape))
+
+
+@dataclass(frozen=True)
+class Mapper:
+    """One call of `apply`. Blocks come with the row and column at which they start, for messages."""
+
+    transform: Transform
+    non_finite: str
+    dtype: np.dtype[Any]
+
+    may_round: bool
+    """Whether the caller named a type, and so expects integers to be converted to it."""
+
+    def project(self, rows: Any, top: float = 0) -> Dense:
+        """Whole rows, dense or in any sparse format."""
+        self.check(rows, top)
+        if is_sparse(rows):
+            return self.finish(self.transform.apply_sparse(self.clean(sparse_rows(rows, self.dtype)), self.dtype))
+        return self.finish(self.transform.apply_dense(self.clean(rows), self.dtype))
+
+    def check(self, block: Any, top: float, left: int = 0) -> None:
+        if block.dtype.kind not in "iu" or block.dtype.itemsize < 8:
+            return
+        block = sparse_rows(block, block.dtype) if is_sparse(block) else block
+        if (found := first_inexact(block)) is None:
+            return
+        row, column = found
+        message = (
+            f"The input holds {block[row, column]} at {row_name(top, row)}, column {left + column}, which float64 "
+            "cannot tell from its neighbours. Subtract a common offset from such columns, which changes no distance; "
+            "or convert them to float64, if the last digits do not matter."
+        )
+        if not self.may_round:
+            raise InputError(message)
+        warn(message)
+
+    def clean(self, block: Block) -> Any:
+        return zero_non_finite(block)[0] if self.non_finite == "zero" else block
+
+    def finish(self, projected: Dense) -> Dense:
+        if self.non_finite == "skip":
+            projected[~np.isfinite(projected).all(axis=1)] = np.nan
+        return projected
+
+
+def row_name(top: float, row: int) -> str:
+    """`top` is NaN below rows that Dask cannot count."""
+    return f"row {row} of a block" if math.isnan(top) else f"row {int(top) + row}"
