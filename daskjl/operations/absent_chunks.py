@@ -4,6 +4,7 @@ from daskjl.distortion.rows import spans
 from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner, with_retries
 from daskjl.sources.source import Source
+from daskjl.spelling import option
 
 CHUNK_ROWS_PER_LOOK = 4096
 # A sparse source has no chunks of rows, and would be looked at in very many pieces.
@@ -15,7 +16,7 @@ def refuse_absent_chunks(source: Source) -> None:
         if count := with_retries(_count, source, rows):
             raise InputError(
                 f"{source.name} has {count} absent (missing) chunks in rows {rows.start} to {rows.stop - 1}, and "
-                "--strict is set. Finish copying the store; if they stand for the fill value, leave --strict out."
+                f"{option('strict')} is set. Finish copying the store; if they stand for the fill value, leave it out."
             )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from daskjl.errors import InputError
 from daskjl.sources.source import Source
+from daskjl.spelling import option
 from daskjl.transforms.base import Transform
 from daskjl.units import size_text
 
@@ -158,5 +159,5 @@ def _cannot_fit(source: Source, band_rows: int, needed: int, memory: int) -> Inp
     return InputError(
         f"Even the smallest task on {source.name} needs {size_text(needed)} of memory, {size_text(reading)} of it for "
         f"reading, but a task may use {size_text(memory)}. "
-        f"Give each worker more --memory or fewer --threads, or {cure}."
+        f"Give each worker more {option('memory')} or fewer {option('threads')}, or {cure}."
     )

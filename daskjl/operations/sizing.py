@@ -1,33 +1,74 @@
 """From eps to k, with the refusals and warnings that `plan` and `project` share."""
 
 import math
+from dataclasses import dataclass
+from types import SimpleNamespace
 
-from daskjl.distortion.bounds import min_dim, supported_eps
-from daskjl.errors import warn
+from daskjl.checks import MAX_K, MAX_ROWS, fraction, one_of, whole_number
+from daskjl.distortion.bounds import BOUNDS, min_dim, supported_eps
+from daskjl.errors import InputError, warn
+from daskjl.sources.source import Source
+from daskjl.spelling import option
 from daskjl.transforms import isometry
+
+
+@dataclass(frozen=True)
+class Sizing:
+    k: int | None
+    """None if eps sizes the target, or the data does."""
+
+    eps: float | None
+    bound: str
+    delta: float | None
+    expected_rows: int
+
+    @classmethod
+    def of(cls, asked: SimpleNamespace) -> "Sizing":
+        """`asked` holds the keywords of `plan` or `project`."""
+        return cls(
+            None if asked.k is None else whole_number("k", asked.k, 1, MAX_K),
+            None if asked.eps is None else fraction("eps", asked.eps),
+            one_of("bound", asked.bound, BOUNDS),
+            None if asked.delta is None else fraction("delta", asked.delta),
+            0 if asked.expected_rows is None else whole_number("expected_rows", asked.expected_rows, 1, MAX_ROWS),
+        )
+
+    def points(self, rows: int) -> int:
+        return max(rows, self.expected_rows, 2)
+
+    def needed_k(self, rows: int, eps: float) -> int:
+        return min_dim(self.points(rows), eps, bound=self.bound, delta=self.delta)
+
+    def least_eps(self, rows: int, k: int) -> float | None:
+        return supported_eps(self.points(rows), k, bound=self.bound, delta=self.delta)
+
+    def k_for(self, source: Source) -> int:
+        """Refuses an eps that needs k >= d, and says what would shrink the source."""
+        if self.k is not None:
+            return self.k
+        if self.eps is None:
+            raise InputError(f"Say how large the target should be: give {option('eps')} or {option('k')}.")
+        rows, d = self.points(source.rows), source.columns
+        if (k := self.needed_k(rows, self.eps)) < d:
+            return k
+        if (least := self.least_eps(rows, d - 1) if d > 1 else None) is None:
+            cure = f"No eps shrinks data this narrow under this bound; give {option('k')} to choose the size yourself."
+        else:
+            text = eps_text(least)
+            text = repr(least) if float(text) >= 1 or self.needed_k(rows, float(text)) >= d else text
+            cure = f"The smallest eps that would shrink it is {text}; or give {option('k')}."
+        if rows < d and rows <= isometry.MAX_ROWS:
+            cure += f" {option('method', 'isometry')} needs at most {rows} columns and distorts nothing."
+        raise InputError(
+            f"eps {self.eps:g} needs k = {k} for {rows} rows, but the source has only d = {d} columns. {cure}"
+        )
+
+    def warn_unless_shrinking(self, d: int) -> None:
+        if self.k is not None and self.k >= d:
+            warn(f"k = {self.k} is not below the source's d = {d} columns, so nothing is shrunk.")
 
 
 def eps_text(eps: float) -> str:
     """Rounded up, so that the figure shown really is supported."""
     scale = 10 ** (2 - math.floor(math.log10(eps)))
     return f"{math.ceil(eps * scale - 1e-6) / scale:g}"
-
-
-def warn_unless_shrinking(k: int, d: int) -> None:
-    if k >= d:
-        warn(f"k = {k} is not below the source's d = {d} columns, so nothing is shrunk.")
-
-
-def no_shrinking(rows: int, d: int, k: int, eps: float, bound: str, delta: float | None) -> str:
-    """Why an eps that needs k >= d is of no use, and what would be."""
-    least = supported_eps(rows, d - 1, bound=bound, delta=delta) if d > 1 else None
-    if least is None:
-        cure = "No eps shrinks data this narrow under this bound; give --k to choose the size yourself."
-    else:
-        text = eps_text(least)
-        if float(text) >= 1 or min_dim(rows, float(text), bound=bound, delta=delta) >= d:
-            text = repr(least)
-        cure = f"The smallest eps that would shrink it is {text}; or give --k."
-    if rows < d and rows <= isometry.MAX_ROWS:
-        cure += f" --method isometry needs at most {rows} columns and distorts nothing."
-    return f"eps {eps:g} needs k = {k} for {rows} rows, but the source has only d = {d} columns. {cure}"

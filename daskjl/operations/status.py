@@ -1,6 +1,5 @@
 """The state of a target, told without a cluster."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -38,7 +37,7 @@ class Status(Result):
     notes: tuple[str, ...]
 
     def headline(self) -> str:
-        again = "Run the same project command again"
+        again = "Project it again"
         return {
             "complete": f"{self.target} is complete.",
             "incomplete": f"{self.target} is incomplete. {again} to finish it, unless a run is still going.",
@@ -58,15 +57,14 @@ class Status(Result):
         return list(self.notes)
 
 
-def status(target: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Status:
-    """Whether a target is `complete`, `incomplete`, or `stale`: finished, but its source has changed since."""
+def status_of(target: object, storage_options: Mapping[str, Any] | None) -> Status:
     place = target_location(target, storage_options)
     node = node_at(place)
     record = record_of(node, str(place))
     array = TargetArray.from_node(place, node) if node else None
     if record is None or array is None:
         cause = "is not a target that daskjl wrote" if node or files.names(place) else "does not exist or is empty"
-        raise InputError(f"{place} {cause}. Give the TARGET of a project command.")
+        raise InputError(f"{place} {cause}. Name an array that project wrote.")
 
     runner = ThreadRunner(0)
     work = Work(array, record.projection, record.non_finite)
@@ -108,3 +106,6 @@ def _recorded_source(record: Record, options: Mapping[str, Any] | None) -> tuple
 def _same_stamp(record: Record, source: Source) -> bool:
     recorded = record.source["stamp"]
     return record.complete and recorded is not None and recorded == source.stamp()
+
+
+status = __import__("daskjl.api.status", fromlist=["status"]).status  # until its importers have moved

@@ -33,16 +33,16 @@ def test_given_k_it_answers_with_eps(bound):
 
 def test_advice():
     wide = scipy.sparse.random_array((50, 10**6), density=1e-5, format="csr", rng=0)
-    assert "--method isometry" in str(daskjl.plan(wide, eps=0.2))
-    assert "--method sparse" in str(daskjl.plan(wide, eps=0.2))
+    assert "the method isometry" in str(daskjl.plan(wide, eps=0.2))
+    assert "the method sparse" in str(daskjl.plan(wide, eps=0.2))
     assert "--method" not in str(daskjl.plan(rows=10**5, columns=10**5, eps=0.2))
 
 
 @pytest.mark.parametrize(
     ("keywords", "match"),
     [
-        ({"rows": 10, "eps": 0.1}, "both its rows"),
-        ({"rows": 10, "columns": 10}, "Give eps"),
+        ({"rows": 10, "eps": 0.1}, "both rows and columns"),
+        ({"rows": 10, "columns": 10}, "give eps or k"),
         ({"rows": 1000, "columns": 100, "eps": 0.1}, "only d = 100"),
         ({"rows": 10**30, "columns": 100, "k": 5}, "limit"),
     ],

@@ -69,5 +69,5 @@ def _notes(updater: Updater, updated: Updated, verification: Verification) -> tu
         return ()
     larger = f" k = {verification.suggested_k} probably would hold." if verification.suggested_k else ""
     if record.seed_settled:
-        return (f"Seed {seed} is kept, since rows projected with it may be in use; --overwrite starts anew.{larger}",)
+        return (f"Seed {seed} is kept, since rows projected with it may be in use; overwrite starts anew.{larger}",)
     return (f"None of the seeds {first} to {seed} held; the target has the last one.{larger}",)

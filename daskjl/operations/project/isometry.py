@@ -1,18 +1,27 @@
-"""The projection without distortion: the rows' coordinates in their own span, from their Gram matrix."""
+"""The projection without distortion: the rows' coordinates in their own span, from their Gram matrix.
+
+It has no matrix and needs all rows at once, so it replaces parts of the request and of the updater.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from daskjl.arrays import Block, Dense
+from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
-from daskjl.operations.project.tasks import Origin, Strip, Work, write_bands
+from daskjl.operations.project.request import Request
+from daskjl.operations.project.survey import Survey
+from daskjl.operations.project.tasks import Origin, Strip, Work, origins_of, write_bands
+from daskjl.operations.project.update import Updated, Updater
+from daskjl.operations.scan import RowReader
 from daskjl.sources.source import Source
+from daskjl.spelling import option
+from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
+from daskjl.targets.record import Record
 from daskjl.transforms import isometry
 from daskjl.units import size_text
 
@@ -21,20 +30,45 @@ VALUES_PER_READ = 2**24
 MOST_SHARES = 64
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    kept: Any
-    """A handle to a Strip of all rows, which stays on a worker."""
+class IsometryRequest(Request):
+    notes = ("isometry depends on the data: new rows cannot be added to this target or mapped into its space.",)
+    sized_by_eps = False
 
-    k: int
+    def __post_init__(self) -> None:
+        if self.sizing.k or self.options or self.sizing.expected_rows or self.attempts > 1:
+            raise InputError("isometry is computed from the data: it takes no k, options, expected rows or attempts.")
+
+    def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
+        if source.rows > isometry.MAX_ROWS:
+            raise InputError(
+                f"isometry holds an n x n matrix and takes at most {isometry.MAX_ROWS} rows, "
+                f"but {source.name} has {source.rows}. Use another method."
+            )
+        return {"method": self.method, "d": source.columns, "k": k or 0, "seed": self.seed}
 
 
-def refuse_too_large(source: Source) -> None:
-    if source.rows > isometry.MAX_ROWS:
-        raise InputError(
-            f"isometry holds an n x n matrix and takes at most {isometry.MAX_ROWS} rows, "
-            f"but {source.name} has {source.rows}. Use another method."
-        )
+class IsometryUpdater(Updater):
+    def create(self, record: Record) -> Updated:
+        self.check_workers()
+        source = self.source
+        # The bands' height must be known before the rank is, to take their origins before reading.
+        array = self._new_array(min(source.rows, source.columns))
+        bands = range(array.bands)
+        origins = origins_of(Work(array, record.projection, record.non_finite, self.request.checksum), source, bands)
+        kept, k = compute_coordinates(source, record.non_finite, self.runner)
+        array, record = replace(array, k=k), replace(record, projection={**record.projection, "k": k})
+        self.writer.start_afresh(array, record)
+        work = Work(array, record.projection, record.non_finite)
+        self.runner.gather(write_coordinates, [(work, self.writer.claim, source, bands, origins, kept)])
+        return self._seal(array, record, array.rows)
+
+    def _catch_up(self, before: TargetArray, record: Record, unfinished: Record, found: Survey) -> Updated:
+        if record.complete:
+            raise InputError(
+                f"The target {before.location} no longer matches its source. isometry depends on all the data, so rows "
+                f"cannot be added or changed: compute it anew with {option('overwrite', True)}, which moves every row."
+            )
+        return self.create(unfinished)
 
 
 def memory_needed(source: Source) -> int:
@@ -42,11 +76,13 @@ def memory_needed(source: Source) -> int:
     return 4 * 8 * source.rows**2 + 3 * block + source.tile_memory(source.rows)
 
 
-def compute_coordinates(source: Source, non_finite: str, runner: Runner) -> Coordinates:
+def compute_coordinates(source: Source, non_finite: str, runner: Runner) -> tuple[Any, int]:
+    """A handle to a Strip of all rows, which stays on a worker, and its width."""
     if (needed := memory_needed(source)) > runner.memory:
         raise InputError(
             f"isometry of {source.rows} rows needs {size_text(needed)} of memory, but a task may use "
-            f"{size_text(runner.memory)}. Give each worker more --memory or fewer --threads, or use another method."
+            f"{size_text(runner.memory)}. Give each worker more {option('memory')} or fewer {option('threads')}, "
+            "or use another method."
         )
     width = _read_width(source)
     width *= -(-source.columns // (width * MOST_SHARES))
@@ -61,7 +97,7 @@ def compute_coordinates(source: Source, non_finite: str, runner: Runner) -> Coor
             runner.gather(_width, [(total,)])
             advance(wave[-1].stop - wave[0].start)
     kept = runner.keep(_coordinates, total, non_finite)
-    return Coordinates(kept, runner.gather(_width, [(kept,)])[0])
+    return kept, runner.gather(_width, [(kept,)])[0]
 
 
 def write_coordinates(
@@ -80,12 +116,10 @@ def _read_width(source: Source) -> int:
 def _gram_share(source: Source, columns: range, non_finite: str) -> Strip:
     total = Strip(np.zeros((source.rows, source.rows)), np.zeros(source.rows, np.int64))
     for first in columns[:: _read_width(source)]:
-        block: Block = source.read(0, source.rows, range(first, min(first + _read_width(source), columns.stop)))
-        if non_finite == "error" and (found := first_non_finite(block)) is not None:
-            raise non_finite_error(source, found[0], first + found[1])
-        block, gaps = zero_non_finite(block)
-        total.values[:] += isometry.gram_share(block)
-        total.gaps[:] += gaps
+        panel = range(first, min(first + _read_width(source), columns.stop))
+        tile = RowReader(source, non_finite).read(range(source.rows), panel)
+        total.values[:] += isometry.gram_share(tile.values)
+        total.gaps[:] += tile.non_finite
     return total
 
 

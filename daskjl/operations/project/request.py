@@ -2,24 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from daskjl.checks import MAX_K, MAX_ROWS, MAX_SEED, fraction, one_of, valid_seed, whole_number
-from daskjl.distortion.bounds import BOUNDS, effective_delta, min_dim
+from daskjl.checks import MAX_SEED, one_of, valid_seed, whole_number
+from daskjl.choices import NonFinite, ProjectMethod
+from daskjl.distortion.bounds import effective_delta
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import POLICIES
-from daskjl.operations.sizing import no_shrinking
+from daskjl.operations.sizing import Sizing
 from daskjl.operations.verify import VerifySettings
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
+from daskjl.spelling import option
+from daskjl.targets.array import read_record
 from daskjl.targets.record import Record
 from daskjl.transforms.inputs import result_dtype
-from daskjl.transforms.registry import METHODS
-
-ISOMETRY = "isometry"
 
 
 @dataclass(frozen=True)
@@ -27,56 +27,73 @@ class Request:
     method: str
     seed: int
     options: Mapping[str, Any]
+    given: Projection | None
+    """The matrix that was handed in or is followed; the three fields above and k are then its own."""
 
-    k: int | None
-    """None if eps sizes the target, or the data does."""
-
-    eps: float | None
-    bound: str
-    delta: float | None
-    expected_rows: int
+    sizing: Sizing
     dtype: DTypeLike | None
     non_finite: str
     attempts: int
     verify: VerifySettings | None
+    checksum: bool
+    overwrite: bool
 
-    d: int | None = None
-    """Known beforehand only for a projection that was handed in."""
+    notes: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def of(cls, asked: SimpleNamespace) -> "Request":
+        """`asked` holds the keywords of `daskjl.project`."""
+        sizing, attempts = Sizing.of(asked), whole_number("attempts", asked.attempts)
+        given, followed_eps = _given(asked)
+        matrix = {"method": asked.method, "seed": asked.seed, "k": sizing.k, "s": asked.s}
+        matrix = {name: value for name, value in matrix.items() if value is not None}
+        matrix = matrix if given is None else _agreed(given, matrix)
+        sizing = replace(sizing, k=matrix.pop("k", None), eps=sizing.eps or followed_eps)
+        return cls(
+            method=one_of("method", matrix.pop("method", "srht"), get_args(ProjectMethod)),
+            seed=valid_seed(matrix.pop("seed", 0)),
+            options=matrix,
+            given=given,
+            sizing=sizing,
+            dtype=asked.dtype,
+            non_finite=one_of("non_finite policy", asked.non_finite, get_args(NonFinite)),
+            attempts=attempts,
+            verify=_verify_settings(asked.verify, sizing.eps, attempts),
+            checksum=asked.checksum,
+            overwrite=asked.overwrite,
+        )
+
+    def __post_init__(self) -> None:
+        if self.sizing.k is None and self.sizing.eps is None:
+            ways = f"{option('eps')}, {option('k')} or another target as {option('like')}"
+            raise InputError(f"Say how large the target should be: give {ways}.")
+        if self.seed + self.attempts - 1 > MAX_SEED:
+            raise InputError(f"{self.attempts} attempts from seed {self.seed} would pass the largest seed, {MAX_SEED}.")
 
     @property
     def sized_by_eps(self) -> bool:
-        return self.k is None and self.method != ISOMETRY
+        return self.sizing.k is None
 
     def dtype_for(self, source: Source) -> np.dtype[Any]:
         return result_dtype(source.dtype, self.dtype)
 
-    def k_for(self, rows: int) -> int:
-        if self.k is not None or self.eps is None or self.method == ISOMETRY:
-            return self.k or 0
-        return min_dim(max(rows, self.expected_rows, 2), self.eps, bound=self.bound, delta=self.delta)
-
-    def spec(self, d: int, k: int) -> dict[str, Any]:
-        if self.d not in (None, d):
-            raise InputError(f"The projection takes rows of {self.d} columns, but the source has {d}.")
-        if self.method == ISOMETRY:
-            return {"method": ISOMETRY, "d": d, "k": k, "seed": self.seed}
-        return Projection(d, k, method=self.method, seed=self.seed, **self.options).to_dict()
-
-    def new_spec(self, source: Source) -> dict[str, Any]:
-        k = self.k_for(source.rows)
-        if self.sized_by_eps and self.eps is not None and k >= source.columns:
-            rows = max(source.rows, self.expected_rows, 2)
-            raise InputError(no_shrinking(rows, source.columns, k, self.eps, self.bound, self.delta))
-        return self.spec(source.columns, k)
+    def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
+        """`k` is that of a target which is already there."""
+        if self.given is not None and self.given.d != source.columns:
+            raise InputError(
+                f"The projection takes rows of {self.given.d} columns, but the source has {source.columns}."
+            )
+        k = k or self.sizing.k_for(source)
+        return Projection(source.columns, k, method=self.method, seed=self.seed, **self.options).to_dict()
 
     def new_record(self, source: Source) -> Record:
         return Record(
-            projection=self.new_spec(source),
+            projection=self.spec(source),
             source=describe(source),
             requested_seed=self.seed,
-            eps=self.eps,
-            bound=self.bound if self.sized_by_eps else None,
-            delta=effective_delta(self.bound, self.delta) if self.sized_by_eps else None,
+            eps=self.sizing.eps,
+            bound=self.sizing.bound if self.sized_by_eps else None,
+            delta=effective_delta(self.sizing.bound, self.sizing.delta) if self.sized_by_eps else None,
             non_finite=self.non_finite,
         )
 
@@ -92,49 +109,18 @@ def describe(source: Source) -> dict[str, Any]:
     }
 
 
-def checked_request(
-    *,
-    given: Projection | None,
-    method: str | None,
-    seed: int | None,
-    options: Mapping[str, Any],
-    k: int | None,
-    eps: float | None,
-    bound: str,
-    delta: float | None,
-    expected_rows: int | None,
-    dtype: DTypeLike | None,
-    non_finite: str,
-    attempts: int,
-    verify: bool | Mapping[str, Any],
-) -> Request:
-    eps = None if eps is None else fraction("eps", eps)
-    attempts = whole_number("attempts", attempts)
-    request = Request(
-        method=one_of("method", "srht" if method is None else method, [*METHODS, ISOMETRY]),
-        seed=valid_seed(0 if seed is None else seed),
-        options={name: value for name, value in options.items() if value is not None},
-        k=None if k is None else whole_number("k", k, 1, MAX_K),
-        eps=eps,
-        bound=one_of("bound", bound, BOUNDS),
-        delta=None if delta is None else fraction("delta", delta),
-        expected_rows=0 if expected_rows is None else whole_number("expected_rows", expected_rows, 1, MAX_ROWS),
-        dtype=dtype,
-        non_finite=one_of("non_finite policy", non_finite, POLICIES),
-        attempts=attempts,
-        verify=_verify_settings(verify, eps, attempts),
-    )
-    if given is not None:
-        _refuse_contradictions(given, {"method": method, "seed": seed, "k": k, **request.options})
-        request = replace(request, method=given.method, seed=given.seed, options=given.options, k=given.k, d=given.d)
-    if request.method == ISOMETRY:
-        if k is not None or request.options or request.expected_rows or attempts > 1:
-            raise InputError("isometry is computed from the data: it takes no k, options, expected rows or attempts.")
-    elif request.k is None and eps is None:
-        raise InputError("Say how large the target should be: give eps (--eps), k (--k) or another target (--like).")
-    if request.seed + attempts - 1 > MAX_SEED:
-        raise InputError(f"{attempts} attempts from seed {request.seed} would pass the largest seed, {MAX_SEED}.")
-    return request
+def _given(asked: SimpleNamespace) -> tuple[Projection | None, float | None]:
+    """The matrix to use, and the eps of the target that it comes from."""
+    if asked.like is None:
+        if asked.projection is not None and not isinstance(asked.projection, Projection):
+            raise InputError(f"projection must be a daskjl.Projection, not {type(asked.projection).__name__}.")
+        return asked.projection, None
+    if asked.projection is not None:
+        raise InputError("Give either like or projection, not both.")
+    if asked.attempts != 1:
+        raise InputError("Another seed would leave the space of the target to follow: like allows no further attempts.")
+    record = read_record(asked.like, asked.storage_options)
+    return Projection.from_store(asked.like, asked.storage_options), record.eps if record else None
 
 
 def _verify_settings(verify: object, eps: float | None, attempts: int) -> VerifySettings | None:
@@ -148,12 +134,16 @@ def _verify_settings(verify: object, eps: float | None, attempts: int) -> Verify
     if keywords.get("eps") is None:
         keywords["eps"] = eps
     if attempts > 1 and keywords["eps"] is None:
-        raise InputError("attempts needs an eps to tell whether a seed holds: give --eps too.")
+        raise InputError(f"{option('attempts')} needs an eps to tell whether a seed holds: give {option('eps')} too.")
     return VerifySettings(**keywords)
 
 
-def _refuse_contradictions(given: Projection, asked: Mapping[str, Any]) -> None:
-    has = {"method": given.method, "seed": given.seed, "k": given.k, **given.options}
+def _agreed(given: Projection, asked: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters of the given matrix, which those that were asked for must not contradict."""
+    has = {name: value for name, value in given.to_dict().items() if name not in ("format", "d")}
     for name, value in asked.items():
-        if value is not None and value != has.get(name):
-            raise InputError(f"The projection to follow has {name} {has.get(name)}, not {value}. Leave {name} out.")
+        if value != has.get(name):
+            raise InputError(
+                f"The projection to follow has {name} {has.get(name)}, not {value}. Leave {option(name)} out."
+            )
+    return has

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskjl.arrays import Block, Dense
+from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.non_finite import first_non_finite
+from daskjl.operations.scan import CleanTile, RowReader, scan
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
+from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
 from daskjl.targets.receipts import Receipt, write_receipt
@@ -32,6 +34,10 @@ class Work:
     @property
     def matrix_digest(self) -> str:
         return hashlib.sha256(json.dumps(self.spec, sort_keys=True).encode()).hexdigest()[:16]
+
+    def reader(self, source: Source) -> RowReader:
+        """Under `error` the input is not searched at all: NaN and infinity show in the much smaller output."""
+        return RowReader(source, self.non_finite, searches=False)
 
 
 class Strip(NamedTuple):
@@ -72,25 +78,36 @@ def origins_of(work: Work, source: Source, bands: Sequence[int]) -> list[Origin]
     return list(map(Origin, files, (found.digest for found in source.fingerprints(rows, checksum=True))))
 
 
-def project_rows(work: Work, source: Source, rows: range) -> Iterator[Strip]:
-    transform, dtype = Projection.from_dict(work.spec).transform, work.array.dtype
-    projected: Dense = np.empty(0)
-    for tile in source.tiles(rows.start, rows.stop, min_rows=work.min_rows):
+class Projector:
+    """Listens to a pass. `strip` is the projection of the rows that the last tile completed, if it completed any."""
+
+    def __init__(self, work: Work) -> None:
+        self._transform, self._dtype = Projection.from_dict(work.spec).transform, work.array.dtype
+        self._spare: Dense = np.empty(0)
+        self.strip: Strip | None = None
+
+    def add(self, tile: CleanTile) -> None:
         height, width = tile.values.shape
+        if not isinstance(tile.values, np.ndarray):
+            self.strip = Strip(self._transform.apply_sparse(tile.values, self._dtype), tile.non_finite)
+            return
         if tile.column == 0:
-            gaps = np.zeros(height, np.int64)
-        values = _cleaned(work, tile.values, gaps)
-        if not isinstance(values, np.ndarray):
-            yield Strip(transform.apply_sparse(values, dtype), gaps)
-            continue
-        if tile.column == 0:
-            accumulator = transform.accumulator(height, dtype)
-            accumulator.spare = projected if len(projected) == height else None
-        accumulator.add(values)
-        if tile.column + width == source.columns:
-            projected = accumulator.finish()
-            del accumulator
-            yield Strip(projected, gaps)
+            self.strip, self._gaps = None, np.zeros(height, np.int64)
+            self._sums = self._transform.accumulator(height, self._dtype)
+            self._sums.spare = self._spare if len(self._spare) == height else None
+        self._sums.add(tile.values)
+        self._gaps += tile.non_finite
+        if tile.column + width == self._transform.d:
+            self._spare = self._sums.finish()
+            self.strip = Strip(self._spare, self._gaps)
+            del self._sums
+
+
+def project_rows(work: Work, source: Source, rows: range) -> Iterator[Strip]:
+    projector = Projector(work)
+    for _ in scan(work.reader(source), rows, [projector], min_rows=work.min_rows):
+        if projector.strip is not None:
+            yield projector.strip
 
 
 def project_share(work: Work, source: Source, rows: range, columns: range) -> Share:
@@ -99,11 +116,11 @@ def project_share(work: Work, source: Source, rows: range, columns: range) -> Sh
     share = Share(
         [np.empty((len(rows), transform.k), dtype) for _ in columns[::segment]], np.zeros(len(rows), np.int64)
     )
-    for tile in source.tiles(rows.start, rows.stop, min_rows=work.min_rows, columns=columns):
+    for tile in scan(work.reader(source), rows, min_rows=work.min_rows, columns=columns):
         height, width = tile.values.shape
         strip = slice(tile.row - rows.start, tile.row - rows.start + height)
-        values = np.asarray(_cleaned(work, tile.values, share.gaps[strip]))
-        column = tile.column
+        share.gaps[strip] += tile.non_finite
+        values, column = np.asarray(tile.values), tile.column
         while column < tile.column + width:
             if column % segment == 0:
                 accumulator = transform.accumulator(height, dtype, column)
@@ -193,21 +210,8 @@ def as_bands(array: TargetArray, bands: range, strips: Iterable[Strip]) -> Itera
                 yield Strip(joined.values[:height], joined.gaps[:height])
 
 
-def _cleaned(work: Work, values: Block, gaps: Dense) -> Block:
-    """Under `error` the input is not searched at all: NaN and infinity show in the much smaller output."""
-    if work.non_finite == "error":
-        return values
-    values, counts = zero_non_finite(values)
-    gaps += counts
-    return values
-
-
 def _explain_non_finite(work: Work, source: Source, row: int) -> InputError:
-    if work.non_finite == "error":
-        for tile in source.tiles(row, row + 1):
-            if (found := first_non_finite(tile.values)) is not None:
-                source.check_unchanged()  # a source that has vanished may read as NaN
-                return non_finite_error(source, row, tile.column + found[1])
-    dtype = work.array.dtype
-    cure = "Run again with --dtype float64 --overwrite" if dtype == np.float32 else "Scale the source down"
+    work.reader(source).check(row)
+    dtype, wider = work.array.dtype, f"{option('dtype', 'float64')} and {option('overwrite', True)}"
+    cure = f"Run again with {wider}" if dtype == np.float32 else "Scale the source down"
     return InputError(f"Row {row} of {source.name} is so large that its projection overflows {dtype}. {cure}.")

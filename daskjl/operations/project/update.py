@@ -12,8 +12,7 @@ from daskjl.errors import InputError, RunError
 from daskjl.execution.runner import Runner
 from daskjl.operations.partition import Partition, choose_band_rows, partition_work
 from daskjl.operations.preflight import require_shared
-from daskjl.operations.project import isometry
-from daskjl.operations.project.request import ISOMETRY, Request, describe
+from daskjl.operations.project.request import Request, describe
 from daskjl.operations.project.survey import Survey, survey
 from daskjl.operations.project.tasks import Work, origins_of, project_bands, project_share, write_shares
 from daskjl.projection import Projection
@@ -37,13 +36,10 @@ class Updater:
     source: Source
     writer: TargetWriter
     runner: Runner
-    checksum: bool
 
     def create(self, record: Record) -> Updated:
         """Replace whatever is there. All that can be refused is refused before that."""
         self.check_workers()
-        if self.request.method == ISOMETRY:
-            return self._create_isometry(record)
         array = self._new_array(record.projection["k"])
         partition = self._partition(array, record, array.rows)
         self.writer.start_afresh(array, record)
@@ -57,12 +53,12 @@ class Updater:
         unfinished = replace(record, source=describe(source), complete=False, verification=None, verified_with=None)
         if not record.complete and not bands_with_receipts(array.location):
             return self.create(unfinished)
-        thorough = self.checksum or not record.complete
+        thorough = self.request.checksum or not record.complete
         if thorough:
             self.check_workers()
         same_stamp = record.source["stamp"] is not None and record.source == unfinished.source
         unread = None if same_stamp and not thorough else source
-        work = Work(array, record.projection, record.non_finite, self.checksum)
+        work = Work(array, record.projection, record.non_finite, self.request.checksum)
         found = survey(work, unread, self.runner, claim=self.writer.claim, thorough=thorough)
         rows_to_do = array.rows - found.rows_current
         if record.complete and not rows_to_do and array == before:
@@ -71,10 +67,11 @@ class Updater:
                 record = replace(record, source=unfinished.source)
                 self.writer.save(array, record)
             return Updated(array, record, 0)
-        if self.request.method == ISOMETRY:
-            return self._redo_isometry(unfinished, changed=record.complete)
-        partition = None
-        if rows_to_do:
+        return self._catch_up(before, record, unfinished, found)
+
+    def _catch_up(self, before: TargetArray, record: Record, unfinished: Record, found: Survey) -> Updated:
+        array, partition = replace(before, rows=self.source.rows), None
+        if rows_to_do := array.rows - found.rows_current:
             self.check_workers()
             partition = self._partition(array, record, rows_to_do)
         record = replace(unfinished, seed_settled=record.seed_settled or record.complete)
@@ -99,7 +96,7 @@ class Updater:
 
     def _new_array(self, k: int) -> TargetArray:
         source, dtype = self.source, self.request.dtype_for(self.source)
-        band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.expected_rows))
+        band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.sizing.expected_rows))
         zarr_format = self.writer.parents.zarr_format
         return TargetArray(self.writer.claim.target, zarr_format, source.rows, k, band_rows, dtype)
 
@@ -116,7 +113,7 @@ class Updater:
         )
 
     def _project(self, array: TargetArray, record: Record, partition: Partition, found: Survey) -> None:
-        work = Work(array, record.projection, record.non_finite, self.checksum, partition.min_rows)
+        work = Work(array, record.projection, record.non_finite, self.request.checksum, partition.min_rows)
         split = len(partition.column_shares) > 1
 
         def jobs() -> Iterator[tuple[Any, ...]]:
@@ -141,27 +138,6 @@ class Updater:
                 # What looks like a damaged chunk may be a source that is being rewritten.
                 self.source.check_unchanged()
                 raise
-
-    def _create_isometry(self, record: Record) -> Updated:
-        source = self.source
-        # The bands' height must be known before the rank is, to take their origins before reading.
-        array = self._new_array(min(source.rows, source.columns))
-        bands = range(array.bands)
-        origins = origins_of(Work(array, record.projection, record.non_finite, self.checksum), source, bands)
-        found = isometry.compute_coordinates(source, record.non_finite, self.runner)
-        array, record = replace(array, k=found.k), replace(record, projection={**record.projection, "k": found.k})
-        self.writer.start_afresh(array, record)
-        work = Work(array, record.projection, record.non_finite)
-        self.runner.gather(isometry.write_coordinates, [(work, self.writer.claim, source, bands, origins, found.kept)])
-        return self._seal(array, record, array.rows)
-
-    def _redo_isometry(self, record: Record, *, changed: bool) -> Updated:
-        if changed:
-            raise InputError(
-                f"The target {self.writer.claim.target} no longer matches its source. isometry depends on all the "
-                "data, so rows cannot be added or changed: compute it anew with --overwrite, which moves every row."
-            )
-        return self.create(record)
 
     def _seal(self, array: TargetArray, record: Record, rows_projected: int) -> Updated:
         found = self.confirm_source(array, record)

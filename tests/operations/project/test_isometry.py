@@ -27,7 +27,7 @@ def test_rows_cannot_be_added(tmp_path):
     assert "depends on the data" in str(daskjl.project(source, target, method="isometry"))
     assert daskjl.project(source, target, method="isometry").rows_projected == 0
     zarr.open_array(source).append(random_rows(1, seed=1))
-    with pytest.raises(daskjl.InputError, match=r"cannot be added.*--overwrite"):
+    with pytest.raises(daskjl.InputError, match=r"cannot be added.*overwrite=True"):
         daskjl.project(source, target, method="isometry")
     with pytest.raises(daskjl.InputError, match="isometry"):
         daskjl.project(random_rows(5), tmp_path / "z", like=target)

@@ -63,7 +63,7 @@ def test_bands_with_gaps_are_redone_when_the_policy_changes(tmp_path):
 def test_overflow_is_not_mistaken_for_a_gap(tmp_path, policy):
     x = random_rows()
     x[17] = 3e38
-    with pytest.raises(daskjl.InputError, match=r"Row 17 .* overflows float32.*--dtype float64"):
+    with pytest.raises(daskjl.InputError, match=r"Row 17 .* overflows float32.*dtype=.float64"):
         daskjl.project(x, tmp_path / "y", k=32, non_finite=policy)
 
 

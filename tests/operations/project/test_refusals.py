@@ -44,7 +44,7 @@ def refused(home, match, source="store/x", target="new/y", **keywords):
         ({"k": 8, "method": "gausian"}, "Did you mean 'gaussian'"),
         ({"k": 8, "dtype": "int8"}, "float32 or float64"),
         ({"k": 8, "non_finite": "drop"}, "error, zero, skip"),
-        ({"k": 8, "colour": 1}, "colour"),
+        ({"k": 8, "overwite": 1}, "Did you mean .overwrite"),
         ({"k": 8, "attempts": 2}, "needs an eps"),
         ({"k": 8, "verify": {"modus": "exact"}}, "Did you mean 'mode'"),
         ({"k": 8, "verify": {"mode": "exact", "pairs": 10}}, "44,?850"),
@@ -55,7 +55,7 @@ def refused(home, match, source="store/x", target="new/y", **keywords):
         ({"projection": daskjl.Projection(700, 4), "seed": 1}, "seed 0, not 1"),
         ({"like": "store/x"}, "store/x"),
         ({"k": 8, "client": "tcp://127.0.0.1:1"}, "Client"),
-        ({"k": 8, "client": ThreadRunner(1, 1_000_000)}, "needs .* of memory.*--memory"),
+        ({"k": 8, "client": ThreadRunner(1, 1_000_000)}, "needs .* of memory.*more memory or fewer threads"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::daskjl.DaskJLWarning")
@@ -117,7 +117,7 @@ def test_overwrite_replaces_nothing_but_an_array(home, target, match):
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_foreign_array_is_replaced_only_when_asked_and_then_wholly(home, zarr_format):
     stored(home / "y", np.ones((900, 9)), (10, 3), zarr_format=zarr_format)
-    refused(home, "did not write.*--overwrite", target="y", k=32)
+    refused(home, "did not write.*overwrite=True", target="y", k=32)
     daskjl.project("store/x", "y", k=32, overwrite=True)
     daskjl.project("store/x", "clean", k=32)
     assert_projection_of("y", random_rows())

@@ -1,0 +1,91 @@
+"""The function `plan`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from daskjl.api.entry import public
+from daskjl.choices import Bound, Method, SourceLike
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
+    from daskjl.execution.choose import ClientLike
+    from daskjl.operations.plan import Plan
+
+
+@public
+def plan(
+    source: SourceLike = None,
+    eps: float | None = None,
+    *,
+    rows: int | None = None,
+    columns: int | None = None,
+    k: int | None = None,
+    bound: Bound = "exact",
+    delta: float | None = None,
+    method: Method = "srht",
+    s: int | None = None,
+    dtype: DTypeLike | None = None,
+    expected_rows: int | None = None,
+    client: ClientLike = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Plan:
+    """Tell the k that an eps needs, or the eps that a k supports, with sizes, tasks and memory.
+
+    No values are read, and nothing is written.
+
+    Parameters
+    ----------
+    source : path, URL or array, optional
+        The matrix whose rows are points.
+    eps : float, optional
+        The distortion of squared distances to allow, between 0 and 1.
+    rows : int, optional
+        Rows of a source that does not exist yet.
+    columns : int, optional
+        Columns of a source that does not exist yet.
+    k : int, optional
+        Columns of the target.
+    bound : str
+        The rule that gives k for an eps.
+    delta : float, optional
+        The chance that the bound may fail, by default 0.01.
+    method : str
+        The family of the matrix.
+    s : int, optional
+        Non-zeros for each source column, for the method sparse.
+    dtype : str or numpy.dtype, optional
+        The type of the target: float32 or float64. By default float64 for a float64 source, and float32 for all others.
+    expected_rows : int, optional
+        Size k for this many rows, to leave room for growth.
+    client : distributed.Client, optional
+        The cluster whose workers and memory to plan for. By default the current Dask client, or else this machine.
+    storage_options : mapping, optional
+        Options for an object store, such as its endpoint and credentials.
+
+    Returns
+    -------
+    Plan
+        The sizes, the answer of each bound, and advice.
+
+    Raises
+    ------
+    InputError
+        For bad arguments, or an eps that needs as many columns as the source has.
+
+    Examples
+    --------
+    >>> import daskjl
+    >>> planned = daskjl.plan(rows=1_000_000, columns=100_000, eps=0.1)
+    >>> planned.k == daskjl.min_dim(1_000_000, 0.1)
+    True
+    >>> planned.target_bytes == 1_000_000 * planned.k * 4
+    True
+    """
+    asked = SimpleNamespace(**locals())
+    from daskjl.operations.plan import plan_as_asked
+
+    return plan_as_asked(asked)
