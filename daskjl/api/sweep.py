@@ -57,7 +57,8 @@ def sweep(
     trials : int, default 10
         Seeds for each method and k. Trial t uses the matrix of `seed + t`.
     methods : list of str, or text with commas, default "srht"
-        The methods to compare.
+        The methods to compare, and the baselines pca and truncate. "truncate" keeps the first k columns; "pca" is
+        fitted on rows outside the sample, which is then at most half of the source.
     s : int, optional
         Entries for each source column, with the method sparse.
     sample_rows : int, optional

@@ -88,7 +88,7 @@ def verification_content(report: Verification) -> Content:
 def sweep_content(sweep: Sweep) -> Content:
     clean = sweep.smallest_clean()
     least = min(setting.violation_rate_mean for setting in sweep.results)
-    spread = f"Means of {sweep.results[0].trials:,} trials, ± one standard deviation, as in the charts' bars."
+    spread = f"Means of {sweep.most_trials():,} trials, ± one standard deviation, as in the charts' bars."
     return Content(
         operation="sweep",
         tone="good" if clean else "blue",

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from daskjl.checks import MAX_SEED, fraction, valid_seed, whole_number
+from daskjl.checks import MAX_SEED, fraction, one_of, valid_seed, whole_number
 from daskjl.errors import InputError, warn
+from daskjl.operations.sweep.report import BASELINES
 from daskjl.operations.trials.trial import projection_memory
 from daskjl.projection import Projection
 from daskjl.spelling import option
+from daskjl.transforms.registry import METHODS
 
 DEFAULT_EPS = 0.1
 MAX_TRIALS = 100_000
@@ -33,7 +35,7 @@ class Grid:
         cls, dims: object, methods: object, trials: object, seed: object, eps: object, options: Mapping[str, Any]
     ) -> "Grid":
         sizes = [whole_number("Each k in dims", _number(k)) for k in _items("dims", dims, "500,250,100")]
-        names = [str(method) for method in _items("methods", methods, "srht,sparse")]
+        names = [_known_method(method) for method in _items("methods", methods, "srht,sparse")]
         known = {name for method in names for name in _option_names(method)}
         options = {name: value for name, value in options.items() if value is not None}
         for name in options:
@@ -57,23 +59,28 @@ class Grid:
         return list(product(self.methods, self.dims))
 
     def projections(self, d: int) -> Iterator[Projection]:
-        """All trials of each setting in turn."""
+        """All trials of each random matrix in turn."""
         for first in self._firsts(d):
             for trial in range(self.trials):
                 yield first.with_seed((self.seed + trial) % (MAX_SEED + 1))
 
     def memory(self, d: int, rows: int, dtype: str) -> int:
-        return max(projection_memory(first, rows, dtype) for first in self._firsts(d))
+        return max((projection_memory(first, rows, dtype) for first in self._firsts(d)), default=0)
 
     def _firsts(self, d: int) -> Iterator[Projection]:
         for method, k in self.settings():
-            options = {name: value for name, value in self.options.items() if name in _option_names(method)}
-            yield Projection(d, k, method=method, seed=self.seed, **options)
+            if method not in BASELINES:
+                options = {name: value for name, value in self.options.items() if name in _option_names(method)}
+                yield Projection(d, k, method=method, seed=self.seed, **options)
+
+
+def _known_method(method: object) -> str:
+    """`isometry` is left to Projection, which explains why it cannot be tried."""
+    return "isometry" if method == "isometry" else one_of("method", method, [*METHODS, *BASELINES])
 
 
 def _option_names(method: str) -> Iterable[str]:
-    """Also refuses an unknown method."""
-    return Projection(2, 1, method=method).options
+    return () if method in BASELINES else Projection(2, 1, method=method).options
 
 
 def _items(name: str, value: object, example: str) -> list[object]:

@@ -1,15 +1,17 @@
 """Running the trials of a sweep."""
 
-from itertools import islice
+from typing import Any
 
+from daskjl.arrays import Dense
 from daskjl.distortion import kmeans
 from daskjl.distortion.bounds import min_dim
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.scan import RowReader, admit
+from daskjl.operations.sweep.baselines import count_components, principal_scores, rows_for_pca, run_baseline
 from daskjl.operations.sweep.downstream import Classifier, Unprojected
 from daskjl.operations.sweep.grid import Grid
-from daskjl.operations.sweep.report import Baseline, Sweep
+from daskjl.operations.sweep.report import BASELINES, Baseline, Sweep
 from daskjl.operations.sweep.summary import summarise
 from daskjl.operations.trials.sample import default_rows, keep_sample, shuffled_rows
 from daskjl.operations.trials.trial import Measures, run_trial
@@ -31,9 +33,13 @@ def sweep_rows(
         raise InputError(f"{source.name} has one row, and a distance takes two.")
     admit(source, runner)
     drawn = default_rows(source) if sample_rows is None else min(sample_rows, source.rows)
+    fitted = 0
+    if "pca" in grid.methods:
+        drawn, fitted = rows_for_pca(source, drawn, given=sample_rows is not None)
     dtype = result_dtype(source.dtype, None).name
-    trial_bytes = grid.memory(source.columns, drawn, dtype)
-    sample, census = keep_sample(runner, reader, shuffled_rows(source, drawn, grid.seed), trial_bytes)
+    numbers = shuffled_rows(source, drawn, grid.seed)
+    sample, census = keep_sample(runner, reader, numbers, grid.memory(source.columns, drawn, dtype))
+    scores = _keep_scores(runner, reader, grid, sample, numbers, fitted, notes) if fitted else None
 
     unprojected = baseline = None
     if clusters is not None:
@@ -43,13 +49,7 @@ def sweep_rows(
         unprojected = runner.keep(Unprojected, sample, clusters, grid.seed, sampled)
         (baseline,) = runner.gather(Unprojected.baseline, [(unprojected,)])
 
-    measured: dict[int, Measures] = {}
-    jobs = ((sample, projection, dtype, grid.eps, unprojected) for projection in grid.projections(source.columns))
-    with runner.progress.stage("Sweeping", len(grid.settings()) * grid.trials, "trials") as advance:
-        for position, measures in runner.map(run_trial, jobs):
-            measured[position] = measures
-            advance(1)
-    in_order = (measured[position] for position in range(len(measured)))
+    trials = _run_trials(runner, grid, source.columns, dtype, sample, scores, unprojected)
     return Sweep(
         source=source.name,
         rows=source.rows,
@@ -64,10 +64,45 @@ def sweep_rows(
         clusters=clusters,
         kmeans_k=None if clusters is None else kmeans.columns_needed(clusters, grid.eps),
         baseline=baseline,
-        results=tuple(summarise(*pair, [*islice(in_order, grid.trials)], grid.eps, census) for pair in grid.settings()),
+        results=tuple(summarise(*pair, trials[pair], grid.eps, census) for pair in grid.settings()),
         notes=(*notes, *_advice(baseline)),
         command="",
     )
+
+
+def _keep_scores(
+    runner: Runner, reader: RowReader, grid: Grid, sample: Any, numbers: Dense, fitted: int, notes: list[str]
+) -> Any:
+    source = reader.source
+    others = shuffled_rows(source, fitted, grid.seed, without=numbers)
+    held, census = keep_sample(runner, reader, others, source.nbytes * len(numbers) // source.rows)
+    scores = runner.keep(principal_scores, sample, held)
+    (components,) = runner.gather(count_components, [(scores,)])
+    limit = f", which give only {components:,} components" if components < max(grid.dims) else ""
+    notes.append(f"pca was fitted on {len(census.numbers):,} rows outside the sample{limit}.")
+    return scores
+
+
+def _run_trials(
+    runner: Runner, grid: Grid, d: int, dtype: str, sample: Any, scores: Any, unprojected: Any
+) -> dict[tuple[str, int], list[Measures]]:
+    """A baseline is the same every time, so it has one trial."""
+    trials: dict[tuple[str, int], list[Measures]] = {}
+    fixed = [(method, k) for method, k in grid.settings() if method in BASELINES]
+    random = [setting for setting in grid.settings() if setting not in fixed]
+    with runner.progress.stage("Sweeping", len(random) * grid.trials + len(fixed), "trials") as advance:
+        measured: dict[int, Measures] = {}
+        jobs = ((sample, projection, dtype, grid.eps, unprojected) for projection in grid.projections(d))
+        for position, measures in runner.map(run_trial, jobs):
+            measured[position] = measures
+            advance(1)
+        for position, measures in sorted(measured.items()):
+            trials.setdefault(random[position // grid.trials], []).append(measures)
+        baselines = ((sample, scores if method == "pca" else None, k, grid.eps, unprojected) for method, k in fixed)
+        for position, measures in runner.map(run_baseline, baselines):
+            trials[fixed[position]] = [measures]
+            advance(1)
+    return trials
 
 
 def _advice(baseline: Baseline | None) -> list[str]:

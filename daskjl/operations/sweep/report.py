@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 from daskjl.operations.result import Result
 
+BASELINES = ("pca", "truncate")
+"""For comparison only: `project` has neither."""
+
 
 class Measure(NamedTuple):
     """Something measured in every trial. A Setting has its `{key}_mean` and `{key}_std`."""
@@ -123,7 +126,13 @@ class Sweep(Result):
         return getattr(self.baseline, measure.key, None)
 
     def smallest_clean(self) -> Setting | None:
-        return min((s for s in self.results if s.trials_clean == s.trials), key=lambda s: s.k, default=None)
+        return min((s for s in self._contenders() if s.trials_clean == s.trials), key=lambda s: s.k, default=None)
+
+    def most_trials(self) -> int:
+        return max(setting.trials for setting in self.results)
+
+    def _contenders(self) -> list[Setting]:
+        return [setting for setting in self.results if setting.method not in BASELINES] or list(self.results)
 
     def headline(self) -> str:
         if self.pairs == self.zero_pairs:
@@ -134,7 +143,7 @@ class Sweep(Result):
                 f"k {best.k:,} ({best.method}) is the smallest tried that kept all {pairs} within eps {self.eps:g} "
                 "in every trial."
             )
-        best = min(self.results, key=lambda setting: setting.violation_rate_mean)
+        best = min(self._contenders(), key=lambda setting: setting.violation_rate_mean)
         return (
             f"No k tried kept all {pairs} within eps {self.eps:g} in every trial; at best, with k {best.k:,} "
             f"({best.method}), {VIOLATION_RATE.text(best.violation_rate_mean)} of them violate."
@@ -146,7 +155,7 @@ class Sweep(Result):
         zero = f", {self.zero_pairs:,} of them zero pairs" if self.zero_pairs else ""
         facts = [
             ("sample", f"{size} rows{skipped}, {self.d:,} columns; {self.pairs:,} pairs{zero}"),
-            ("trials", f"{self.results[0].trials:,} for each method and k, from seed {self.seed}"),
+            ("trials", f"{self.most_trials():,} for each method and k, from seed {self.seed}"),
             ("bound", f"k {self.bound_k:,} for any {self.rows:,} rows at eps {self.eps:g}"),
         ]
         if self.kmeans_k is not None:

@@ -99,8 +99,13 @@ def default_rows(source: Source) -> int:
     return min(source.rows, DEFAULT_ROWS, max(fitting, LEAST_DEFAULT_ROWS))
 
 
-def shuffled_rows(source: Source, count: int, seed: int) -> Dense:
-    return np.random.default_rng(seed).choice(source.rows, count, replace=False)
+def shuffled_rows(source: Source, count: int, seed: int, without: Dense | None = None) -> Dense:
+    """Drawn uniformly."""
+    taken = np.zeros(0, np.int64) if without is None else without
+    rows = np.random.default_rng([seed, 1] if len(taken) else seed).choice(
+        source.rows, count + len(taken), replace=False
+    )
+    return rows[~np.isin(rows, taken)][:count]
 
 
 def keep_sample(runner: Runner, reader: RowReader, numbers: Dense, trial_bytes: int) -> tuple[Any, Census]:

@@ -26,7 +26,10 @@ def run_trial(
     projected = projection.apply(sample.distinct, dtype)
     if not np.isfinite(projected).all():
         raise InputError(f"The source's values are so large that their projection overflows {dtype}. Scale them down.")
-    distances = squared_distances(projected)
+    return measure(sample, squared_distances(projected), eps, further)
+
+
+def measure(sample: Sample, distances: Dense, eps: float, further: Callable[[Dense], Measures] | None) -> Measures:
     distortions = distances / sample.distances
     distortions -= 1
     np.abs(distortions, out=distortions)
