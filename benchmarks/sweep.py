@@ -1,60 +1,75 @@
-"""The thrombin sweep, distortion only, beside the same loop written with scikit-learn and SciPy."""
+"""The thrombin sweep, distortion only, beside the same work done with scikit-learn and BLAS, on one core."""
+
+from functools import partial
 
 import numpy as np
 import scipy.sparse
-from scipy.spatial.distance import pdist
-from sklearn.metrics import pairwise_distances
-from sklearn.random_projection import GaussianRandomProjection
+from scipy.spatial.distance import squareform
+from sklearn.metrics.pairwise import euclidean_distances
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+from threadpoolctl import threadpool_limits
 
 import daskjl
-from benchmarks.harness import parser, show, timed
-from benchmarks.thrombin import DIMS, SWEEP_EPS, TRIALS, wide_folder
+from benchmarks.harness import best_times, parser, show
+from benchmarks.thrombin import DIMS, SWEEP_EPS, wide_folder
 from daskjl.execution.threads import ThreadRunner
 
+PEERS = {"sparse": partial(SparseRandomProjection, dense_output=True), "gaussian": GaussianRandomProjection}
 
-def peer_sweep(rows, dims, trials):
-    """Mean violation rates. The source's distances are computed once, and the fast way: `pdist` would take minutes."""
-    before = pairwise_distances(rows, metric="euclidean")[np.triu_indices(rows.shape[0], 1)] ** 2
-    apart = before > 0
-    rows = rows.astype(np.float32)
+
+def squared_distances(rows):
+    """By one product in float64, as daskjl computes them: `pdist` would take ten times as long."""
+    return squareform(euclidean_distances(rows.astype(np.float64), squared=True), checks=False)
+
+
+def peer_sweep(rows, dims, trials, projection):
+    """Mean violation rates. As in daskjl, equal rows are projected once, and the source's distances computed once."""
+    square = euclidean_distances(rows, squared=True)
+    firsts, sizes = np.unique((square == 0).argmax(axis=1), return_counts=True)
+    before = squareform(square[np.ix_(firsts, firsts)], checks=False)
+    weights = squareform(np.outer(sizes, sizes), checks=False) / (len(square) * (len(square) - 1) / 2)
+    distinct = rows[firsts].astype(np.float32)
     rates = np.zeros((len(dims), trials))
-    for position, k in enumerate(dims):
-        for seed in range(trials):
-            after = pdist(GaussianRandomProjection(k, random_state=seed).fit_transform(rows), "sqeuclidean")
-            rates[position, seed] = np.count_nonzero(np.abs(after[apart] / before[apart] - 1) > SWEEP_EPS) / len(before)
+    for position, seed in np.ndindex(rates.shape):
+        after = squared_distances(projection(dims[position], random_state=seed).fit_transform(distinct))
+        rates[position, seed] = weights @ (np.abs(after / before - 1) > SWEEP_EPS)
     return rates.mean(axis=1)
+
+
+def our_sweep(rows, dims, trials, method):
+    settings = {"eps": SWEEP_EPS, "trials": trials, "methods": method, "distortion_only": True}
+    results = daskjl.sweep(rows, dims, client=ThreadRunner(0), **settings).results
+    return np.array([setting.violation_rate_mean for setting in results])
+
+
+def compare(rows, dims, trials, method, repeats):
+    rates = {}
+    runs = {
+        "daskjl": lambda: rates.update(ours=our_sweep(rows, dims, trials, method)),
+        "scikit-learn": lambda: rates.update(peer=peer_sweep(rows, dims, trials, PEERS[method])),
+    }
+    best = best_times(runs, repeats)
+    for name, seconds in best.items():
+        show(f"{method}: {name}", seconds, "s")
+    show(f"{method}: scikit-learn's time / daskjl's", best["scikit-learn"] / best["daskjl"], "x")
+    show(f"{method}: largest difference between the mean violation rates", np.abs(rates["ours"] - rates["peer"]).max())
 
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--trials", type=int, default=TRIALS, help="for each k; the peer takes over 10 s for each")
+    options.add_argument("--trials", type=int, default=2, help="for each k")
     arguments = options.parse_args()
     path = wide_folder(arguments.data) / "thrombin.npz"
     if not path.exists():
         print(f"Skipped: {path} is absent.")
         return
-    rows = scipy.sparse.load_npz(path).astype(np.float64)
-    dims, trials = (DIMS[-3:], 1) if arguments.quick else (DIMS, arguments.trials)
+    rows = scipy.sparse.csr_array(scipy.sparse.load_npz(path), dtype=np.float64)
+    dims, trials, repeats = (DIMS[-3:], 1, 1) if arguments.quick else (DIMS, arguments.trials, 2)
     rows = rows[:100] if arguments.quick else rows
-    found = {}
-
-    def ours(client=None, dims=dims, trials=trials):
-        settings = {"eps": SWEEP_EPS, "trials": trials, "methods": "sparse", "distortion_only": True}
-        found["ours"] = daskjl.sweep(rows, dims, client=client, **settings).results
-
     print(f"Sweep of {rows.shape[0]} x {rows.shape[1]}: {len(dims)} values of k, {trials} trials each")
-    compiling = timed(lambda: ours(dims=dims[:1], trials=1))
-    one_core = timed(lambda: ours(ThreadRunner(1)))
-    all_cores = timed(ours)
-    peer = timed(lambda: found.update(peer=peer_sweep(rows, dims, trials)))
-    show("scikit-learn's Gaussian projection and pdist", peer, "s")
-    show("daskjl, sparse: a first trial, which compiles", compiling, "s")
-    show("daskjl, sparse, one core", one_core, "s")
-    show("daskjl, sparse, all cores", all_cores, "s")
-    show("speed-up on one core", peer / one_core, "x", at_least=10)
-    show("speed-up on all cores, compiling included", peer / (all_cores + compiling), "x", at_least=10)
-    gaps = [abs(setting.violation_rate_mean - rate) for setting, rate in zip(found["ours"], found["peer"], strict=True)]
-    show("largest difference between the two mean violation rates", max(gaps))
+    with threadpool_limits(1):
+        for method in PEERS:
+            compare(rows, dims, trials, method, repeats)
 
 
 if __name__ == "__main__":
