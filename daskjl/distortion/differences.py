@@ -13,6 +13,9 @@ from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Value
 
+LEAST_DISTANCE = 1e-300
+"""A squared distance below this, unless it is 0, has lost digits to underflow."""
+
 _LANES = 16
 
 
@@ -114,7 +117,13 @@ def _add_dense(
 def _squared_difference(left: Value, right: Value) -> Value:
     first, second = (value if value.dtype == np.float64 else value.to(np.float64) for value in (left, right))
     difference = first - second
-    return difference * difference
+    return _square(difference) if np.float64 in (left.dtype, right.dtype) else difference * difference
+
+
+def _square(value: Value) -> Value:
+    """Never 0 for a value that is not, so that only equal rows are at distance 0."""
+    square = value * value
+    return (square.view(np.uint64) | (square.equals(0.0) & value.differs(0.0)).to(np.uint64)).view(np.float64)
 
 
 @Kernel
@@ -150,5 +159,5 @@ def _add_sparse(
                 position.value += step
         for side in (0, 1):
             for entry in code.range(at[side].value, ends[side]):
-                total.value += values[side][entry] * values[side][entry]
+                total.value += _square(values[side][entry])
         totals.pointer(np.float64).add(pair, total.value)

@@ -1,4 +1,4 @@
-"""What a sample and the matrix's law say about the worst of all pairs, and which k would tame it."""
+"""What a sample and the matrix's law say about the worst of all pairs."""
 
 import math
 from collections.abc import Callable
@@ -6,17 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskjl.distortion.bounds import MIN_EPS, min_dim, violation_probability
+from daskjl.distortion.bounds import violation_probability
 from daskjl.distortion.tally import Tally
 
 
 class Shape(NamedTuple):
-    pairs: int
-    """All pairs, checked or not."""
+    rows: int
+    """Those that take part."""
 
     d: int
     k: int
     method: str | None
+
+    @property
+    def pairs(self) -> int:
+        return self.rows * (self.rows - 1) // 2
 
 
 def worst_estimate(sample: Tally, found: float, pairs: int) -> float:
@@ -36,22 +40,8 @@ def worst_bound(sample: Tally, found: float, shape: Shape, confidence: float) ->
     bound = max(_continue_tail(sample, shape.pairs / risk, power=1), 1.2 * found)
     # A sample may see only a few independent directions, as between tight clusters, and miss the many within.
     if found > 0.1 * math.sqrt(2 / shape.k):
-        bound = max(bound, _chi_squared_bound(shape, risk))
+        bound = max(bound, chi_squared_bound(shape, risk))
     return bound, "extrapolated"
-
-
-def suggest_k(worst: float, eps: float, rows: int, shape: Shape) -> int | None:
-    """A k at which a random projection of this data would probably keep within eps; None if that is not the trouble."""
-    explained = worst <= _chi_squared_bound(shape, 1e-6)
-    if eps < MIN_EPS or shape.method == "isometry" or (shape.method is None and not explained):
-        return None
-    # The chance that a pair passes t falls as exp(-k/2 · (t - ln(1 + t))). The next seed may be less lucky.
-    exponent = 1.1 * shape.k / 2 * (min(worst, 1e30) - math.log1p(worst)) + 4
-    scaled, for_any_data = math.ceil(2 * exponent / (eps - math.log1p(eps))), min_dim(rows, eps)
-    if for_any_data > shape.k:
-        return min(scaled, for_any_data) if shape.method not in ("countsketch", "sparse") else scaled
-    # k is enough by the bound. Unless this seed was unlucky, more columns help only a matrix with heavy tails.
-    return scaled if explained or shape.method in ("countsketch", "sparse") else None
 
 
 def _continue_tail(sample: Tally, rarity: float, power: int) -> float:
@@ -68,7 +58,7 @@ def _law_bound(shape: Shape, risk: float) -> float | None:
     """The union bound over all pairs, for the matrices whose law of distortion is a theorem."""
     k, d = shape.k, shape.d
     if shape.method == "gaussian":
-        return _chi_squared_bound(shape, risk)
+        return chi_squared_bound(shape, risk)
     if shape.method == "orthogonal" and k < d:
         from scipy.special import betainc
 
@@ -88,7 +78,7 @@ def _law_bound(shape: Shape, risk: float) -> float | None:
     return None
 
 
-def _chi_squared_bound(shape: Shape, risk: float) -> float:
+def chi_squared_bound(shape: Shape, risk: float) -> float:
     return _level_of(lambda level: violation_probability(shape.k, level), risk / shape.pairs)
 
 

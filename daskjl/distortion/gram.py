@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskjl.arrays import Block, Dense, Sparse
+from daskjl.distortion.differences import LEAST_DISTANCE
 from daskjl.distortion.rows import Rows, side_by_side, spans
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
@@ -32,7 +33,8 @@ class Gram:
         _finish(self.distances, left.count, right.count, self._left_lengths, self._right_lengths)
         # The textbook bound for sums in any order, with room for centring and the last three steps.
         rounding = (self._longest_sum + self._sums + 8) * np.finfo(np.float64).eps
-        self.left_error, self.right_error = rounding * self._left_lengths, rounding * self._right_lengths
+        self.left_error = rounding * self._left_lengths + LEAST_DISTANCE
+        self.right_error = rounding * self._right_lengths
 
     def _add(self, left: Block, right: Block) -> None:
         if isinstance(left, np.ndarray) and not (_mostly_zeros(left) and _mostly_zeros(np.asarray(right))):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.checks import check_deadline
 from daskjl.distortion.centres import Profile
 from daskjl.distortion.near_duplicates import likely_duplicates
 from daskjl.distortion.rows import ranges_to_indices
@@ -113,6 +114,7 @@ def _claim(rows: Dense, profile: Profile, leads: Dense, budget: int, most_anchor
     rankings = [(clusters[0], own) for own in ratios] + list(zip(clusters[1:], ratios[1:], strict=True))
     places = np.empty((len(rows), len(rankings)), np.min_scalar_type(-len(rows) - 1))
     for ranking, (groups, own) in enumerate(rankings):
+        check_deadline()
         places[np.lexsort((-own, groups)), ranking] = np.arange(len(rows))
 
     first, second = likely_duplicates(profile, min(most_anchors // 8, budget // 50))
@@ -124,6 +126,7 @@ def _claim(rows: Dense, profile: Profile, leads: Dense, budget: int, most_anchor
     ends = [(ranking, top) for ranking in reversed(range(len(rankings))) for top in (False, True)]
     weights = [stretched if top else 1 - stretched for _, top in ends]
     for position, (ranking, top) in enumerate(ends):
+        check_deadline()
         # What small clusters cannot use passes on to the coarser ones.
         share = weights[position] / sum(weights[position:])
         pairs = int(share * (budget - sum(claim.pairs for claim in claims)))

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.checks import check_deadline
 
 STARTS = 4
 MOST_STEPS = 100
@@ -52,6 +53,7 @@ def _lloyd(distances: Dense, members: Dense, clusters: int) -> tuple[float, Dens
     rows = np.arange(len(members))
     sums = _sums(distances, rows, members, clusters)
     for _ in range(MOST_STEPS):
+        check_deadline()
         sizes = np.bincount(members, minlength=clusters)[:, None]
         within = np.bincount(members, weights=sums[members, rows], minlength=clusters)[:, None]
         divisor = np.maximum(sizes, 1)

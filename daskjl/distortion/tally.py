@@ -8,6 +8,7 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.distortion.bins import Bins, Spread, Table, count_in
+from daskjl.distortion.differences import LEAST_DISTANCE
 from daskjl.errors import InputError
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
@@ -26,6 +27,11 @@ class Criteria(NamedTuple):
 
     precision: float
     """The gap between 1 and the next number of the target's type; 0 for integers."""
+
+    @property
+    def split(self) -> float:
+        """Images of equal rows may differ by this share of their length. Half precision is only rounded to."""
+        return min(32 * self.precision, 4e-6 + self.precision)
 
 
 class Side(NamedTuple):
@@ -67,12 +73,15 @@ class Tally:
         """Pairs whose distortion is below `floor` are known not to be among the worst."""
         before, after = (np.ascontiguousarray(values, np.float64) for values in (measured.before, measured.after))
         largest = before.max(initial=0), after.max(initial=0)
+        least = before.min(initial=largest[0]), after.min(initial=largest[1])
         if not np.isfinite(largest).all():
             raise InputError("Some squared distances are too large for float64. Scale both arrays to below 1e150.")
+        if least[0] < LEAST_DISTANCE:
+            _refuse_underflow(measured)
         distortion = distortions(before, after)
         most = max(distortion.max(initial=0), 1)
         tables = [Table(_LEAST_BINNED, most), Table(_LEAST_BINNED, 1)]
-        tables += [Table(side.min(initial=top), top) for side, top in zip((before, after), largest, strict=True)]
+        tables += map(Table, least, largest)
         ratio_sum = np.zeros(1)
         _fill_bins(before, after, len(before), np.array([table.description for table in tables], np.int64), ratio_sum)
         stretched, shrunk, before_bins, after_bins = (table.bins() for table in tables)
@@ -82,7 +91,7 @@ class Tally:
             pairs=len(before),
             zero_pairs=len(zero),
             violations=int(np.count_nonzero(violating)),
-            split_zero_pairs=int(np.count_nonzero(after[zero] > _rounding(measured, zero, 32 * criteria.precision))),
+            split_zero_pairs=int(np.count_nonzero(after[zero] > _rounding(measured, zero, criteria.split))),
             rounding_violations=_count_rounding_violations(measured, violating, criteria),
             ratio_sum=float(ratio_sum[0]),
             stretched=stretched,
@@ -165,6 +174,18 @@ def _fill_bins(code: Code, before: Value, after: Value, count: Value, tables: Va
             for table, value in ((is_shrunk, binned), (2, old), (3, new)):
                 count_in(code, tables.pointer(np.int64) + table * 3, value)
     ratio_sum.pointer(np.float64)[0] = total.value
+
+
+def _refuse_underflow(measured: Measured) -> None:
+    """A pair that the target has merged has ratio 0, however close it was."""
+    pairs = np.flatnonzero((measured.before > 0) & (measured.before < LEAST_DISTANCE) & (measured.after > 0))
+    if len(pairs):
+        i, j = measured.locate(pairs[:1])
+        first, second = sorted((measured.left.rows[i[0]], measured.right.rows[j[0]]))
+        raise InputError(
+            f"Rows {first} and {second} of the source differ by less than 1e-150, which is too small to square in "
+            "float64. Scale both arrays up, or round such differences away."
+        )
 
 
 def _rounding(measured: Measured, pairs: Dense, relative_error: float) -> Dense:

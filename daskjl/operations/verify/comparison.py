@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.checks import check_deadline
 from daskjl.distortion.rows import SEGMENT, spans
 from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError
@@ -103,6 +104,7 @@ class Comparison:
     def bands(self, height: int) -> Iterator[Dense]:
         """The rows that take part."""
         for band in spans(self.source.array.rows, height):
+            check_deadline()
             yield from self._halved_to_fit(self.rows_in(band))
 
     def bands_of(self, rows: Dense, height: int) -> Iterator[Dense]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from daskjl.checks import one_of
-from daskjl.distortion.tally import Tally
 from daskjl.errors import InputError, warn
 from daskjl.execution.choose import ClientLike, runner_for
 from daskjl.execution.runner import Runner
@@ -16,16 +15,18 @@ from daskjl.operations.non_finite import POLICIES
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.verify.comparison import Comparison, usable_memory
 from daskjl.operations.verify.exact import check_all_pairs
+from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.reading import NonFiniteTargetError, Reader
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings, pair_count
-from daskjl.operations.verify.staleness import warn_if_worst_rows_changed
-from daskjl.operations.verify.streaming import Survey, sample_pairs, search_pairs
+from daskjl.operations.verify.staleness import changed_worst_row
+from daskjl.operations.verify.streaming import sample_pairs, search_pairs
 from daskjl.operations.verify.summary import summarise
-from daskjl.operations.verify.unmeasurable import blame, check_not_vanishing, rows_to_skip
+from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
 from daskjl.targets.array import read_record
+from daskjl.targets.record import Record
 
 log = logging.getLogger("daskjl")
 
@@ -58,8 +59,8 @@ def verify(
         from daskjl.reports.page import check_page_path
 
         check_page_path(html)
-    original, record = open_source(source, storage_options), read_record(target, storage_options)
-    projected = open_source(target, storage_options)
+    original, projected = open_source(source, storage_options), open_source(target, storage_options, role="target")
+    record = _record_of(projected, target)
     if record is not None:
         if not record.complete:
             raise InputError(
@@ -77,8 +78,12 @@ def verify(
     )
     for array in (original, projected):
         look_for_absent_chunks(array, runner)
-    if record is not None:
-        warn_if_worst_rows_changed(report, original, projected, record)
+    if record is not None and (row := changed_worst_row(report, original, projected, record)) is not None:
+        warn(
+            f"The target is stale: the files of {original.name} that hold row {row}, of the worst pair, have "
+            "changed since they were projected. Project it again, then verify."
+        )
+        report = replace(report, diagnosis="stale", suggested_k=None)
     if html is not None:
         from daskjl.reports.page import write_page
 
@@ -109,36 +114,39 @@ def verify_sources(
         require_shared(runner, array)
     if non_finite == "skip":
         comparison = replace(comparison, skipped=rows_to_skip(comparison))
+        if not comparison.rows:
+            raise all_rows_skipped(source)
         settings.check_budget(comparison.rows)
 
     mode, budget = settings.resolve(comparison.rows, comparison.row_values)
     try:
-        checked, survey = _check(comparison, mode, budget, settings.seed)
+        findings = replace(_check(comparison, mode, budget, settings), rows_skipped=len(comparison.skipped))
     except NonFiniteTargetError as error:
         source.check_unchanged()
         target.check_unchanged()
         raise blame(comparison, error) from None
-    if checked.zero_pairs == checked.pairs > 0:
-        check_not_vanishing(comparison)
     # A store that has vanished reads as its fill value.
     source.check_unchanged()
     target.check_unchanged()
 
     fits = projection is not None and (projection.get("d"), projection["k"]) == (source.columns, target.columns)
     method = projection["method"] if projection is not None and fits else None
-    report = summarise(comparison, settings, mode, checked, survey, method=method, non_finite=non_finite)
+    report = summarise(source, target, settings, mode, findings, method=method, non_finite=non_finite)
     if report.split_zero_pairs:
         warn(report.split_warning())
     return report
 
 
-def _check(comparison: Comparison, mode: str, budget: int, seed: int) -> tuple[Tally, Survey | None]:
-    if comparison.rows == 0:
-        return Tally(), None
+def _record_of(opened: Source, target: object) -> Record | None:
+    """That of the array which was opened, where `target` may name the group or the zip file around it."""
+    if opened.location is None:
+        return None if isinstance(target, str | os.PathLike) else read_record(target)
+    inside = opened.name.partition(f"{opened.location}/")[2]
+    return read_record(opened.location / inside if inside else opened.location)
+
+
+def _check(comparison: Comparison, mode: str, budget: int, settings: VerifySettings) -> Findings:
     if budget == pair_count(comparison.rows):
-        return check_all_pairs(comparison), None
-    if mode == "sample":
-        survey = sample_pairs(comparison, budget, seed)
-        return survey.tally, survey
-    survey, guided = search_pairs(comparison, budget, seed)
-    return survey.tally + guided, survey
+        tally = check_all_pairs(comparison)
+        return Findings(tally, tally)
+    return (sample_pairs if mode == "sample" else search_pairs)(comparison, budget, settings)

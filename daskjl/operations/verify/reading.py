@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.checks import check_deadline
 from daskjl.distortion.rows import SEGMENT, HeldRows, Rows, squared_lengths
 from daskjl.distortion.tally import Side
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import first_non_finite, non_finite_error, zero_non_finite
+from daskjl.operations.non_finite import first_non_finite
+from daskjl.operations.scan import RowReader
 from daskjl.sources.source import Source
 
 
@@ -29,14 +31,11 @@ class Reader:
 
     def read(self, rows: Dense, columns: range) -> Block:
         """`rows` are sorted and distinct."""
-        block = self._read_raw(rows, columns)
-        if self.on_gap == "zero":
-            return zero_non_finite(block)[0]
-        if gap := first_non_finite(block):
-            row, column = int(rows[gap[0]]), columns.start + gap[1]
-            if self.on_gap == "target":
-                raise NonFiniteTargetError(row, column)
-            raise non_finite_error(self.array, row, column)
+        check_deadline()
+        reader = RowReader(self.array, "zero" if self.on_gap == "zero" else "error", self.on_gap != "target")
+        block = reader.read(rows, columns).values
+        if self.on_gap == "target" and (gap := first_non_finite(block)):
+            raise NonFiniteTargetError(int(rows[gap[0]]), columns.start + gap[1])
         return block
 
     def width(self, count: int, room: int) -> int:
@@ -46,24 +45,6 @@ class Reader:
             return self.array.columns
         step = int(np.lcm(SEGMENT, self.array.chunk_columns))
         return columns // step * step or max(columns // SEGMENT, 1) * SEGMENT
-
-    def _read_raw(self, rows: Dense, columns: range) -> Block:
-        whole = len(columns) == self.array.columns
-        start, stop = int(rows[0]), int(rows[-1]) + 1
-        if stop - start == len(rows):
-            return self.array.read(start, stop, None if whole else columns)
-        if whole:
-            return self.array.take(rows)
-        block = np.empty((len(rows), len(columns)), self.array.dtype)
-        cuts = np.flatnonzero(np.diff(rows // self.array.chunk_rows)) + 1
-        for group in np.split(np.arange(len(rows)), cuts):
-            wanted = rows[group]
-            for tile in self.array.tiles(int(wanted[0]), int(wanted[-1]) + 1, columns=columns):
-                height, width = tile.values.shape
-                inside = group[(wanted >= tile.row) & (wanted < tile.row + height)]
-                first = tile.column - columns.start
-                block[inside, first : first + width] = tile.values[rows[inside] - tile.row]
-        return block
 
 
 class StoredRows:

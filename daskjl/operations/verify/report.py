@@ -1,10 +1,25 @@
 """What a verification found."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 from daskjl.operations.result import Result
+
+T = TypeVar("T")
+
+_DIAGNOSES = {
+    "narrow-source": "No k that shrinks the source's {d:,} columns is likely to keep eps {eps:g}. Allow a larger eps.",
+    "mismatched": (
+        "The rows look mismatched: the target's distances do not follow the source's, so more columns would not help. "
+        "Check that both hold the same rows in the same order."
+    ),
+    "stale": "The worst pair's source rows may have changed since they were projected. Project again, then verify.",
+    "not-random": (
+        "That is more distortion than a random matrix of {k:,} columns makes, so more columns are not the cure. "
+        "The target may be damaged, scaled or out of date, or its rows mismatched or in another order."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -96,28 +111,44 @@ class Verification(Result):
     """Violating pairs so close that the precision of the target's type can explain it."""
 
     suggested_k: int | None
-    """When violated, a k at which eps would probably hold; None if more columns are not the cure."""
+    """When violated, a k below d at which eps would probably hold; None if more columns are not the cure."""
+
+    diagnosis: str | None = None
+    """A violation's likely cause: `small-k`, `narrow-source`, `rounding`, `mismatched`, `stale` or `not-random`."""
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Verification":
-        """The inverse of `to_dict`."""
-        values = {field.name: stored[field.name] for field in fields(cls)}
-        values["worst"] = stored["worst"] and Pair(**stored["worst"])
-        values["worst_pairs"] = tuple(Pair(**pair) for pair in stored["worst_pairs"])
-        values["frequent_rows"] = tuple(FrequentRow(**row) for row in stored["frequent_rows"])
-        for name in ("ratio_histogram", "distances_before", "distances_after"):
-            if bins := stored[name]:
-                values[name] = Histogram(tuple(bins["edges"]), tuple(bins["counts"]), bins["below"], bins["above"])
-        return cls(**values)
+        """The inverse of `to_dict`, of any version. Only a missing key that has no default is an error."""
+        report = _from_known_keys(cls, stored)
+        histograms = {
+            name: _from_known_keys(Histogram, stored[name])
+            for name in ("ratio_histogram", "distances_before", "distances_after")
+            if stored[name] is not None
+        }
+        return replace(
+            report,
+            worst=None if stored["worst"] is None else _from_known_keys(Pair, stored["worst"]),
+            worst_pairs=tuple(_from_known_keys(Pair, pair) for pair in stored["worst_pairs"]),
+            frequent_rows=tuple(_from_known_keys(FrequentRow, row) for row in stored["frequent_rows"]),
+            **histograms,  # type: ignore[arg-type]
+        )
 
     def headline(self) -> str:
-        worst = self.worst
+        left_out = f" {self.rows_skipped:,} of {self.rows:,} rows were skipped, and are left out."
+        return self._outcome() + (left_out if self.rows_skipped else "")
+
+    def _outcome(self) -> str:
+        worst, checked = self.worst, f"{self.pairs_checked:,} pairs"
+        if self.split_zero_pairs and (self.violations == 0 or worst is None):
+            start = "Violated" if self.verdict == "violated" else "Measured"
+            return (
+                f"{start}: in {self.split_zero_pairs:,} of {checked} checked, equal source rows differ in the target."
+            )
         if worst is None:
             if self.pairs_total == 0:
                 return "There is no pair of rows to compare."
-            return f"No distance to distort: each of the {self.pairs_checked:,} pairs checked joins equal rows."
+            return f"No distance to distort: each of the {checked} checked joins equal rows."
         found = f"the worst, rows {worst.i:,} and {worst.j:,}, has distortion {worst.distortion:.4g}"
-        checked = f"{self.pairs_checked:,} pairs"
         if self.verdict == "violated":
             return f"Violated: eps {self.eps:g} is exceeded by {self.violations:,} of {checked} checked; {found}."
         if self.verdict == "certified":
@@ -127,7 +158,7 @@ class Verification(Result):
         return f"No violation of eps {self.eps:g} found in {checked}; {found}."
 
     def facts(self) -> list[tuple[str, str]]:
-        skipped = f", {self.rows_skipped:,} of them skipped" if self.rows_skipped else ""
+        skipped = f", {self.rows_skipped:,} of them skipped" if self.non_finite == "skip" else ""
         share = _percent(self.pairs_checked / self.pairs_total if self.pairs_total else 1)
         facts = [
             ("data", f"{self.rows:,} rows{skipped}, {self.d:,} columns to {self.k:,}"),
@@ -146,7 +177,7 @@ class Verification(Result):
 
     def remarks(self) -> list[str]:
         remarks = []
-        if self.verdict == "no-violation-found":
+        if self.verdict == "no-violation-found" and self.pairs_checked < self.pairs_total:
             remarks.append("A sample cannot certify: only --mode exact checks every pair.")
         if self.verdict == "measured" and self.worst is not None:
             remarks.append("No eps is known, so nothing can violate. Give one with --eps for a verdict.")
@@ -159,6 +190,8 @@ class Verification(Result):
             remarks.append(self.split_warning())
         if self.suggested_k is not None:
             remarks.append(f"eps {self.eps:g} would probably hold at k {self.suggested_k:,}.")
+        if self.diagnosis in _DIAGNOSES and not self.split_zero_pairs:
+            remarks.append(_DIAGNOSES[self.diagnosis].format(eps=self.eps, d=self.d, k=self.k))
         return remarks
 
     def split_warning(self) -> str:
@@ -189,6 +222,11 @@ class Verification(Result):
 
     def _confidence_text(self) -> str:
         return f"{100 * self.confidence:g}% confidence"
+
+
+def _from_known_keys(kind: type[T], stored: Mapping[str, Any]) -> T:
+    known = {field.name: stored[field.name] for field in fields(kind) if field.name in stored}  # type: ignore[arg-type]
+    return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in known.items()})
 
 
 def _percent(share: float) -> str:

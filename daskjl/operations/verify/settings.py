@@ -1,6 +1,8 @@
 """What to check, and the mode and budget that follow for given data. Nothing here depends on the cluster."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from daskjl.checks import fraction, one_of, valid_seed, whole_number
 from daskjl.distortion.sampling import LEAST_PAIRS
@@ -35,6 +37,17 @@ class VerifySettings:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def to_record(self) -> dict[str, Any]:
+        """What a target keeps beside its verification."""
+        return asdict(self)
+
+    def matches(self, recorded: object) -> bool:
+        """Whether `to_record` of any version means these settings. A key that it lacks had its default."""
+        if not isinstance(recorded, Mapping):
+            return False
+        defaults = VerifySettings().to_record()
+        return all(recorded.get(name, defaults[name]) == value for name, value in self.to_record().items())
 
     def check_budget(self, rows: int) -> None:
         least = _least_pairs(self.mode, rows)

@@ -1,6 +1,7 @@
 """Checking some pairs by streaming bands past anchors: a random sample, then for `search` guided pairs."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from daskjl.distortion.sampling import Sample
 from daskjl.distortion.tally import Criteria, Measured, Tally, distortions
 from daskjl.operations.verify.anchors import Anchors, opened, shared, usual_anchor_count
 from daskjl.operations.verify.comparison import Comparison
+from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.guide import Guide, build_guide
 from daskjl.operations.verify.reading import Band, Selection
+from daskjl.operations.verify.settings import VerifySettings
 from daskjl.operations.verify.unmeasurable import check_target
 
 _BYTES_PER_PAIR = 160
@@ -22,42 +25,36 @@ _RANDOM_SHARE = 0.2
 _LEAST_RANDOM_PER_ROW = 4
 
 
-class Survey(NamedTuple):
-    """What the random pairs showed. The rare pair that was drawn twice counts twice among the draws."""
-
-    sample: Sample
-    tally: Tally
-    draws: int
-    violating_draws: int
-
-
-def sample_pairs(comparison: Comparison, budget: int, seed: int) -> Survey:
-    sample = Sample.draw(comparison.rows, comparison.skipped, budget, usual_anchor_count(comparison), seed)
+def sample_pairs(comparison: Comparison, budget: int, settings: VerifySettings) -> Findings:
+    sample = Sample.draw(comparison.rows, comparison.skipped, budget, usual_anchor_count(comparison), settings.seed)
     if sample.run_rows is not None:
         check_target(comparison)
-    return _survey(comparison, Anchors(comparison), sample, None)[0]
+    return _check_random(comparison, Anchors(comparison), sample, None, settings.confidence)[0]
 
 
-def search_pairs(comparison: Comparison, budget: int, seed: int) -> tuple[Survey, Tally]:
+def search_pairs(comparison: Comparison, budget: int, settings: VerifySettings) -> Findings:
     """Four passes: read anchors, stream past them, read the extreme rows, stream past those."""
     usual, anchors = usual_anchor_count(comparison), Anchors(comparison)
     random_pairs = max(int(_RANDOM_SHARE * budget), _LEAST_RANDOM_PER_ROW * comparison.rows)
-    sample = Sample.draw(comparison.rows, comparison.skipped, random_pairs, usual, seed)
-    guide = build_guide(comparison, anchors, sample.anchors[sample.slots < usual], seed)
-    survey, profiles = _survey(comparison, anchors, sample, guide)
+    sample = Sample.draw(comparison.rows, comparison.skipped, random_pairs, usual, settings.seed)
+    guide = build_guide(comparison, anchors, sample.anchors[sample.slots < usual], settings.seed)
+    random, profiles = _check_random(comparison, anchors, sample, guide, settings.confidence)
     del guide
 
     rows = comparison.rows_in(range(comparison.source.array.rows))
     profile = Profile(*map(np.concatenate, zip(*profiles, strict=True)))
     del profiles
-    left = budget - survey.tally.pairs
+    left = budget - random.checked.pairs
     guided, places = choose_guided_pairs(
-        rows, profile, sample, survey.tally.worst, left, max(usual, 2 * budget // comparison.rows)
+        rows, profile, sample, random.checked.worst, left, max(usual, 2 * budget // comparison.rows)
     )
-    return survey, _check_guided(comparison, anchors, guided, sample, rows, places)
+    return replace(random, checked=random.checked + _check_guided(comparison, anchors, guided, sample, rows, places))
 
 
-def _survey(comparison: Comparison, anchors: Anchors, sample: Sample, guide: Any) -> tuple[Survey, list[Profile]]:
+def _check_random(
+    comparison: Comparison, anchors: Anchors, sample: Sample, guide: Any, confidence: float
+) -> tuple[Findings, list[Profile]]:
+    """The rare pair that was drawn twice counts twice in the rate."""
     work = sample.per_row * _BYTES_PER_PAIR + (0 if guide is None else _BYTES_PER_PROFILE)
     height = comparison.streaming_height(work, anchors.least_band_rows)
     streamed = None if sample.run_rows is None else np.unique(sample.run_rows)
@@ -81,7 +78,8 @@ def _survey(comparison: Comparison, anchors: Anchors, sample: Sample, guide: Any
                 if profile is not None:
                     profiles[position] = profile
                 step(rows)
-    return Survey(sample, tally, draws, violating), [profiles[position] for position in sorted(profiles)]
+    findings = Findings(tally, tally, violating / draws, sample.rate_bound(violating, confidence))
+    return findings, [profiles[position] for position in sorted(profiles)]
 
 
 def _sample_band(

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from daskjl.distortion.bins import Spread
-from daskjl.distortion.extremes import Shape, suggest_k, worst_bound, worst_estimate
+from daskjl.distortion.diagnosis import diagnose
+from daskjl.distortion.extremes import Shape, worst_bound, worst_estimate
 from daskjl.distortion.tally import Tally
-from daskjl.operations.verify.comparison import Comparison
+from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
-from daskjl.operations.verify.settings import VerifySettings, pair_count
-from daskjl.operations.verify.streaming import Survey
+from daskjl.operations.verify.settings import VerifySettings
+from daskjl.sources.source import Source
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _BARS = 48
@@ -19,19 +20,16 @@ _LISTED = 10
 
 
 def summarise(
-    comparison: Comparison, settings: VerifySettings, mode: str, checked: Tally, survey: Survey | None, **context: Any
+    source: Source, target: Source, settings: VerifySettings, mode: str, findings: Findings, **context: Any
 ) -> Verification:
-    """`survey` is None if every pair was checked. `context` holds the fields `method` and `non_finite`."""
-    source, target = comparison.arrays
-    shape = Shape(pair_count(comparison.rows), source.columns, target.columns, context["method"])
-    unbiased = checked if survey is None else survey.tally
-    if checked.pairs == shape.pairs:
-        survey = None
+    """`context` holds the fields `method` and `non_finite`."""
+    checked, unbiased = findings.checked, findings.unbiased
+    shape = Shape(source.rows - findings.rows_skipped, source.columns, target.columns, context["method"])
     worst = tuple(Pair(*record) for record in checked.worst[:_LISTED].tolist())
-    extremes = _extremes(checked, survey, shape, mode, settings.confidence)
-    suggested_k = None
-    if settings.eps is not None and checked.violations > checked.rounding_violations:
-        suggested_k = suggest_k(extremes["worst_estimate"], settings.eps, comparison.rows, shape)
+    extremes = _extremes(findings, shape, mode, settings.confidence)
+    diagnosis = suggested_k = None
+    if settings.eps is not None and (checked.violations or checked.split_zero_pairs):
+        diagnosis, suggested_k = diagnose(checked, unbiased, extremes["worst_estimate"], settings.eps, shape)
     involved = Counter(np.sort(np.concatenate([checked.worst["i"], checked.worst["j"]])).tolist())
     return Verification(
         rows=source.rows,
@@ -48,7 +46,7 @@ def summarise(
         k=shape.k,
         seed=settings.seed,
         pairs_budget=settings.pairs,
-        rows_skipped=len(comparison.skipped),
+        rows_skipped=findings.rows_skipped,
         unbiased_pairs=unbiased.pairs,
         worst_pairs=worst,
         frequent_rows=tuple(FrequentRow(*entry) for entry in involved.most_common(_LISTED) if entry[1] > 1),
@@ -56,34 +54,39 @@ def summarise(
         split_zero_pairs=checked.split_zero_pairs,
         rounding_violations=checked.rounding_violations,
         suggested_k=suggested_k,
+        diagnosis=diagnosis,
         **context,
         **extremes,
-        **_violations(checked, survey, shape.pairs, settings),
+        **_violations(findings, shape.pairs, settings.eps),
         **_distributions(unbiased),
     )
 
 
-def _violations(checked: Tally, survey: Survey | None, total: int, settings: VerifySettings) -> dict[str, Any]:
-    if settings.eps is None:
+def _violations(findings: Findings, total: int, eps: float | None) -> dict[str, Any]:
+    checked = findings.checked
+    if eps is None:
         return {"violations": None, "violation_rate": None, "violation_rate_upper": None, "verdict": "measured"}
     rate = upper = checked.violations / max(total, 1)
-    if survey is not None:
-        rate = survey.violating_draws / survey.draws
-        bound = survey.sample.rate_bound(survey.violating_draws, settings.confidence)
-        upper = max(_rounded(bound), rate, upper)
-    verdict = "violated" if checked.violations else "certified" if survey is None else "no-violation-found"
+    if checked.pairs < total:
+        assert findings.rate is not None and findings.rate_upper is not None
+        rate, upper = findings.rate, max(_rounded(findings.rate_upper), findings.rate, upper)
+    verdict = "certified" if checked.zero_pairs < checked.pairs == total else "no-violation-found"
+    # No eps lets a distance of 0 grow.
+    if checked.violations or checked.split_zero_pairs:
+        verdict = "violated"
     return {"violations": checked.violations, "violation_rate": rate, "violation_rate_upper": upper, "verdict": verdict}
 
 
-def _extremes(checked: Tally, survey: Survey | None, shape: Shape, mode: str, confidence: float) -> dict[str, Any]:
+def _extremes(findings: Findings, shape: Shape, mode: str, confidence: float) -> dict[str, Any]:
+    checked, unbiased = findings.checked, findings.unbiased
     estimate = upper = found = float(checked.worst["distortion"][0]) if len(checked.worst) else None
-    basis = "exact" if survey is None else None
-    if survey is not None and found is not None:
-        upper, basis = worst_bound(survey.tally, found, shape, confidence)
+    basis = "exact" if checked.pairs == shape.pairs else None
+    if basis is None and found is not None:
+        upper, basis = worst_bound(unbiased, found, shape, confidence)
         upper = max(_rounded(upper), found)
         # A search ends so near the worst pair that extrapolating would only add noise.
         if mode == "sample":
-            estimate = min(max(_rounded(worst_estimate(survey.tally, found, shape.pairs)), found), upper)
+            estimate = min(max(_rounded(worst_estimate(unbiased, found, shape.pairs)), found), upper)
     return {"worst_estimate": estimate, "worst_upper": upper, "worst_upper_basis": basis}
 
 

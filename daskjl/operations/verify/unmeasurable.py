@@ -1,4 +1,4 @@
-"""Values that have no distance: rows with NaN or infinity, and numbers too small to square."""
+"""Rows with NaN or infinity, which have no distance."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from daskjl.operations.non_finite import zero_non_finite
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.reading import NonFiniteTargetError, Reader, Selection
 from daskjl.sources.source import Source
+from daskjl.spelling import option
 
 
 def rows_to_skip(comparison: Comparison) -> Dense:
@@ -16,13 +17,20 @@ def rows_to_skip(comparison: Comparison) -> Dense:
     source = comparison.source.array
     found = [np.zeros(0, np.int64)]
     if source.dtype.kind == "f":
-        bands = list(spans(source.rows, comparison.streaming_height(8)))
-        jobs = ((source.part(band.start, band.stop), band) for band in bands)
+        height = comparison.streaming_height(8)
+        jobs = ((source.part(band.start, band.stop), band) for band in spans(source.rows, height))
         with comparison.runner.progress.stage("Finding rows to skip", source.rows, nbytes=source.nbytes) as advance:
             for position, rows in comparison.runner.map(_rows_with_gaps, jobs):
                 found.append(rows)
-                advance(len(bands[position]))
+                advance(min(height, source.rows - position * height))
     return np.sort(np.concatenate(found))
+
+
+def all_rows_skipped(source: Source) -> InputError:
+    return InputError(
+        f"All {source.rows:,} rows of {source.name} hold NaN or infinity, so skipping them leaves nothing to verify. "
+        f"Use {option('non_finite', 'zero')} to count such values as 0, or drop the columns that hold them."
+    )
 
 
 def check_target(comparison: Comparison) -> None:
@@ -53,16 +61,6 @@ def blame(comparison: Comparison, error: NonFiniteTargetError) -> InputError:
     )
 
 
-def check_not_vanishing(comparison: Comparison) -> None:
-    """Call when all pairs look equal: they would also if the squares of their differences had underflowed."""
-    source = comparison.source.array
-    if source.dtype.itemsize >= 8 and source.dtype.kind == "f":
-        selection = comparison.select(next(comparison.bands(comparison.streaming_height(8))))
-        (largest,) = comparison.runner.gather(_read_all, [(selection.source, selection.rows, selection.room)])
-        if 0 < largest < 1e-150:
-            raise InputError(f"The values of {source.name} are too small to square in float64. Scale both arrays up.")
-
-
 def _rows_with_gaps(source: Source, band: range) -> Dense:
     has_gap = np.zeros(len(band), bool)
     for tile in source.tiles(band.start, band.stop):
@@ -76,10 +74,6 @@ def _read_target(selection: Selection) -> int:
     return len(selection.rows)
 
 
-def _read_all(reader: Reader, rows: Dense, room: int) -> float:
-    """The largest magnitude among them."""
-    largest = 0.0
+def _read_all(reader: Reader, rows: Dense, room: int) -> None:
     for columns in spans(reader.array.columns, reader.width(len(rows), room)):
-        block = reader.read(rows, columns)
-        largest = max(largest, float(block.max()), -float(block.min()))
-    return largest
+        reader.read(rows, columns)

@@ -4,11 +4,15 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import scipy.sparse
 import zarr
 from scipy.spatial.distance import pdist
 
 from daskjl.execution.threads import ThreadRunner
+
+MODES = [("exact", None), ("search", 6000), ("sample", 3000), ("sample", 300)]
+every_mode = pytest.mark.parametrize(("mode", "pairs"), MODES)
 
 
 class Truth(NamedTuple):

@@ -110,7 +110,7 @@ def test_equal_rows_with_different_images_get_a_warning():
     target[9, 0] += 0.01
     with pytest.warns(DaskJLWarning, match="Equal source rows"):
         report = verify(source, target, EPS)
-    assert (report.zero_pairs, report.split_zero_pairs, report.verdict) == (1, 1, "certified")
+    assert (report.zero_pairs, report.split_zero_pairs, report.verdict) == (1, 1, "violated")
 
 
 def test_says_how_long_it_will_take(caplog):

@@ -141,7 +141,7 @@ def test_a_map_without_distortion_gets_a_small_bound():
 
 @pytest.mark.parametrize("family", ["isotropic", "low rank"])
 def test_the_suggested_k_usually_holds(family):
-    source = draw(family, 200, 300)
+    source = draw(family, 200, 1200)
     k = verify(source, gaussian_image(source, 60, 0), 0.3).suggested_k
     verdicts = [verify(source, gaussian_image(source, k, seed), 0.3).verdict for seed in range(10)]
     assert 60 < k < 1000 and verdicts.count("certified") >= 7

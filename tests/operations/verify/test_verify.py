@@ -12,10 +12,7 @@ import daskjl
 from benchmarks.verifier_data import draw, gaussian_image
 from daskjl import InputError, verify
 from daskjl.operations.verify import Verification, VerifySettings
-from tests.operations.verify.reference import SmallRunner, Truth, stored
-
-MODES = [("exact", None), ("search", 6000), ("sample", 3000), ("sample", 300)]
-every_mode = pytest.mark.parametrize(("mode", "pairs"), MODES)
+from tests.operations.verify.reference import MODES, SmallRunner, Truth, every_mode, stored
 
 
 @pytest.fixture
@@ -107,16 +104,6 @@ def test_auto_is_exact_where_that_is_cheap(rows, values, pairs, mode):
 
 
 @every_mode
-@pytest.mark.parametrize("rows", [1, 2, 300])
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("value", [0.0, 1.5])
-def test_one_row_or_equal_rows_have_no_worst_pair(value, kind, rows, mode, pairs):
-    report = verify(kind(np.full((rows, 5), value)), np.full((rows, 3), value), 0.1, mode=mode, pairs=pairs)
-    assert report.worst is report.worst_estimate is None
-    assert (report.violations, report.zero_pairs) == (0, report.pairs_checked) and str(report)
-
-
-@every_mode
 def test_nan_in_the_target_names_its_row(mode, pairs, source, target):
     target[123, 4] = np.nan
     for policy in ("error", "zero", "skip"):
@@ -148,11 +135,6 @@ def test_gaps_are_skipped_or_zeroed(kind, mode, pairs, source, target):
     pair = [report.worst.i, report.worst.j]
     assert report.worst.distortion == pytest.approx(Truth.of(source[pair], target[pair]).worst)
     assert mode != "exact" or report.violations == Truth.of(source[kept], target[kept]).violations(0.3)
-
-
-def test_every_row_skipped():
-    report = verify(np.full((5, 3), np.nan), np.full((5, 2), np.nan), 0.1, non_finite="skip")
-    assert (report.pairs_total, report.worst) == (0, None)
 
 
 def test_follows_what_the_target_records(source, tmp_path):
