@@ -74,6 +74,20 @@ class OwnCluster(Runner):
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._started.keep(function, *arguments)
 
+    @property
+    def workers(self) -> list[str]:
+        return self._started.workers
+
+    def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._started.keep_on(worker, function, *arguments)
+
+    def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
+        if "_started" in vars(self):
+            self._started.tell_workers(function, *arguments)
+
+    def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
+        return self._started.compute(graph, keys)
+
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
         return self._started.map(function, jobs)
 

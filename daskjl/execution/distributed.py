@@ -10,7 +10,7 @@ import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -30,6 +30,10 @@ TASKS_PER_SLOT = 3
 POLL_SECONDS = 0.25
 SECONDS_BETWEEN_LOOKS = 1.0
 SCHEDULER_SILENCE_SECONDS = 60
+
+# An idle worker may steal a task that only prefers another, unless it has this name. One that insisted on its worker
+# would wait for ever once that had gone.
+NEVER_STOLEN = "split-shuffle"
 
 
 class DaskRunner(Runner):
@@ -56,10 +60,39 @@ class DaskRunner(Runner):
         self._admission.require_visible(name, look, list(self._current_workers()))
 
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._submit(f"daskjl-{getattr(function, '__name__', 'task').strip('_')}", function, arguments)
+
+    @property
+    def workers(self) -> list[str]:
+        return sorted(self._current_workers())
+
+    def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._submit(NEVER_STOLEN, function, arguments, workers=[worker], allow_other_workers=True)
+
+    def _submit(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...], **placing: Any) -> Any:
         self._current_workers()
-        key = f"daskjl-{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
         with self._cluster_faults():
-            return self._client.submit(*task_payload(function, arguments), key=key)
+            return self._client.submit(*task_payload(function, arguments), key=f"{name}-{uuid.uuid4().hex}", **placing)
+
+    def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
+        with suppress(RunError):
+            told = self._begin(lambda: self._client.run(function, *arguments, on_error="ignore"))
+            futures.wait([told], SECONDS_BETWEEN_LOOKS)
+
+    def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
+        self._current_workers()
+        with self._cluster_faults():
+            tasks = self._client.get(graph, keys, sync=False)
+        outcome = self._begin(lambda: self._client.gather(tasks))
+        try:
+            while not futures.wait([outcome], POLL_SECONDS).done:
+                check_deadline()
+                self._current_workers()
+            return list(self._result(outcome))
+        finally:
+            outcome.cancel()
+            for task in tasks:
+                task.release()
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
         waiting = enumerate(jobs)

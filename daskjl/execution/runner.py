@@ -51,6 +51,23 @@ class Runner(ABC):
         As an argument of a later task, alone or in a list, the handle arrives as the value.
         """
 
+    @property
+    def workers(self) -> list[str]:
+        """A name for each process that runs tasks now."""
+        return [""]
+
+    def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Like `keep`, on that worker while it lives, and else on any other."""
+        return self.keep(function, *arguments)
+
+    def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
+        """Call a function in each worker's process, to tidy up. A cluster's faults are ignored."""
+        function(*arguments)
+
+    @abstractmethod
+    def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
+        """The values of `keys` in a user's Dask graph, which Dask schedules."""
+
     def keep_all(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
         """A handle for each job, computed in parallel."""
         return [self.keep(function, *job) for job in jobs]

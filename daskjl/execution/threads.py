@@ -36,6 +36,13 @@ class ThreadRunner(Runner):
     def keep_all(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
         return self.gather(function, jobs)
 
+    def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
+        from dask import local, threaded
+
+        on_each_task = [(None, None, lambda *_: check_deadline(), None, None)]
+        get: Any = threaded.get if self._threads else local.get_sync
+        return list(get(graph, keys, num_workers=self.slots, callbacks=on_each_task))
+
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
         waiting = enumerate(jobs)
         if self._threads == 0:

@@ -2,6 +2,9 @@ from contextlib import closing
 
 import pytest
 
+from daskjl.execution.choose import runner_for
+from daskjl.execution.threads import ThreadRunner
+
 pytest.register_assert_rewrite("tests.execution.corpus", "tests.execution.processes")
 
 from tests.execution.corpus import Corpus  # noqa: E402
@@ -20,3 +23,10 @@ def corpus(lab):
     made = Corpus(lab.folder)
     with made.watched():
         yield made
+
+
+@pytest.fixture(params=["this thread", "threads", "workers"])
+def runner(request):
+    if request.param == "workers":
+        return runner_for(request.getfixturevalue("client"))
+    return ThreadRunner(2 if request.param == "threads" else 0)

@@ -7,15 +7,7 @@ import pytest
 from daskjl import InputError
 from daskjl.checks import seconds_left, time_limit
 from daskjl.execution.choose import runner_for
-from daskjl.execution.threads import ThreadRunner
 from daskjl.spelling import option, speaking
-
-
-@pytest.fixture(params=["this thread", "threads", "workers"])
-def runner(request):
-    if request.param == "workers":
-        return runner_for(request.getfixturevalue("client"))
-    return ThreadRunner(2 if request.param == "threads" else 0)
 
 
 def test_the_dialect_reaches_tasks_and_does_not_linger(runner):
