@@ -28,6 +28,11 @@ class Header(NamedTuple):
     size: int
     """Bytes before the values."""
 
+    def extends(self, other: "Header") -> bool:
+        """Whether it has more rows, and the other's still lie where they did."""
+        same_rows = (self.shape[1:], *self[1:]) == (other.shape[1:], *other[1:])
+        return same_rows and not self.fortran_order and self.shape > other.shape
+
 
 def read_header(folder: Folder, key: str) -> Header | None:
     """None if the file is absent or is no `.npy` file."""
@@ -84,18 +89,22 @@ class NpySource(ChunkedSource):
         return combined(str(self.rows), self.fingerprints([range(1)])[0].digest)
 
     def check_unchanged(self) -> None:
+        self.has_grown()
+
+    def has_grown(self) -> bool:
         with storage_faults(self._folder.location / self._key, "read"):
             if self._folder.versions([self._key]) == [None]:
                 raise changed(self.name, "vanished")
         try:
             self._check_size()
-            same = self._raw or read_header(self._folder, self._key) == self._header
+            now = self._header if self._raw else read_header(self._folder, self._key)
         except InputError as error:
             if not isinstance(error.__cause__, Damage):
                 raise
-            same = False
-        if not same:
+            now = None
+        if now != self._header and not (now and now.extends(self._header)):
             raise changed(self.name, "changed")
+        return now != self._header
 
     def _check_size(self) -> None:
         with storage_faults(self._folder.location / self._key, "read"):

@@ -1,7 +1,7 @@
 """What every kind of source provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,6 +38,17 @@ class Fingerprint(NamedTuple):
     digest: str | None
     missing_chunks: int
     """Absent chunks whose first row lies in the band, so that the bands' counts add up."""
+
+
+class ChunkCount(NamedTuple):
+    """Chunks in a shard count one by one."""
+
+    present: int
+    absent: int
+
+
+Compute = Callable[[dict[Any, Any], list[Any]], Sequence[Any]]
+"""Has Dask's scheduler compute some keys of a graph."""
 
 
 class Source(ABC):
@@ -105,6 +116,10 @@ class Source(ABC):
     def identity(self) -> str:
         """Equal for the same source in a later run: a path that opens it, or a digest of an object in memory."""
 
+    def is_known_as(self, identity: str) -> bool:
+        """Whether a stored identity is this source's, also as an earlier release gave it."""
+        return identity == self.identity()
+
     @abstractmethod
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         """Rows start:stop as strips from top to bottom, each strip as tiles of one height from left to right.
@@ -140,6 +155,13 @@ class Source(ABC):
         """Every place that the values come from, as far as can be told."""
         return [] if self.location is None else [self.location]
 
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        """Of the chunks that hold rows 0:stop, in pieces that add up. Takes time for those that are present only."""
+        yield from ()
+
+    def compute_shared(self, compute: Compute, memory: int) -> None:  # noqa: B027 - only lazy sources have any
+        """Do now, and once, the work that many rows share. `memory` is what a task may use."""
+
     def column_labels(self) -> str | None:
         """A digest of what the columns are called, where files that are joined must agree on it."""
         return None
@@ -161,7 +183,15 @@ class Source(ABC):
         return self
 
     def check_unchanged(self) -> None:  # noqa: B027 - objects in memory have nothing to check
-        """Raise RunError if the source has vanished or its metadata has changed since it was opened."""
+        """Raise RunError if the source has vanished or its metadata has changed since it was opened.
+
+        More rows are no change: an open source stays a view of the rows that it had.
+        """
+
+    def has_grown(self) -> bool:
+        """Whether it has more rows now than when it was opened. Raises as `check_unchanged` does."""
+        self.check_unchanged()
+        return False
 
     def non_finite_hint(self) -> str:
         """A sentence on where NaN in this source probably comes from; empty if nothing is known."""

@@ -56,6 +56,11 @@ def assert_reads(source, values, seed=0):
     same(dense(part.take(rows)), expected[rows])
 
 
+def counted(source, stop=None):
+    """The chunks that are present, and those that are absent."""
+    return tuple(map(sum, zip((0, 0), *source.chunk_counts(stop), strict=True)))
+
+
 def write_array(path, values, **settings):
     with warnings.catch_warnings(action="ignore"):
         array = zarr.create_array(path, shape=values.shape, dtype=values.dtype, overwrite=True, **settings)

@@ -5,10 +5,13 @@ import numcodecs
 import numpy as np
 import pytest
 import scipy.sparse
+import zarr
 
+from daskjl.checks import time_limit
+from daskjl.errors import RunError
 from daskjl.sources.opening import open_source
 from daskjl.storage.local import LocalFolder
-from tests.sources.helpers import numbers, sparse_numbers, write_array, write_sparse
+from tests.sources.helpers import counted, numbers, sparse_numbers, write_array, write_sparse
 from tests.sources.test_layouts import edit
 
 BANDS = [range(4), range(4, 8), range(8, 10)]
@@ -98,7 +101,20 @@ def test_opening_and_stamping_read_no_chunk(tmp_path, monkeypatch, kind):
 
 def missing(path):
     source = open_source(path)
-    return sum(found.missing_chunks for found in source.fingerprints([range(3), range(3, source.rows)]))
+    absent = sum(found.missing_chunks for found in source.fingerprints([range(3), range(3, source.rows)]))
+    assert counted(source)[1] == absent
+    return absent
+
+
+@pytest.mark.parametrize("shards", [None, (10, 1000)])
+def test_a_billion_absent_chunks_are_counted_without_a_look_at_each(tmp_path, shards):
+    array = zarr.create_array(tmp_path, shape=(10**6, 10**5), chunks=(1, 100), shards=shards, dtype="f4")
+    array[[3, 999_999], :200] = 1
+    (tmp_path / "c/3.partial").write_text("litter")
+    assert counted(open_source(tmp_path)) == (4, 10**9 - 4)
+    assert counted(open_source(tmp_path), 500_000) == (2, 5 * 10**8 - 2)
+    with time_limit(0.01), pytest.raises(RunError, match="deadline"):
+        open_source(tmp_path).fingerprints([range(10**6)])
 
 
 def test_empty_leading_rows_are_no_gap_but_a_lost_chunk_is(tmp_path):

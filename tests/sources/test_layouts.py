@@ -18,9 +18,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr import codecs
 
-from daskjl.sources.chunks import seeking, tiling
+from daskjl.sources.chunks import seeking, tiling, versions
 from daskjl.sources.opening import open_source
-from tests.sources.helpers import assert_reads, numbers, write_array
+from tests.sources.helpers import assert_reads, counted, numbers, write_array
 
 TYPES = ["bool", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"]
 V2_COMPRESSORS = [
@@ -98,6 +98,12 @@ def test_every_layout_gives_zarrs_values(array, where, tile_bytes, seed):
         cut = seed % source.rows
         missing = sum(found.missing_chunks for found in source.fingerprints([range(cut), range(cut, source.rows)]))
         assert missing == chunks_of_fill(values, layout)
+        for many_files in (0, 10_000):
+            with mock.patch.object(versions, "_FEW_TO_LOOK_UP", many_files):
+                present, absent = counted(source, cut + 1)
+            height = -(-(cut + 1) // layout["chunks"][0]) * layout["chunks"][0]
+            assert absent == chunks_of_fill(values[:height], layout)
+            assert present + absent == np.prod(np.ceil(np.divide(values[:height].shape, layout["chunks"])))
 
 
 def chunks_of_fill(values, layout):

@@ -10,6 +10,10 @@ Step = dict[str, Any]
 """One codec, as numcodecs configures it. Two ids are ours: `shard` has a `layout`, and `zarr` has `metadata`."""
 
 
+Position = tuple[int, ...]
+"""Of a chunk or a shard in its grid."""
+
+
 @dataclass(frozen=True)
 class ShardIndex:
     at_start: bool

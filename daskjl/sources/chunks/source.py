@@ -18,7 +18,7 @@ from daskjl.sources.chunks.tiling import TILE_BYTES, Tiling
 from daskjl.sources.chunks.value_rules import value_rules
 from daskjl.sources.content import by_content
 from daskjl.sources.limits import check_chunking
-from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
 from daskjl.storage.cache import new_token
 from daskjl.storage.folder import Folder
 
@@ -97,6 +97,12 @@ class ChunkedSource(Source):
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
         found = versions.fingerprints(self._folder, self._layout, self._meaning, bands)
         return by_content(self, bands, found) if checksum else found
+
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        if self._layout.header is None:
+            yield from versions.chunk_counts(
+                self._folder, self._layout, self.rows if stop is None else min(stop, self.rows)
+            )
 
     def non_finite_hint(self) -> str:
         if self._cf is not None and (hint := self._cf.hint()):

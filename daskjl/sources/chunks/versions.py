@@ -3,22 +3,21 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import islice, product
 
+from daskjl.checks import check_deadline
+from daskjl.sources.chunks.counting import Unlisted, Version, count_chunks, listed_files
 from daskjl.sources.chunks.layout import ChunkLayout, divide_up
-from daskjl.sources.chunks.shards import GAP, read_index
-from daskjl.sources.source import Fingerprint
+from daskjl.sources.source import ChunkCount, Fingerprint
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import METADATA_FILES
 from daskjl.storage.folder import UNKNOWN_VERSION, Folder
-from daskjl.storage.remote import REQUESTS_AT_ONCE
 
 _LISTING_PAGE = 1000
 _KEYS_AT_ONCE = 10_000
 _FEW_FILES = 256
-
-Position = tuple[int, ...]
+_FEW_TO_LOOK_UP = 10_000
 
 
 def fingerprints(folder: Folder, layout: ChunkLayout, meaning: str, bands: Sequence[range]) -> list[Fingerprint]:
@@ -34,9 +33,31 @@ def fingerprints(folder: Folder, layout: ChunkLayout, meaning: str, bands: Seque
             versions = [version for _, version in batch]
             digest.update(repr(versions).encode())
             known = known and UNKNOWN_VERSION not in versions
-            missing += _missing(folder, layout, band, batch)
+            missing += count_chunks(folder, layout, band, batch).absent
         results.append(Fingerprint(digest.hexdigest()[:32] if known else None, missing))
     return results
+
+
+def chunk_counts(folder: Folder, layout: ChunkLayout, stop: int) -> Iterator[ChunkCount]:
+    """Many files are listed and not looked up, since few of them may exist."""
+    file_rows, left = (
+        range(divide_up(stop, layout.file[0])),
+        math.prod(map(divide_up, (stop, *layout.shape[1:]), layout.chunk)),
+    )
+
+    def counts(files: Iterator[Version]) -> Iterator[ChunkCount]:
+        while batch := list(islice(files, _KEYS_AT_ONCE)):
+            check_deadline()
+            yield count_chunks(folder, layout, range(stop), batch)
+
+    if len(file_rows) * layout.files_across > _FEW_TO_LOOK_UP:
+        with suppress(Unlisted):
+            for count in counts(listed_files(folder, layout, stop)):
+                left -= sum(count)
+                yield count
+            yield ChunkCount(0, left)
+            return
+    yield from counts(_versions(folder, layout, [file_rows]))
 
 
 def largest_file(folder: Folder, layout: ChunkLayout) -> int | None:
@@ -61,11 +82,12 @@ def stamp(folder: Folder, meaning: str) -> str | None:
     return digest.hexdigest()[:32]
 
 
-def _versions(folder: Folder, layout: ChunkLayout, touched: Sequence[range]) -> Iterator[tuple[Position, str | None]]:
+def _versions(folder: Folder, layout: ChunkLayout, touched: Sequence[range]) -> Iterator[Version]:
     """Of the files of each band in turn, asked for in batches that run across bands."""
     across = [range(count) for count in map(divide_up, layout.shape[1:], layout.file[1:])]
     positions = ((row, *others) for rows in touched for row in rows for others in product(*across))
     while batch := list(islice(positions, _KEYS_AT_ONCE)):
+        check_deadline()
         distinct = list(dict.fromkeys(batch))
         keys = [layout.key.format(*position) for position in distinct]
         prefixes = _prefixes(layout, {row for row, *_ in distinct}) if folder.remote else []
@@ -85,27 +107,3 @@ def _prefixes(layout: ChunkLayout, file_rows: set[int]) -> list[str]:
     dropped = max(int(math.log10(min(_LISTING_PAGE / layout.files_across, 10 * len(file_rows)))), 0)
     starts = {str(row)[: max(len(str(row)) - dropped, 1)] if dropped else f"{row}{after[:1]}" for row in file_rows}
     return [before + start for start in starts if not any(start[:cut] in starts for cut in range(1, len(start)))]
-
-
-def _missing(folder: Folder, layout: ChunkLayout, band: range, files: list[tuple[Position, str | None]]) -> int:
-    if layout.index is None:
-        return sum(version is None and position[0] * layout.file[0] >= band.start for position, version in files)
-
-    def gaps(file: tuple[Position, str | None]) -> int:
-        position, version = file
-        starts, stops = (band.start, *[0] * len(layout.shape[1:])), (band.stop, *layout.shape[1:])
-        counted = tuple(
-            slice(divide_up(max(start - at * size, 0), chunk), divide_up(min(stop - at * size, size), chunk))
-            for start, stop, at, size, chunk in zip(starts, stops, position, layout.file, layout.chunk, strict=True)
-        )
-        key = layout.key.format(*position)
-        with storage_faults(folder.location / key, "read"):
-            if version is None or (shard := folder.open(key)) is None:
-                return math.prod(part.stop - part.start for part in counted)
-            with shard:
-                return int((read_index(layout, shard)[counted][..., 0] == GAP).sum())
-
-    if not folder.remote:
-        return sum(map(gaps, files))
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-        return sum(pool.map(gaps, files))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from daskjl.arrays import Dense, Sparse
-from daskjl.errors import InputError
+from daskjl.errors import DaskJLError, InputError, TransientError
 from daskjl.sources.content import combined
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.source import Source, Tile
@@ -21,7 +21,10 @@ _OVERFLOW = "Negative or falling indices are the mark of a 32-bit overflow: writ
 
 
 class SparseSource(Source):
-    """`vectors` are single columns, the values last. `check_shape` raises RunError if the stored shape has changed."""
+    """`vectors` are single columns, the values last.
+
+    `check_shape` raises RunError if the stored shape has changed, and says whether rows were added.
+    """
 
     nonzeros: int
 
@@ -31,7 +34,7 @@ class SparseSource(Source):
         location: Location | None,
         shape: Sequence[int],
         vectors: Sequence[Source],
-        check_shape: Callable[[], None] | None = None,
+        check_shape: Callable[[], bool | None] | None = None,
     ) -> None:
         self.name, self.location = name, location
         self.rows, self.columns = matrix_shape(name, shape)
@@ -69,10 +72,11 @@ class SparseSource(Source):
         return combined(f"{self.rows} {self.columns}", *(vector.files_digest() for vector in self._vectors))
 
     def check_unchanged(self) -> None:
-        for vector in self._vectors:
-            vector.check_unchanged()
-        if self._check_shape is not None:
-            self._check_shape()
+        self.has_grown()
+
+    def has_grown(self) -> bool:
+        grown = [vector.has_grown() for vector in self._vectors]
+        return bool(self._check_shape and self._check_shape()) or any(grown)
 
     @property
     def _entry_bytes(self) -> int:
@@ -106,8 +110,9 @@ class SparseSource(Source):
             raise self._invalid(f"its indices include {what} {most:,}, out of range for {length:,} {what}s")
         return indices.astype(self._index_type, copy=False)
 
-    def _invalid(self, fault: str, cure: str = "Restore it from a good copy, or write it again.") -> InputError:
-        self.check_unchanged()  # a matrix that is being rewritten is inconsistent for a while
+    def _invalid(self, fault: str, cure: str = "Restore it from a good copy, or write it again.") -> DaskJLError:
+        if self.has_grown():  # a matrix is inconsistent while it is being written
+            return TransientError(f"{self.name} is being appended to, and for now {fault}. Run it again.")
         return InputError(f"{self.name} is not a valid sparse matrix: {fault}. {cure}")
 
 

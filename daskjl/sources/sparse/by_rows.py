@@ -10,7 +10,7 @@ import scipy.sparse
 from daskjl.arrays import Dense, Sparse
 from daskjl.sources.content import by_content, combined, content_digest
 from daskjl.sources.memory import IN_MEMORY
-from daskjl.sources.source import Fingerprint
+from daskjl.sources.source import ChunkCount, Fingerprint
 from daskjl.sources.sparse.base import STRIP_ENTRIES, Cursor, SparseSource, canonical, only_columns
 from daskjl.storage.location import Location
 
@@ -74,6 +74,14 @@ class CsrSource(SparseSource):
         ]
         return by_content(self, bands, found) if checksum else found
 
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        stop = self.rows if stop is None else min(stop, self.rows)
+        for count in self._vectors[0].chunk_counts(stop + 1):
+            yield count if count.absent and self._lost_pointers() else count._replace(absent=0)
+        entries = self.nonzeros if stop == self.rows else int(self._pointers(stop, stop)[0])
+        for vector in self._vectors[1:]:
+            yield from vector.chunk_counts(entries)
+
     def _strips(self, start: int, stop: int, min_rows: int) -> Iterator[Sparse]:
         pointers = self._pointers(start, stop)
         indices, values = (Cursor(vector, int(pointers[0]), int(pointers[-1])) for vector in self._vectors[1:])
@@ -110,13 +118,16 @@ class CsrSource(SparseSource):
             yield band, pointers[band.start - held.start : band.stop + 1 - held.start]
 
     def _pointer_gaps(self, bands: Sequence[range]) -> list[int]:
+        gaps = [found.missing_chunks for found in self._vectors[0].fingerprints(bands)]
+        return gaps if any(gaps) and self._lost_pointers() else [0] * len(bands)
+
+    def _lost_pointers(self) -> bool:
         """Zarr leaves out the chunks of `indptr` that lie in a leading run of empty rows; any other gap is an error.
 
         A lost first chunk looks the same, but hands all the entries of its rows to one row, whose indices then fall.
         """
-        gaps = [found.missing_chunks for found in self._vectors[0].fingerprints(bands)]
-        if not any(gaps) or not self.nonzeros:
-            return [0] * len(bands)
+        if not self.nonzeros:
+            return False
         low, high = 0, self.rows
         while high - low > 1:
             middle = (low + high) // 2
@@ -126,7 +137,7 @@ class CsrSource(SparseSource):
             length <= self.columns
             and (np.diff(np.asarray(self._vectors[1].read(0, length))[:, 0].astype(np.int64)) > 0).all()
         )
-        return [0] * len(bands) if ordinary else gaps
+        return not ordinary
 
 
 class CsrInMemory(CsrSource):

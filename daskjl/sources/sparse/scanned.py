@@ -9,7 +9,7 @@ import numpy as np
 from daskjl.arrays import Dense, Sparse
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.content import combined
-from daskjl.sources.source import Fingerprint
+from daskjl.sources.source import ChunkCount, Fingerprint
 from daskjl.sources.sparse.base import STRIP_ENTRIES, Cursor, SparseSource, from_entries, only_columns
 from daskjl.storage.cache import ExpiringCache, new_token
 
@@ -77,6 +77,11 @@ class ScannedSource(SparseSource):
         digest = combined(str(self.columns), *(found.digest for found in whole))
         missing = sum(found.missing_chunks for found in whole) if self.nonzeros else 0
         return [Fingerprint(digest, missing if 0 in band else 0) for band in bands]
+
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        """Any row may lie in any chunk."""
+        for vector in self._vectors if self.nonzeros else ():
+            yield from vector.chunk_counts()
 
     def _strips(self, start: int, stop: int, min_rows: int) -> Iterator[Sparse]:
         height = self.strip_rows(self.rows, min_rows)

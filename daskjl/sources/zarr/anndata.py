@@ -1,14 +1,20 @@
 """A sparse matrix in a Zarr group, as AnnData stores it."""
 
+import time
 from functools import partial
 from typing import Any
 
-from daskjl.errors import InputError
+from daskjl.checks import check_deadline
+from daskjl.errors import InputError, TransientError
 from daskjl.sources.source import Source
 from daskjl.sources.zarr.array import ZarrSource
 from daskjl.sources.zarr.metadata import Unfamiliar
 from daskjl.storage.faults import changed
 from daskjl.storage.nodes import Node, damaged_metadata
+
+STILL_SECONDS = 2.0
+_MOST_SECONDS = 30.0
+_VECTORS = ("indptr", "indices", "data")
 
 
 def sparse_format(group: Node) -> str | None:
@@ -18,6 +24,26 @@ def sparse_format(group: Node) -> str | None:
 
 
 def open_sparse_group(group: Node) -> Source:
+    """The shape and the three vectors disagree during an append, so a matrix is invalid only if it stays as it is."""
+    start = last_change = time.monotonic()
+    seen = None
+    while True:
+        try:
+            return _open(group)
+        except (InputError, TransientError):
+            group, now = group.reread(), time.monotonic()
+            sizes = _describe(group), [node and node.document.get("shape") for node in map(group.child, _VECTORS)]
+            if sizes != seen:
+                seen, last_change = sizes, now
+            elif now - last_change > STILL_SECONDS:
+                raise
+            if now - start > _MOST_SECONDS:
+                raise changed(group.name, "changed") from None
+            check_deadline()
+            time.sleep(0.01)
+
+
+def _open(group: Node) -> Source:
     from daskjl.sources.sparse.by_rows import CsrSource
     from daskjl.sources.sparse.scanned import CscSource
 
@@ -26,7 +52,7 @@ def open_sparse_group(group: Node) -> Source:
         raise InputError(f"{group.name} is a group, but no CSR or CSC matrix. Name an array by its path.")
     if not isinstance(shape, list) or len(shape) != 2 or not all(isinstance(length, int) for length in shape):
         raise damaged_metadata(group.name, f"{shape!r} is no shape for a sparse matrix")
-    vectors = [_vector(group, name) for name in ("indptr", "indices", "data")]
+    vectors = [_vector(group, name) for name in _VECTORS]
     check_shape = partial(_check_shape, group)
     return (CsrSource if form == "csr" else CscSource)(group.name, group.folder.on_disk, shape, vectors, check_shape)
 
@@ -47,6 +73,12 @@ def _vector(group: Node, name: str) -> Source:
         raise InputError(f"{node.name} uses an extension of Zarr. Write it again in regular chunks.") from None
 
 
-def _check_shape(group: Node) -> None:
-    if _describe(group.reread()) != _describe(group):
+def _check_shape(group: Node) -> bool:
+    """Whether it has grown."""
+    (form, shape), now = _describe(group), _describe(group.reread())
+    match now:
+        case "csr", [int(rows), columns] if form == "csr" and columns == shape[1] and rows > shape[0]:
+            return True
+    if now != (form, shape):
         raise changed(group.name, "changed")
+    return False

@@ -34,12 +34,16 @@ class ZarrSource(ChunkedSource):
         return versions.stamp(self._folder, f"{self.rows} {self._meaning}")
 
     def check_unchanged(self) -> None:
+        self.has_grown()
+
+    def has_grown(self) -> bool:
         node = read_node(self._folder)
         if node is None or not node.is_array:
             raise changed(self.name, "vanished")
         layout, cf = _describe(node)
-        if (layout.shape, value_rules(layout, cf)) != (self._layout.shape, self._meaning):
+        if layout.shape[0] < self.rows or value_rules(layout, cf) != self._meaning:
             raise changed(self.name, "changed")
+        return layout.shape[0] > self.rows
 
 
 def _describe(node: Node) -> tuple[ChunkLayout, CfEncoding | None]:
