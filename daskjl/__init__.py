@@ -7,14 +7,16 @@ from daskjl.errors import DaskJLError, DaskJLWarning, InputError, RunError
 from daskjl.version import __version__
 
 if TYPE_CHECKING:
+    from daskjl.api.plan import plan
+    from daskjl.api.project import project
+    from daskjl.api.status import status
     from daskjl.api.sweep import sweep
     from daskjl.api.tune import tune
     from daskjl.distortion.bounds import min_dim
     from daskjl.jobs.run import run
-    from daskjl.operations.plan import Plan, plan
-    from daskjl.operations.project import project
+    from daskjl.operations.plan import Plan
     from daskjl.operations.project.report import Projected
-    from daskjl.operations.status import Status, status
+    from daskjl.operations.status import Status
     from daskjl.operations.sweep.report import Baseline, Setting, Sweep
     from daskjl.operations.tune.report import Try, Tuning
     from daskjl.operations.verify import verify
@@ -23,14 +25,12 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import daskjl` and `daskjl --help` load neither NumPy nor Dask.
 _NAMES_IN = {
-    "api.sweep": "sweep",
-    "api.tune": "tune",
+    **{f"api.{name}": name for name in ("plan", "project", "status", "sweep", "tune")},
     "distortion.bounds": "min_dim",
     "jobs.run": "run",
-    "operations.plan": "Plan plan",
-    "operations.project": "project",
+    "operations.plan": "Plan",
     "operations.project.report": "Projected",
-    "operations.status": "Status status",
+    "operations.status": "Status",
     "operations.sweep.report": "Baseline Setting Sweep",
     "operations.tune.report": "Try Tuning",
     "operations.verify": "verify",
