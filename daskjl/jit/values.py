@@ -107,6 +107,13 @@ class Value:
         """self * factor + addend, fused where the CPU can: the same on all CPUs only if the product is exact."""
         return self._math("fmuladd", factor, addend)
 
+    def series(self, coefficients: list[float]) -> "Value":
+        """The polynomial with these coefficients, from the constant up, by Horner's rule."""
+        total = self * coefficients[-1]
+        for coefficient in coefficients[-2:0:-1]:
+            total = (total + coefficient) * self
+        return total + coefficients[0]
+
     def to(self, dtype: DTypeLike) -> "Value":
         """The same numbers in another type, rounded to nearest."""
         old, new = self.dtype, np.dtype(dtype)
@@ -132,6 +139,12 @@ class Value:
         second = self if following is None else following
         shuffled = self.builder.shuffle_vector(self.llvm, second.llvm, indices.llvm)
         return Value(self.builder, shuffled, self.dtype, indices.lanes)
+
+    def part(self, first: int, lanes: int) -> "Value":
+        """That many lanes from `first` on."""
+        if lanes > 1:
+            return self.shuffle(range(first, first + lanes))
+        return Value(self.builder, self.builder.extract_element(self.llvm, _INT32(first)), self.dtype)
 
     def interleave(self, other: "Value") -> "Value":
         return self.shuffle((lane // 2 + lane % 2 * self.lanes for lane in range(2 * self.lanes)), other)

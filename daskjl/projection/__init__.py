@@ -1,7 +1,7 @@
 """A random projection, named by a few numbers and never stored."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NoReturn
 
@@ -14,6 +14,7 @@ from daskjl.errors import InputError
 from daskjl.projection.rules import Mapper, TargetRules
 from daskjl.transforms.base import Transform
 from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
+from daskjl.transforms.preprocess import Preprocessor, parse_steps, steps_dtype
 from daskjl.transforms.registry import make_transform
 
 FORMAT = 1
@@ -26,16 +27,27 @@ class Projection:
     Immutable, comparable and cheap to pickle. A method's own options, such as `s` of `sparse`, are keywords.
     """
 
-    __slots__ = ("_rules", "method", "transform")
+    __slots__ = ("_rules", "method", "preprocess", "transform")
 
     method: str
+    preprocess: tuple[str, ...]
     transform: Transform
     _rules: TargetRules
 
-    def __init__(self, d: int, k: int, *, method: str = "srht", seed: int = 0, **options: int | None) -> None:
+    def __init__(
+        self,
+        d: int,
+        k: int,
+        *,
+        method: str = "srht",
+        seed: int = 0,
+        preprocess: str | Sequence[str] | None = None,
+        **options: int | None,
+    ) -> None:
         d, k = whole_number("d", d, 1, MAX_COLUMNS), whole_number("k", k, 1, MAX_K)
         object.__setattr__(self, "transform", make_transform(method, d, k, valid_seed(seed), options))
         object.__setattr__(self, "method", str(method))
+        object.__setattr__(self, "preprocess", parse_steps(preprocess))
         self.__setstate__({})
 
     @property
@@ -56,7 +68,7 @@ class Projection:
         return self.transform.options
 
     def with_seed(self, seed: int) -> "Projection":
-        return Projection(self.d, self.k, method=self.method, seed=seed, **self.options)
+        return Projection.from_dict({**self.to_dict(), "seed": seed})
 
     def apply(self, x: Any, dtype: DTypeLike | None = None) -> Any:
         """x @ R. NumPy or SciPy sparse rows give a NumPy array, one row gives one row, and Dask stays lazy.
@@ -71,7 +83,10 @@ class Projection:
         lazy = dask_array(x)
         rows = lazy if lazy is not None else x if is_sparse(x) else dense_rows(x)
         result = result_dtype(rows.dtype, rules.dtype if dtype is None else dtype)
-        mapper = Mapper(self.transform, rules.non_finite, result, may_round=dtype is not None)
+        steps = Preprocessor(
+            self.preprocess, steps_dtype(np.dtype(rules.source_dtype or rows.dtype), result), "The input"
+        )
+        mapper = Mapper(self.transform, steps, rules.non_finite, result, may_round=dtype is not None)
         if np.isnan(rows.shape[-1:]).any():
             raise InputError("The Dask array's number of columns is unknown. Call its compute_chunk_sizes() first.")
         is_one = rules.is_one_row(tuple(rows.shape), self.d)
@@ -96,7 +111,8 @@ class Projection:
         return self.transform.matrix(start, stop)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, "method": self.method, "d": self.d, "k": self.k, "seed": self.seed, **self.options}
+        spec = {"format": FORMAT, "method": self.method, "d": self.d, "k": self.k, "seed": self.seed, **self.options}
+        return {**spec, "preprocess": list(self.preprocess)} if self.preprocess else spec
 
     @classmethod
     def from_dict(cls, spec: Mapping[str, Any]) -> "Projection":
@@ -130,10 +146,11 @@ class Projection:
                 f"{name} was made by 'isometry', which depends on the data and cannot map new rows. "
                 "Project all the rows together, or use another method."
             )
-        projection, shape = cls.from_dict(record.projection), record.source.get("row_shape")
+        projection, shape = cls.from_dict(record.projection), record.row_shape
         rules = {
             "non_finite": record.non_finite,
             "dtype": _stored_dtype(target, storage_options),
+            "source_dtype": record.source.get("dtype"),
             "row_dimension": record.source.get("options", {}).get("row_dimension"),
             "row_shape": shape and tuple(shape),
         }
@@ -144,10 +161,11 @@ class Projection:
         return self.to_dict() == other.to_dict() if isinstance(other, Projection) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash(tuple(self.to_dict().items()))
+        return hash(repr(self))
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value}" for name, value in self.options.items())
+        options += f", preprocess={list(self.preprocess)}" if self.preprocess else ""
         return f"Projection({self.d}, {self.k}, method={self.method!r}, seed={self.seed}{options})"
 
     def __reduce__(self) -> tuple[Any, ...]:

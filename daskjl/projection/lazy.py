@@ -40,7 +40,7 @@ class _Stretch(NamedTuple):
 def apply_lazily(mapper: Mapper, x: Any) -> Any:
     x = x.rechunk(dict.fromkeys(range(2, x.ndim), -1)) if x.ndim > 2 else x
     transform, later = mapper.transform, (0,) * (x.ndim - 2)
-    definition = type(transform).__name__, transform.k, transform.seed, transform.options
+    definition = type(transform).__name__, transform.k, transform.seed, transform.options, mapper.preprocessor
     name = f"project-{tokenize(x.name, definition, mapper.dtype.name, mapper.non_finite, mapper.may_round)}"
     widths = tuple(width * math.prod(x.shape[2:]) for width in x.chunks[1])
     graph: dict[Any, Any] = {}
@@ -51,7 +51,7 @@ def apply_lazily(mapper: Mapper, x: Any) -> Any:
         for stop, width in enumerate(widths, 1):
             right += width
             is_last = stop == len(widths)
-            if is_last or (right - left) * column_bytes >= STEP_BYTES:
+            if is_last or ((right - left) * column_bytes >= STEP_BYTES and not mapper.needs_whole_rows):
                 key = (name, band, 0) if is_last else (f"partly-{name}", band, stop)
                 task = partial(_finish if is_last else _carry, mapper, _Stretch(top, height, left, widths[first:stop]))
                 graph[key] = (task, carried, [(x.name, band, at, *later) for at in range(first, stop)])
@@ -78,7 +78,9 @@ def _carry(mapper: Mapper, stretch: _Stretch, earlier: Carried, chunks: list[Any
 def _finish(mapper: Mapper, stretch: _Stretch, earlier: Carried, chunks: list[Any]) -> Dense:
     if earlier is None and len(chunks) == 1:
         return mapper.project(_checked(stretch, chunks)[0], stretch.top)
-    state = _carry(mapper, stretch, earlier, chunks)
+    if mapper.needs_whole_rows and not any(map(is_sparse, chunks)):
+        return mapper.project(np.hstack(_checked(stretch, chunks)), stretch.top)
+    state = _carry(mapper, stretch, [] if mapper.needs_whole_rows else earlier, chunks)
     if isinstance(state, Accumulator):
         return mapper.finish(state.finish())
     from scipy.sparse import csr_array, hstack

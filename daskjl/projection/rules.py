@@ -1,6 +1,7 @@
 """All that happens to a row around the matrix, so that a query lands where the same row of the source did."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,11 @@ from daskjl.arrays import Block, Dense
 from daskjl.errors import InputError, warn
 from daskjl.transforms.base import Transform
 from daskjl.transforms.inputs import is_sparse, sparse_rows
-from daskjl.transforms.screening import first_inexact, zero_non_finite
+from daskjl.transforms.precision import arithmetic_dtype, rounded
+from daskjl.transforms.preprocess import Preprocessor
+from daskjl.transforms.screening import first_inexact, first_non_finite, zero_non_finite
+
+_STRIP_BYTES = 2**21
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,7 @@ class TargetRules:
 
     non_finite: str = "error"
     dtype: str | None = None
+    source_dtype: str | None = None
     row_dimension: str | None = None
 
     row_shape: tuple[int, ...] | None = None
@@ -46,18 +52,48 @@ class Mapper:
     """One call of `apply`. Blocks come with the row and column at which they start, for messages."""
 
     transform: Transform
+    preprocessor: Preprocessor
     non_finite: str
     dtype: np.dtype[Any]
 
     may_round: bool
     """Whether the caller named a type, and so expects integers to be converted to it."""
 
+    @property
+    def needs_whole_rows(self) -> bool:
+        """If not, pieces may go through `check` and `clean` into an accumulator, and its result through `finish`."""
+        return bool(self.preprocessor.steps) or self.dtype == np.float16
+
     def project(self, rows: Any, top: float = 0) -> Dense:
         """Whole rows, dense or in any sparse format."""
         self.check(rows, top)
         if is_sparse(rows):
-            return self.finish(self.transform.apply_sparse(self.clean(sparse_rows(rows, self.dtype)), self.dtype))
-        return self.finish(self.transform.apply_dense(self.clean(rows), self.dtype))
+            return self._project_strip(sparse_rows(rows, self.preprocessor.dtype), top)
+        # Strips keep the copies small that steps, cleaning and rounding make.
+        height = max(8 * self.transform.efficient_rows, _STRIP_BYTES // 4 // self.transform.d)
+        if len(rows) <= height or not (self.needs_whole_rows or self.non_finite == "zero"):
+            return self._project_strip(rows, top)
+        out, room = (
+            np.empty((len(rows), self.transform.k), self.dtype),
+            np.empty(rows[:height].size, self.preprocessor.dtype),
+        )
+        for first in range(0, len(rows), height):
+            out[first : first + height] = self._project_strip(rows[first : first + height], top + first, room)
+        return out
+
+    def _project_strip(self, rows: Any, top: float, room: Dense | None = None) -> Dense:
+        names = _row_names(top, rows.shape[0])
+        values = self.clean(self.preprocessor.apply(rows, names, room=room) if self.preprocessor.steps else rows)
+        apply = self.transform.apply_sparse if is_sparse(rows) else self.transform.apply_dense
+        projected = rounded(apply(values, arithmetic_dtype(self.dtype)), self.dtype)
+        if self.dtype == np.float16 and first_non_finite(projected):
+            overflowed = ~np.isfinite(projected).all(axis=1) & (zero_non_finite(values)[1] == 0)
+            if overflowed.any():
+                raise InputError(
+                    f"Row {names[int(overflowed.argmax())]} of the input is so large that its projection overflows "
+                    'float16, which ends at 65,504. Use dtype="float32", or scale the rows down.'
+                )
+        return self.finish(projected)
 
     def check(self, block: Any, top: float, left: int = 0) -> None:
         if block.dtype.kind not in "iu" or block.dtype.itemsize < 8:
@@ -67,9 +103,9 @@ class Mapper:
             return
         row, column = found
         message = (
-            f"The input holds {block[row, column]} at {row_name(top, row)}, column {left + column}, which float64 "
-            "cannot tell from its neighbours. Subtract a common offset from such columns, which changes no distance; "
-            "or convert them to float64, if the last digits do not matter."
+            f"The input holds {block[row, column]} at row {_row_names(top, row + 1)[row]}, column {left + column}, "
+            "which float64 cannot tell from its neighbours. Subtract a common offset from such columns, which changes "
+            "no distance; or convert them to float64, if the last digits do not matter."
         )
         if not self.may_round:
             raise InputError(message)
@@ -84,6 +120,6 @@ class Mapper:
         return projected
 
 
-def row_name(top: float, row: int) -> str:
+def _row_names(top: float, count: int) -> Sequence[Any]:
     """`top` is NaN below rows that Dask cannot count."""
-    return f"row {row} of a block" if math.isnan(top) else f"row {int(top) + row}"
+    return [f"{row} of a block" for row in range(count)] if math.isnan(top) else range(int(top), int(top) + count)

@@ -28,7 +28,7 @@ class Gaussian(IndependentEntries):
         # The high bits give an angle within an eighth of a turn of 0, and the lowest two pick the quadrant.
         angle = ((for_angle.view(np.int32) >> 7) | 1).to(np.float32) * (math.pi / 2**26)
         square = angle * angle
-        cosine, sine = _series(_COSINE, square), _series(_SINE, square) * angle
+        cosine, sine = square.series(_COSINE), square.series(_SINE) * angle
         swapped = (for_angle & 1).differs(0)
         radius = (for_angle & 2).differs(0).choose(-radius, radius)
         return (swapped.choose(sine, cosine) * radius).interleave(swapped.choose(cosine, sine) * radius)
@@ -39,11 +39,4 @@ def _logarithm(number: Value) -> Value:
     exponent = (bits - _ROOT_HALF_BITS) >> 23
     near_one = (bits - (exponent << 23)).view(np.float32)
     ratio = (near_one - 1) / (near_one + 1)
-    return exponent.to(np.float32) * _LN_2 + _series(_INVERSE_TANH, ratio * ratio) * (ratio + ratio)
-
-
-def _series(coefficients: list[float], variable: Value) -> Value:
-    total = variable * coefficients[-1]
-    for coefficient in coefficients[-2:0:-1]:
-        total = (total + coefficient) * variable
-    return total + coefficients[0]
+    return exponent.to(np.float32) * _LN_2 + (ratio * ratio).series(_INVERSE_TANH) * (ratio + ratio)

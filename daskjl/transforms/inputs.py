@@ -33,12 +33,12 @@ def result_dtype(source: np.dtype[Any], requested: DTypeLike | None) -> np.dtype
         raise InputError(f"The rows hold values of type {source}, not real numbers. Convert them to float32 first.")
     if requested is None:
         return np.dtype(np.float64 if source.kind == "f" and source.itemsize >= 8 else np.float32)
-    refusal = InputError(f"dtype must be float32 or float64, not {requested!r}.")
+    refusal = InputError(f"dtype must be float16, float32 or float64, not {requested!r}.")
     try:
         dtype = np.dtype(requested)
     except (TypeError, ValueError):
         raise refusal from None
-    if dtype not in (np.float32, np.float64):
+    if dtype not in (np.float16, np.float32, np.float64):
         raise refusal
     return dtype
 

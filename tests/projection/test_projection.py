@@ -191,7 +191,7 @@ SMALL = Projection(10, 4)
         (lambda: SMALL.apply(np.ones(10, complex)), "complex128"),
         (lambda: SMALL.apply(["a"] * 10), "not real numbers"),
         (lambda: SMALL.apply([[1], [1, 2]]), "not an array of numbers"),
-        (lambda: SMALL.apply(np.ones(10), "int32"), "float32 or float64"),
+        (lambda: SMALL.apply(np.ones(10), "int32"), "float16, float32 or float64, not 'int32'"),
         (lambda: SMALL.apply(np.ones(10), "nonsense"), "float32 or float64"),
         (lambda: SMALL.apply(damaged([0, 10], [0, 1, 2])), "from 0 to 10, outside 0 to 9"),
         (lambda: SMALL.apply(damaged([0, 1], [0, 5, 2])), "indptr"),

@@ -50,7 +50,7 @@ def test_a_query_of_another_shape_or_order_than_the_recorded_rows(tmp_path):
     daskjl.project(X, tmp_path / "y.zarr", k=16)
     stored = zarr.open_array(tmp_path / "y.zarr")
     record = stored.attrs["daskjl"]
-    record["source"] |= {"row_shape": [20, 20], "options": {"row_dimension": "time"}}
+    record["row_shape"], record["source"]["options"] = [20, 20], {"row_dimension": "time"}
     stored.attrs["daskjl"] = record
     found, cube = Projection.from_store(stored), xarray.DataArray(X.reshape(6, 20, 20), dims=["time", "lat", "lon"])
     assert_same_bits(found.apply(cube.transpose("lat", "time", "lon")), stored[:])

@@ -85,3 +85,11 @@ def fjlt(d, k, seed, rows):
         for word in words(seed, 10, column, 32):
             sampling[(word >> 1) % size, column] += (-1) ** (word & 1)
     return (signs(seed, 9, 0, size)[:, None] * hadamard(size))[list(rows)] @ sampling / math.sqrt(32 * k)
+
+
+def preprocessed(x, steps):
+    x = np.array(x, np.longdouble)
+    for name, _, total in (step.partition("=") for step in steps.split(",")):
+        sizes = np.sqrt((x**2).sum(axis=1)) if name == "unit" else x.sum(axis=1) / float(total or 1)
+        x = np.log1p(x) if name == "log1p" else x / np.where(sizes == 0, 1, sizes)[:, None]
+    return x

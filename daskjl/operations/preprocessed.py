@@ -1,0 +1,144 @@
+"""A source as it is after preprocessing, so that whatever reads it sees the new values."""
+
+import math
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from daskjl.arrays import Block, Dense
+from daskjl.sources.source import Source, Tile
+from daskjl.transforms.preprocess import Preprocessor, Sizes, of_rows, parse_steps, steps_dtype
+from daskjl.transforms.screening import stored_values
+
+HELD_BYTES = 2**27
+"""A strip of several tiles is held until its rows are whole. One that is larger is read again for each sum instead."""
+
+_TILE_BYTES = 2**20
+_BYTES_FOR_A_ROWS_SUMS = 320
+_MOST_REMEMBERED_ROWS = 2**20
+
+_remembered: dict[tuple[str, range], list[Sizes | None]] = {}
+"""Whoever reads some columns of a band soon reads its others, in another task: they share the passes for the sums."""
+
+
+def preprocessed(source: Source, steps: object, dtype: DTypeLike | None = None) -> Source:
+    """`source` with these steps in place of any that it had. `dtype` is the target's."""
+    source = unprocessed(source)
+    if not (parsed := parse_steps(steps)):
+        return source
+    preprocessor = Preprocessor(parsed, steps_dtype(source.dtype, dtype), source.name)
+    return cast(Source, Preprocessed(source, preprocessor, uuid.uuid4().hex))
+
+
+def unprocessed(source: Source) -> Source:
+    return cast(Source, getattr(source, "unprocessed", source))
+
+
+@Source.register
+@dataclass(frozen=True)
+class Preprocessed:
+    """It stands in for the source in all but values: name, identity, fingerprints and the rest are the source's own."""
+
+    unprocessed: Source
+    preprocessor: Preprocessor
+
+    reading: str
+    """Tells this run's sums from those of an earlier run, when the values may have been others."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "unprocessed":
+            raise AttributeError(name)
+        return getattr(self.unprocessed, name)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.preprocessor.dtype
+
+    @property
+    def nbytes(self) -> int:
+        source = self.unprocessed
+        values = source.rows * source.columns if source.nonzeros is None else source.nonzeros
+        return source.nbytes + values * (self.dtype.itemsize - source.dtype.itemsize)
+
+    def row_offsets(self, rows: Dense) -> Dense:
+        return self.unprocessed.row_offsets(rows) * (self.nbytes / self.unprocessed.nbytes)
+
+    def part(self, start: int, stop: int) -> "Preprocessed":
+        return replace(self, unprocessed=self.unprocessed.part(start, stop))
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Block:
+        measured = None if self._are_all(columns) else self._measured(range(start, stop))
+        block = self.unprocessed.read(start, stop, columns)
+        return self._apply_to_own(block, range(start, stop), columns.start if columns else 0, measured)
+
+    def take(self, rows: Dense) -> Block:
+        return self._apply_to_own(self.unprocessed.take(rows), rows, 0, None)
+
+    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
+        source, band, room = self.unprocessed, range(start, stop), np.empty(0, self.dtype)
+        holds = self._are_all(columns) and self._held_bytes(len(band), min_rows) <= HELD_BYTES
+        measured = None if holds else self._measured(band)
+        tiles = source.tiles(start, stop, min_rows=min_rows, columns=columns)
+        for top, left, block in self._whole_rows(tiles, min_rows) if holds else tiles:
+            if len(room) < (size := stored_values(block).size):
+                room = np.empty(size + size // 16, self.dtype)
+            rows = range(top, top + block.shape[0])
+            sizes = measured and of_rows(measured, band, rows)
+            yield Tile(top, left, self.preprocessor.apply(block, rows, left, sizes, room))
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        source = self.unprocessed
+        reading, held = source.tile_memory(rows, min_rows), self._held_bytes(rows, min_rows)
+        strip = source.strip_rows(rows, min_rows)
+        # A tile is at most a strip, and at most what reading holds. Steps may need a converted copy and a mask of it.
+        tile = reading if source.sparse else min(reading, strip * source.columns * source.dtype.itemsize)
+        if held > HELD_BYTES:
+            held, strip = 0, rows
+        run = 2 * (min_rows * source.columns * source.dtype.itemsize + _TILE_BYTES)
+        new_values = max(tile, min(run, held)) // source.dtype.itemsize * (self.dtype.itemsize + 3)
+        return reading + held + new_values + strip * _BYTES_FOR_A_ROWS_SUMS * len(self.preprocessor.steps)
+
+    def _are_all(self, columns: range | None) -> bool:
+        return columns is None or len(columns) == self.unprocessed.columns
+
+    def _held_bytes(self, rows: int, min_rows: int) -> int:
+        source = self.unprocessed
+        if source.sparse or not self.preprocessor.needs_whole_rows:
+            return 0
+        return source.strip_rows(rows, min_rows) * source.columns * source.dtype.itemsize
+
+    def _whole_rows(self, tiles: Iterable[Tile], min_rows: int) -> Iterator[Tile]:
+        """Joins the tiles of a strip, and cuts it again into runs of rows that stay in the cache."""
+        columns, held = self.unprocessed.columns, np.empty((0, 0))
+        for top, left, block in tiles:
+            height, width = block.shape
+            if width == columns or not self.preprocessor.needs_whole_rows:
+                yield Tile(top, left, block)
+                continue
+            if len(held) < height:
+                held = np.empty((0, 0))
+                held = np.empty((height, columns), block.dtype)
+            held[:height, left : left + width] = stored_values(block)
+            if left + width == columns:
+                runs = max(height // max(min_rows, math.ceil(_TILE_BYTES / held[0].nbytes)), 1)
+                for first, last in pairwise(height * run // runs for run in range(runs + 1)):
+                    yield Tile(top + first, 0, held[first:last])
+
+    def _measured(self, rows: range) -> list[Sizes | None]:
+        if (measured := _remembered.get((self.reading, rows))) is None:
+            measured = self.preprocessor.measure(lambda: self.unprocessed.tiles(rows.start, rows.stop), rows)
+            if sum(len(band) + 64 for _, band in list(_remembered)) > _MOST_REMEMBERED_ROWS:
+                _remembered.clear()
+            _remembered[self.reading, rows] = measured
+        return measured
+
+    def _apply_to_own(self, block: Block, rows: Any, column: int, measured: list[Sizes | None] | None) -> Block:
+        """Overwrites `block` where it can, so that reading takes no more memory than it would without steps."""
+        values = stored_values(block)
+        fits = values.dtype == self.dtype and values.flags.c_contiguous and values.flags.writeable
+        return self.preprocessor.apply(block, rows, column, measured, values.reshape(-1) if fits else None)
