@@ -3,23 +3,32 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, get_args
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.checks import one_of
+from daskjl.choices import NonFinite
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import look_for_absent_chunks
-from daskjl.operations.non_finite import POLICIES, first_inexact, first_non_finite, non_finite_error, zero_non_finite
 from daskjl.operations.preflight import require_shared
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
+from daskjl.spelling import option
+from daskjl.transforms.screening import first_inexact, first_non_finite, zero_non_finite
 
 log = logging.getLogger("daskjl")
 
+POLICIES = get_args(NonFinite)
+
 _MOST_DECODED_BYTES = 256_000_000
+
+
+class NonFiniteError(InputError):
+    row: int
+    column: int
 
 
 def open_rows(source: object, storage_options: Mapping[str, Any] | None = None, **selection: Any) -> Source:
@@ -94,7 +103,7 @@ class RowReader:
             return CleanTile(int(rows[0]), column, *zero_non_finite(block))
         if self.searches and (found := first_non_finite(block)):
             self.source.check_unchanged()  # a source that has vanished may read as NaN
-            raise non_finite_error(self.source, int(rows[found[0]]), column + found[1])
+            raise _non_finite_error(self.source, int(rows[found[0]]), column + found[1])
         return CleanTile(int(rows[0]), column, block, np.zeros(len(rows), np.int64))
 
     def check(self, row: int) -> None:
@@ -130,6 +139,18 @@ def batches(source: Source, rows: Dense, most_bytes: float) -> list[Dense]:
             cuts.append(stop)
             start, chunks = stop, 0
     return np.split(rows, cuts)
+
+
+def _non_finite_error(source: Source, row: int, column: int) -> NonFiniteError:
+    sentences = (
+        f"{source.name} holds NaN or infinity at row {row}, column {column}.",
+        source.non_finite_hint(),
+        f"Use {option('non_finite', 'zero')} to count such values as 0,",
+        f"or {option('non_finite', 'skip')} to leave their rows out.",
+    )
+    error = NonFiniteError(" ".join(filter(None, sentences)))
+    error.row, error.column = row, column
+    return error
 
 
 def _take_columns(source: Source, rows: Dense, columns: range) -> Dense:

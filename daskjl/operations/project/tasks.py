@@ -11,7 +11,6 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import first_non_finite
 from daskjl.operations.scan import CleanTile, RowReader, scan
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
@@ -19,6 +18,7 @@ from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
 from daskjl.targets.receipts import Receipt, write_receipt
+from daskjl.transforms.screening import first_non_finite
 
 
 @dataclass(frozen=True)

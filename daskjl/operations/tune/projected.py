@@ -7,10 +7,10 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import first_non_finite
 from daskjl.operations.scan import RowReader, batches
 from daskjl.projection import Projection
 from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.transforms.screening import first_non_finite
 
 _STRIP_BYTES = 32_000_000
 

@@ -11,8 +11,8 @@ from daskjl.errors import InputError, warn
 from daskjl.execution.choose import ClientLike, runner_for
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import look_for_absent_chunks
-from daskjl.operations.non_finite import POLICIES
 from daskjl.operations.preflight import require_shared
+from daskjl.operations.scan import POLICIES
 from daskjl.operations.verify.comparison import Comparison, usable_memory
 from daskjl.operations.verify.exact import check_all_pairs
 from daskjl.operations.verify.findings import Findings

@@ -11,9 +11,9 @@ from daskjl.checks import check_deadline
 from daskjl.distortion.rows import SEGMENT, HeldRows, Rows, squared_lengths
 from daskjl.distortion.tally import Side
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import first_non_finite
 from daskjl.operations.scan import RowReader
 from daskjl.sources.source import Source
+from daskjl.transforms.screening import first_non_finite
 
 
 class NonFiniteTargetError(InputError):

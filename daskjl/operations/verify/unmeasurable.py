@@ -5,11 +5,11 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.distortion.rows import spans
 from daskjl.errors import InputError
-from daskjl.operations.non_finite import zero_non_finite
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.reading import NonFiniteTargetError, Reader, Selection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
+from daskjl.transforms.screening import zero_non_finite
 
 
 def rows_to_skip(comparison: Comparison) -> Dense:
