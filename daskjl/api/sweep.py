@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -38,6 +38,10 @@ def sweep(
     html: PathLike | None = None,
     seed: int = 0,
     non_finite: NonFinite = "error",
+    preprocess: str | Sequence[str] | None = None,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
     client: ClientLike = None,
     progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -81,6 +85,14 @@ def sweep(
         Draws the sample, and is the first trial's seed.
     non_finite : {"error", "zero", "skip"}, default "error"
         Whether NaN and infinity are an error, count as 0, or leave their rows out.
+    preprocess : list of str, or text with commas, optional
+        Steps applied to each row first, in order: unit (length 1), total=N (sum N), log1p.
+    column : str, optional
+        The column of a table that holds the vectors.
+    ids : str, optional
+        The column or coordinate that names the rows.
+    row_dimension : str, optional
+        The dimension of a cube that gives the rows: the first unless given.
     client : dask.distributed.Client, optional
         Where to compute: the current client unless given, or else this process's threads.
     progress : callable, optional
@@ -111,7 +123,7 @@ def sweep(
     from daskjl.execution.choose import runner_for
     from daskjl.labels.reading import read_labels
     from daskjl.operations.scan import open_reader
-    from daskjl.operations.shell import command_line, source_word
+    from daskjl.operations.shell import command_on
     from daskjl.operations.sweep.downstream import Classifier
     from daskjl.operations.sweep.grid import Grid
     from daskjl.operations.sweep.operation import sweep_rows
@@ -128,7 +140,9 @@ def sweep(
     if html is not None:
         check_page_path(html)
 
-    reader = open_reader(source, storage_options, non_finite)
+    reader = open_reader(
+        source, storage_options, non_finite, preprocess, column=column, ids=ids, row_dimension=row_dimension
+    )
     opened = reader.source
     grid = grid.below(opened.columns, notes)
     known = classifier = None
@@ -156,7 +170,7 @@ def sweep(
         "seed": grid.seed,
         "non_finite": non_finite != "error" and non_finite,
     }
-    result = replace(result, command=command_line("sweep", [source_word(opened)], flags))
+    result = replace(result, command=command_on(opened, "sweep", [], flags))
     if html is not None:
         write_page(result, html)
     return result

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.entry import public
@@ -31,6 +31,10 @@ def tune(
     pairs: int | None = None,
     confidence: float = 0.95,
     non_finite: NonFinite = "error",
+    preprocess: str | Sequence[str] | None = None,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
     client: ClientLike = None,
     progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -63,6 +67,14 @@ def tune(
         The probability with which the verification's upper bounds hold.
     non_finite : {"error", "zero", "skip"}, default "error"
         Whether NaN and infinity are an error, count as 0, or leave their rows out.
+    preprocess : list of str, or text with commas, optional
+        Steps applied to each row first, in order: unit (length 1), total=N (sum N), log1p.
+    column : str, optional
+        The column of a table that holds the vectors.
+    ids : str, optional
+        The column or coordinate that names the rows.
+    row_dimension : str, optional
+        The dimension of a cube that gives the rows: the first unless given.
     client : dask.distributed.Client, optional
         Where to compute: the current client unless given, or else this process's threads.
     progress : callable, optional
@@ -98,5 +110,8 @@ def tune(
 
     settings = VerifySettings(eps=fraction("eps", eps), mode=mode, pairs=pairs, confidence=confidence)
     seed, tries = valid_seed(seed), None if tries is None else whole_number("tries", tries)
-    judge = Judge(runner_for(client, progress), open_reader(source, storage_options, non_finite), settings, dtype)
+    reader = open_reader(
+        source, storage_options, non_finite, preprocess, dtype, column=column, ids=ids, row_dimension=row_dimension
+    )
+    judge = Judge(runner_for(client, progress), reader, settings, dtype)
     return tune_rows(judge, float(eps), method, s, seed, tries)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, get_args
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from daskjl.arrays import Block, Dense
 from daskjl.checks import one_of
@@ -14,6 +15,7 @@ from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import look_for_absent_chunks
 from daskjl.operations.preflight import require_shared
+from daskjl.operations.preprocessed import preprocessed
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
 from daskjl.spelling import option
@@ -39,15 +41,24 @@ def open_rows(source: object, storage_options: Mapping[str, Any] | None = None, 
     return opened
 
 
-def open_reader(source: object, storage_options: Mapping[str, Any] | None, non_finite: str) -> "RowReader":
+def open_reader(
+    source: object,
+    storage_options: Mapping[str, Any] | None,
+    non_finite: str,
+    preprocess: object = None,
+    dtype: DTypeLike | None = None,
+    **selection: Any,
+) -> "RowReader":
+    """`dtype` is that of the projection, which decides the precision of the steps."""
     policy = one_of("non_finite", non_finite, POLICIES)
-    return RowReader(open_rows(source, storage_options), policy)
+    return RowReader(preprocessed(open_rows(source, storage_options, **selection), preprocess, dtype), policy)
 
 
 def admit(source: Source, runner: Runner) -> None:
-    """Before an operation reads: the workers must see the same files, and absent chunks get their warning."""
+    """Before an operation reads: compare the workers' view, warn of absent chunks, and do what rows share."""
     require_shared(runner, source)
     look_for_absent_chunks(source, runner)
+    source.compute_shared(runner.compute, runner.memory)
 
 
 class CleanTile(NamedTuple):

@@ -10,13 +10,14 @@ from daskjl.distortion.gram import SLAB
 from daskjl.errors import InputError
 from daskjl.operations.trials.sample import Sample
 from daskjl.projection import Projection
+from daskjl.transforms.precision import arithmetic_dtype
 
 Measures = dict[str, float | None]
 
 
 def projection_memory(projection: Projection, rows: int, dtype: str) -> int:
     """Peak bytes of projecting that many rows, with the float64 slab that their distances come from."""
-    return projection.transform.memory(rows, np.dtype(dtype)) + 8 * rows * min(projection.k, SLAB)
+    return projection.transform.memory(rows, arithmetic_dtype(dtype)) + 8 * rows * min(projection.k, SLAB)
 
 
 def run_trial(

@@ -9,7 +9,7 @@ from daskjl.checks import MAX_K, MAX_SEED, whole_number
 from daskjl.choices import Method
 from daskjl.distortion.bounds import min_dim
 from daskjl.errors import InputError
-from daskjl.operations.shell import command_line, source_word
+from daskjl.operations.shell import command_on
 from daskjl.operations.tune.judge import Judge, worst_found
 from daskjl.operations.tune.report import Tuning
 from daskjl.operations.tune.search import Try, next_k
@@ -78,7 +78,7 @@ def tune_rows(judge: Judge, eps: float, method: Method, s: int | None, seed: int
         dtype=judge.dtype.name,
         tries=len(history),
         history=tuple(history),
-        command=command_line("project", [source_word(opened), f"projected-k{best.k}.zarr"], flags),
+        command=command_on(opened, "project", [f"projected-k{best.k}.zarr"], flags),
     )
 
 

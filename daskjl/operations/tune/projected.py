@@ -10,6 +10,7 @@ from daskjl.errors import InputError
 from daskjl.operations.scan import RowReader, batches
 from daskjl.projection import Projection
 from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.transforms.precision import arithmetic_dtype
 from daskjl.transforms.screening import first_non_finite
 
 _STRIP_BYTES = 32_000_000
@@ -45,7 +46,11 @@ class ProjectedSource(Source):
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
         strip = min(rows, _STRIP_BYTES * self.rows // max(self._source.nbytes, 1) + self.chunk_rows)
         reading = self._source.tile_memory(strip) + self._source.nbytes * strip // self.rows
-        return reading + self._projection.transform.memory(strip, self.dtype) + self.nbytes * rows // self.rows
+        return (
+            reading
+            + self._projection.transform.memory(strip, arithmetic_dtype(self.dtype))
+            + self.nbytes * rows // self.rows
+        )
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
         return [Fingerprint(None, 0) for _ in bands]
