@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from daskjl.api.status import status
     from daskjl.api.sweep import sweep
     from daskjl.api.tune import tune
+    from daskjl.api.verify import verify
     from daskjl.distortion.bounds import min_dim
     from daskjl.jobs.run import run
     from daskjl.operations.plan import Plan
@@ -19,13 +20,12 @@ if TYPE_CHECKING:
     from daskjl.operations.status import Status
     from daskjl.operations.sweep.report import Baseline, Setting, Sweep
     from daskjl.operations.tune.report import Try, Tuning
-    from daskjl.operations.verify import verify
     from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
     from daskjl.projection import Projection
 
 # Imported on first use, so that `import daskjl` and `daskjl --help` load neither NumPy nor Dask.
 _NAMES_IN = {
-    **{f"api.{name}": name for name in ("plan", "project", "status", "sweep", "tune")},
+    **{f"api.{name}": name for name in ("plan", "project", "status", "sweep", "tune", "verify")},
     "distortion.bounds": "min_dim",
     "jobs.run": "run",
     "operations.plan": "Plan",
@@ -33,7 +33,6 @@ _NAMES_IN = {
     "operations.status": "Status",
     "operations.sweep.report": "Baseline Setting Sweep",
     "operations.tune.report": "Try Tuning",
-    "operations.verify": "verify",
     "operations.verify.report": "FrequentRow Histogram Pair Verification",
     "projection": "Projection",
 }
