@@ -13,6 +13,7 @@ from scipy.sparse import coo_array, csr_array
 
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.differences import Query, pair_distances
+from daskjl.distortion.kmeans import move_centres, nearest_centre, seed_centres
 from daskjl.distortion.rows import HeldRows, Rows, side_by_side, spans
 
 _OUTLINE_COLUMNS = 128
@@ -60,15 +61,15 @@ class Clustering:
         generator = np.random.default_rng([seed, 1])
         means: list[Dense] = []
         scales, members = [], []
-        starts = _spread_out(outlines, max(counts), generator)
+        held, everyone = HeldRows(outlines), np.arange(len(outlines))
+
+        def distances_from(row: int) -> Dense:
+            return pair_distances(held, Query(held, everyone, np.full(len(outlines), row)))[0]
+
+        starts = outlines[seed_centres(distances_from, len(outlines), max(counts), generator)]
         for count in counts:
-            centres = starts[:count]
-            for _ in range(_ROUNDS):
-                nearest = _nearest(outlines, centres)
-                groups = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
-                # Seeding favours outliers, and a centre of one or two rows tells nothing about them.
-                groups = [group for group in groups if len(group) >= _FEWEST_MEMBERS] or groups
-                centres = np.array([outlines[group].mean(axis=0) for group in groups])
+            # Seeding favours outliers, and a centre of one or two rows tells nothing about them.
+            centres, groups = move_centres(outlines, starts[:count], _ROUNDS, _FEWEST_MEMBERS)
             scales.append(range(len(means), len(means) + len(groups)))
             means.extend(centres)
             members += [np.sort(generator.permutation(group)[:_MEMBERS]) for group in groups]
@@ -76,7 +77,7 @@ class Clustering:
 
     def assign(self, outlines: Dense) -> Dense:
         """Each row's cluster at each scale."""
-        return np.column_stack([_nearest(outlines, self.means[scale]) + scale.start for scale in self.scales])
+        return np.column_stack([nearest_centre(outlines, self.means[scale]) + scale.start for scale in self.scales])
 
     def add_to_centres(self, centres: "Block | None", guides: Rows, first: int) -> Block:
         """Add the share of the guide rows from number `first` on, leaving `centres` as it is."""
@@ -121,26 +122,3 @@ def _add_sparse_shares(centres: Any, guides: Any, shares: list[tuple[int, int, f
         values = entries.data * weights[entries.row]
         centres = centres + coo_array((values, (clusters[entries.row], entries.col)), centres.shape).tocsr()
     return csr_array(centres)
-
-
-def _spread_out(points: Dense, count: int, generator: np.random.Generator) -> Dense:
-    """The seeding of k-means++, which gives small, distant clusters a centre of their own."""
-    chosen, gaps = [generator.integers(len(points))], np.full(len(points), np.inf)
-    held, everyone = HeldRows(points), np.arange(len(points))
-    while len(chosen) < count:
-        gaps = np.minimum(gaps, pair_distances(held, Query(held, everyone, np.full(len(points), chosen[-1])))[0])
-        if not 0 < gaps.sum() < np.inf:
-            break
-        chosen.append(np.searchsorted(np.cumsum(gaps), generator.random() * gaps.sum()).clip(max=len(points) - 1))
-    return points[np.array(chosen)]
-
-
-def _nearest(points: Dense, centres: Dense) -> Dense:
-    origin = centres.mean(axis=0)
-    moved = centres - origin
-    # The slight tilt settles exact ties, which the rounding of BLAS would settle differently in each task.
-    lengths = np.einsum("ij,ij->i", moved, moved) * (1 + 1e-10 * np.arange(len(centres)))
-    scores = (points - origin) @ (-2 * moved.T)
-    scores += lengths
-    nearest: Dense = scores.argmin(axis=1)
-    return nearest

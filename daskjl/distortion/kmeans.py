@@ -1,10 +1,11 @@
-"""k-means from a square matrix of squared distances, so that its cost does not grow with the columns.
+"""k-means. `find_clusters` takes a matrix of squared distances, so its cost does not grow with the columns.
 
 With S the sum of a row's squared distances to a cluster's m members, and W the sum of S over those members, the row
 lies S/m - W/(2m²) from the centroid, and the cluster costs W/(2m).
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,7 +27,9 @@ def columns_needed(clusters: int, eps: float) -> int:
 def find_clusters(distances: Dense, clusters: int, seed: int) -> Dense:
     """Each row's cluster: the cheapest result of Lloyd's algorithm from a few k-means++ starts."""
     random = np.random.default_rng(seed)
-    runs = (_lloyd(distances, _start(distances, clusters, random), clusters) for _ in range(STARTS))
+    candidates = 2 + int(math.log(clusters))
+    starts = (seed_centres(distances.__getitem__, len(distances), clusters, random, candidates) for _ in range(STARTS))
+    runs = (_lloyd(distances, distances[centres].argmin(axis=0), clusters) for centres in starts)
     return min(runs, key=lambda run: run[0])[1]
 
 
@@ -36,17 +39,39 @@ def cost(distances: Dense, members: Dense) -> float:
     return _cost(sums, members)
 
 
-def _start(distances: Dense, clusters: int, random: np.random.Generator) -> Dense:
-    """Greedy k-means++: of a few candidates drawn by squared distance, take the one that lowers the cost most."""
-    centres = [int(random.integers(len(distances)))]
-    gaps = distances[centres[0]].astype(np.float64)
-    while len(centres) < clusters and gaps.any():
-        candidates = random.choice(len(gaps), size=2 + int(math.log(clusters)), p=gaps / gaps.sum())
-        narrowed = np.minimum(gaps, distances[candidates])
+def seed_centres(
+    distances_from: Callable[[int], Dense], rows: int, count: int, random: np.random.Generator, candidates: int = 1
+) -> list[int]:
+    """k-means++: of `candidates` rows drawn by squared distance, take the one that lowers the cost most."""
+    centres = [int(random.integers(rows))]
+    gaps = distances_from(centres[0]).astype(np.float64)
+    while len(centres) < count and 0 < gaps.sum() < np.inf:
+        drawn = random.choice(rows, size=candidates, p=gaps / gaps.sum())
+        narrowed = np.minimum(gaps, [distances_from(row) for row in drawn])
         best = narrowed.sum(axis=1).argmin()
-        centres.append(int(candidates[best]))
+        centres.append(int(drawn[best]))
         gaps = narrowed[best]
-    return np.asarray(distances[centres].argmin(axis=0))
+    return centres
+
+
+def move_centres(points: Dense, centres: Dense, rounds: int, fewest: int) -> tuple[Dense, list[Dense]]:
+    """Rounds of Lloyd's algorithm on coordinates: the centres and their rows, without clusters below `fewest`."""
+    for _ in range(rounds):
+        nearest = nearest_centre(points, centres)
+        groups = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
+        groups = [group for group in groups if len(group) >= fewest] or groups
+        centres = np.array([points[group].mean(axis=0) for group in groups])
+    return centres, groups
+
+
+def nearest_centre(points: Dense, centres: Dense) -> Dense:
+    origin = centres.mean(axis=0)
+    moved = centres - origin
+    # The slight tilt settles exact ties, which the rounding of BLAS would settle differently in each task.
+    lengths = np.einsum("ij,ij->i", moved, moved) * (1 + 1e-10 * np.arange(len(centres)))
+    scores = (points - origin) @ (-2 * moved.T)
+    scores += lengths
+    return np.asarray(scores.argmin(axis=1))
 
 
 def _lloyd(distances: Dense, members: Dense, clusters: int) -> tuple[float, Dense]:

@@ -28,6 +28,10 @@ class Criteria(NamedTuple):
     precision: float
     """The gap between 1 and the next number of the target's type; 0 for integers."""
 
+    @classmethod
+    def of(cls, eps: float | None, target: np.dtype[Any]) -> "Criteria":
+        return cls(eps, float(np.finfo(target).eps) if target.kind == "f" else 0.0)
+
     @property
     def split(self) -> float:
         """Images of equal rows may differ by this share of their length. Half precision is only rounded to."""

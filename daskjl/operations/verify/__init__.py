@@ -1,8 +1,12 @@
 """Measuring how much a target distorts the distances between a source's rows."""
 
-from daskjl.operations.verify.operation import verify, verify_sources
+from daskjl.operations.verify.operation import verify_sources
+from daskjl.operations.verify.recorded import stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
-from daskjl.operations.verify.stored import stored_verification
 
-__all__ = ["Verification", "VerifySettings", "stored_verification", "verify", "verify_sources"]
+__all__ = ["Verification", "VerifySettings", "stored_verification", "verify_sources"]
+
+
+def __getattr__(name: str) -> object:
+    return getattr(__import__("daskjl.api.verify").api.verify, name)

@@ -30,7 +30,7 @@ class Anchors:
     """Remembers the last turn, so that asking for the same rows again reads nothing."""
 
     def __init__(self, comparison: Comparison) -> None:
-        self._layout = comparison
+        self._comparison = comparison
         self._room = ANCHOR_SHARE * comparison.memory
         dense_row = sum(array.columns * array.dtype.itemsize for array in comparison.arrays if not array.sparse)
         self._held = _FEWEST_IN_TURN * dense_row <= self._room
@@ -45,7 +45,7 @@ class Anchors:
         """Yields each turn's first position in `rows`, and holds that turn in `handle` meanwhile."""
         cuts = np.zeros(0, np.int64)
         if self._held:
-            ends = np.cumsum(self._layout.row_bytes(rows))
+            ends = np.cumsum(self._comparison.row_bytes(rows))
             cuts = np.flatnonzero(np.diff((ends - 1) // self._room)) + 1
         for first, turn in zip([0, *cuts], np.split(rows, cuts), strict=True):
             if self._rows is None or not np.array_equal(turn, self._rows):
@@ -59,7 +59,7 @@ class Anchors:
         return self._handle
 
     def _gather(self, rows: Dense) -> Any:
-        comparison, runner = self._layout, self._layout.runner
+        comparison, runner = self._comparison, self._comparison.runner
         if not self._held:
             return comparison.select(rows)
         bands = list(comparison.bands_of(rows, comparison.streaming_height(8)))
@@ -95,7 +95,7 @@ def _arrived(value: object) -> None:
 
 
 def _read_whole(selection: Selection) -> list[Block]:
-    return [reader.read(selection.rows, range(reader.array.columns)) for reader in (selection.source, selection.target)]
+    return [reader.read(selection.rows).values for reader in (selection.source, selection.target)]
 
 
 def _join(rows: Dense, pieces: list[list[Any]]) -> Band:

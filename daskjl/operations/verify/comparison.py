@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.checks import check_deadline
+from daskjl.checks import check_deadline, one_of
 from daskjl.distortion.rows import SEGMENT, spans
 from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.verify.reading import Reader, Selection
+from daskjl.operations.scan import POLICIES, RowReader
+from daskjl.operations.verify.reading import Selection, TargetReader
 from daskjl.sources.source import Source
 from daskjl.units import size_text
 
@@ -24,36 +25,41 @@ WORK_SHARE = 0.2
 _TASK_BYTES = 128_000_000
 
 
-def usable_memory(runner: Runner, *arrays: Source) -> int:
-    """The bytes that the shares refer to: a task's memory, or less if large chunks take more than is left for them."""
-    memory, largest = runner.memory, max(arrays, key=lambda array: array.tile_memory(1))
-    if (decoding := largest.tile_memory(1)) > memory:
-        raise InputError(
-            f"Decoding a chunk of {largest.name} takes {size_text(decoding)}, but a task may use {size_text(memory)}. "
-            "Give each worker more --memory or fewer --threads, or store it in smaller chunks."
-        )
-    return min(memory, max(int((memory - decoding) / (ANCHOR_SHARE + BAND_SHARE + WORK_SHARE)), memory // 4))
-
-
 @dataclass(frozen=True)
 class Comparison:
     """Two arrays to compare, and the runner that will."""
 
-    source: Reader
-    target: Reader
-    eps: float | None
+    source: Source
+    target: Source
+    non_finite: str
+    criteria: Criteria
     runner: Runner
     memory: int
+    """The bytes that the shares refer to: a task's memory, or less if large chunks take more than is left for them."""
+
     skipped: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @classmethod
+    def of(cls, source: Source, target: Source, non_finite: str, eps: float | None, runner: Runner) -> "Comparison":
+        memory, largest = runner.memory, max(source, target, key=lambda array: array.tile_memory(1))
+        if (decoding := largest.tile_memory(1)) > memory:
+            raise InputError(
+                f"Decoding a chunk of {largest.name} takes {size_text(decoding)}, but a task may use "
+                f"{size_text(memory)}. Give each worker more memory or fewer threads, or store it in smaller chunks."
+            )
+        usable = min(memory, max(int((memory - decoding) / (ANCHOR_SHARE + BAND_SHARE + WORK_SHARE)), memory // 4))
+        return cls(
+            source, target, one_of("non_finite", non_finite, POLICIES), Criteria.of(eps, target.dtype), runner, usable
+        )
 
     @property
     def arrays(self) -> tuple[Source, Source]:
-        return self.source.array, self.target.array
+        return self.source, self.target
 
     @property
     def rows(self) -> int:
         """Those that take part."""
-        return self.source.array.rows - len(self.skipped)
+        return self.source.rows - len(self.skipped)
 
     @property
     def row_values(self) -> int:
@@ -65,18 +71,15 @@ class Comparison:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays)
 
-    @property
-    def criteria(self) -> Criteria:
-        dtype = self.target.array.dtype
-        return Criteria(self.eps, float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0)
-
     def rows_in(self, band: range) -> Dense:
         first, last = np.searchsorted(self.skipped, [band.start, band.stop])
         return np.delete(np.arange(band.start, band.stop), self.skipped[first:last] - band.start)
 
     def select(self, rows: Dense) -> Selection:
         span = int(rows[0]), int(rows[-1]) + 1
-        return Selection(self.source.part(*span), self.target.part(*span), rows, int(BAND_SHARE * self.memory))
+        # Under `skip`, NaN in a row that takes part has come since the rows were looked through.
+        source = RowReader(self.source.part(*span), "zero" if self.non_finite == "zero" else "error")
+        return Selection(source, TargetReader(self.target.part(*span)), rows, int(BAND_SHARE * self.memory))
 
     def row_bytes(self, rows: Dense) -> Dense:
         return np.asarray(sum(array.row_offsets(rows + 1) - array.row_offsets(rows) for array in self.arrays))
@@ -84,26 +87,26 @@ class Comparison:
     def band_height(self, most: int, wanted: int, least: int = 1) -> int:
         """Near `wanted`, never over `most`, and if possible in whole chunks. Below `least`, rows are cut by columns."""
         room = BAND_SHARE * self.memory
-        fit = max(int(room * self.source.array.rows / self.nbytes), least)
+        fit = max(int(room * self.source.rows / self.nbytes), least)
         source, target = (min(array.chunk_rows, array.rows) for array in self.arrays)
         unit = next((unit for unit in (math.lcm(source, target), source) if unit <= min(fit, most)), None)
         if unit is not None:
             # A band lower than the target's chunks would decode each of them several times.
             return min(-(-max(wanted, target) // unit), min(fit, most) // unit) * unit
-        array = self.source.array
+        array = self.source
         if not array.sparse and array.chunk_columns < array.columns:
             fit = max(fit, int(room / (max(SEGMENT, array.chunk_columns) * array.dtype.itemsize)))
         return -(-source // -(-source // max(min(fit, most), 1)))
 
     def streaming_height(self, work_per_row: float, least: int = 1) -> int:
         """For a pass in which each row needs `work_per_row` bytes beside its values."""
-        rows = self.source.array.rows
+        rows = self.source.rows
         wanted = min(_TASK_BYTES / (self.nbytes / rows + work_per_row), rows / (3 * self.runner.slots))
         return self.band_height(max(int(WORK_SHARE * self.memory / work_per_row), 1), max(int(wanted), 256), least)
 
     def bands(self, height: int) -> Iterator[Dense]:
         """The rows that take part."""
-        for band in spans(self.source.array.rows, height):
+        for band in spans(self.source.rows, height):
             check_deadline()
             yield from self._halved_to_fit(self.rows_in(band))
 

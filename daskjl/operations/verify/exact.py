@@ -12,8 +12,9 @@ from daskjl.distortion.differences import add_distances
 from daskjl.distortion.gram import SLAB
 from daskjl.distortion.rows import spans
 from daskjl.distortion.tally import Criteria, Measured, Tally
+from daskjl.operations.scan import RowReader
 from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
-from daskjl.operations.verify.reading import Reader, Selection
+from daskjl.operations.verify.reading import Selection, width_within
 from daskjl.operations.verify.settings import pair_count
 from daskjl.units import duration_text
 
@@ -34,7 +35,7 @@ _PER_BYTE = 2e-9
 
 
 def check_all_pairs(comparison: Comparison) -> Tally:
-    source = comparison.source.array
+    source = comparison.source
     if comparison.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _SPAN:
         return _by_columns(comparison)
     return _by_bands(comparison)
@@ -46,10 +47,8 @@ def _by_bands(comparison: Comparison) -> Tally:
     slab = min(SLAB, max(array.columns for array in comparison.arrays))
     most = max(min(math.isqrt(int(work / _BYTES_PER_PAIR)), int(work / (32 * slab)), _MOST_BAND_ROWS), 16)
     # Enough tiles for every slot, and no more: each band is read once for each other band.
-    count = max(math.ceil(math.sqrt(4 * (runner.slots - 1))), math.ceil(comparison.source.array.rows / most))
-    height = comparison.band_height(
-        most, max(-(-comparison.source.array.rows // count), _LEAST_BAND_ROWS), _LEAST_BAND_ROWS
-    )
+    count = max(math.ceil(math.sqrt(4 * (runner.slots - 1))), math.ceil(comparison.source.rows / most))
+    height = comparison.band_height(most, max(-(-comparison.source.rows // count), _LEAST_BAND_ROWS), _LEAST_BAND_ROWS)
     bands = [range(rows[0], rows[-1] + 1) for rows in comparison.bands(height)]
 
     per_pair = _PER_PAIR + sum(
@@ -85,11 +84,11 @@ def _check_tile(first: Selection, second: Selection | None, criteria: Criteria, 
 def _by_columns(comparison: Comparison) -> Tally:
     """Differences cost less than a second reading would, and spans are added in order, so nothing is in doubt."""
     runner, total = comparison.runner, pair_count(comparison.rows)
-    selection = comparison.select(comparison.rows_in(range(comparison.source.array.rows)))
+    selection = comparison.select(comparison.rows_in(range(comparison.source.rows)))
     jobs = [
         (reader, selection.rows, columns, selection.room)
         for reader in (selection.source, selection.target)
-        for columns in spans(reader.array.columns, reader.array.columns if reader.array.sparse else _SPAN)
+        for columns in spans(reader.source.columns, reader.source.columns if reader.source.sparse else _SPAN)
     ]
     seconds = total * comparison.row_values * _PER_SPARSE_OR_DIFFERENCE + comparison.nbytes * _PER_BYTE
     _forecast(comparison, seconds, len(jobs))
@@ -108,11 +107,11 @@ def _by_columns(comparison: Comparison) -> Tally:
     return runner.gather(_tally_spans, [(selection, before, after, comparison.criteria)])[0]
 
 
-def _span_distances(reader: Reader, rows: Dense, columns: range, room: int) -> Dense:
+def _span_distances(reader: RowReader, rows: Dense, columns: range, room: int) -> Dense:
     i, j = np.triu_indices(len(rows), 1)
     distances = np.zeros(len(i))
-    for piece in spans(len(columns), reader.width(len(rows), room)):
-        block = reader.read(rows, columns[piece.start : piece.stop])
+    for piece in spans(len(columns), width_within(reader.source, len(rows), room)):
+        block = reader.read(rows, columns[piece.start : piece.stop]).values
         add_distances(distances, block, block, i, j)
     return distances
 

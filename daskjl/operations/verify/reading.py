@@ -1,6 +1,5 @@
 """The same rows of the source and the target, read on a worker and free of NaN."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,57 +10,47 @@ from daskjl.checks import check_deadline
 from daskjl.distortion.rows import SEGMENT, HeldRows, Rows, squared_lengths
 from daskjl.distortion.tally import Side
 from daskjl.errors import InputError
-from daskjl.operations.scan import RowReader
+from daskjl.operations.scan import CleanTile, NonFiniteError, RowReader
 from daskjl.sources.source import Source
-from daskjl.transforms.screening import first_non_finite
 
 
 class NonFiniteTargetError(InputError):
     """Its arguments are a row and a column. Whether the target is to blame depends on the source's row."""
 
 
-@dataclass(frozen=True)
-class Reader:
-    array: Source
-    on_gap: str
-    """`zero` to count NaN and infinity as 0; else the array to blame for them, `source` or `target`."""
-
-    def part(self, start: int, stop: int) -> "Reader":
-        return replace(self, array=self.array.part(start, stop))
-
-    def read(self, rows: Dense, columns: range) -> Block:
-        """`rows` are sorted and distinct."""
-        check_deadline()
-        reader = RowReader(self.array, "zero" if self.on_gap == "zero" else "error", self.on_gap != "target")
-        block = reader.read(rows, columns).values
-        if self.on_gap == "target" and (gap := first_non_finite(block)):
-            raise NonFiniteTargetError(int(rows[gap[0]]), columns.start + gap[1])
-        return block
-
-    def width(self, count: int, room: int) -> int:
-        """How many columns of `count` rows to read at once into `room` bytes."""
-        columns = room // (count * self.array.dtype.itemsize)
-        if self.array.sparse or columns >= self.array.columns:
-            return self.array.columns
-        step = int(np.lcm(SEGMENT, self.array.chunk_columns))
-        return columns // step * step or max(columns // SEGMENT, 1) * SEGMENT
+class TargetReader(RowReader):
+    def clean(self, block: Block, rows: Dense | range, column: int) -> CleanTile:
+        try:
+            return super().clean(block, rows, column)
+        except NonFiniteError as error:
+            raise NonFiniteTargetError(error.row, error.column) from None
 
 
 class StoredRows:
     """Rows that are read when asked for: once if they fit into `room` bytes, else piece by piece each time."""
 
-    def __init__(self, reader: Reader, rows: Dense, room: int) -> None:
+    def __init__(self, reader: RowReader, rows: Dense, room: int) -> None:
         self._reader, self._rows = reader, rows
-        self.count, self.columns = len(rows), reader.array.columns
-        self.width = reader.width(self.count, room)
+        self.count, self.columns = len(rows), reader.source.columns
+        self.width = width_within(reader.source, self.count, room)
         self._whole: Block | None = None
 
     def block(self, columns: range) -> Block:
+        check_deadline()
         if self.width < self.columns:
-            return self._reader.read(self._rows, columns)
+            return self._reader.read(self._rows, columns).values
         if self._whole is None:
-            self._whole = self._reader.read(self._rows, range(self.columns))
+            self._whole = self._reader.read(self._rows).values
         return HeldRows(self._whole).block(columns)
+
+
+def width_within(array: Source, count: int, room: int) -> int:
+    """How many columns of `count` rows to read at once into `room` bytes."""
+    columns = room // (count * array.dtype.itemsize)
+    if array.sparse or columns >= array.columns:
+        return array.columns
+    step = int(np.lcm(SEGMENT, array.chunk_columns))
+    return columns // step * step or max(columns // SEGMENT, 1) * SEGMENT
 
 
 class Band:
@@ -78,8 +67,8 @@ class Band:
 class Selection(NamedTuple):
     """What a task is told of a band. Opening it anew for each task keeps what was read from outliving the task."""
 
-    source: Reader
-    target: Reader
+    source: RowReader
+    target: RowReader
     rows: Dense
     room: int
 

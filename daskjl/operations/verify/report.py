@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from daskjl.operations.result import Result
+from daskjl.spelling import option
 
 T = TypeVar("T")
 
@@ -116,6 +117,9 @@ class Verification(Result):
     diagnosis: str | None = None
     """A violation's likely cause: `small-k`, `narrow-source`, `rounding`, `mismatched`, `stale` or `not-random`."""
 
+    version: str = "0.1.0"
+    """Of the daskjl that made it. Release 1 recorded none."""
+
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Verification":
         """The inverse of `to_dict`, of any version. Only a missing key that has no default is an error."""
@@ -178,13 +182,13 @@ class Verification(Result):
     def remarks(self) -> list[str]:
         remarks = []
         if self.verdict == "no-violation-found" and self.pairs_checked < self.pairs_total:
-            remarks.append("A sample cannot certify: only --mode exact checks every pair.")
+            remarks.append(f"A sample cannot certify: only {option('mode', 'exact')} checks every pair.")
         if self.verdict == "measured" and self.worst is not None:
-            remarks.append("No eps is known, so nothing can violate. Give one with --eps for a verdict.")
+            remarks.append(f"No eps is known, so nothing can violate. Give {option('eps')} for a verdict.")
         if self.rounding_violations:
             remarks.append(
                 f"In {self.rounding_violations:,} of the violating pairs the rows are so close, beside their length, "
-                "that rounding in the target can explain it. Project again with --dtype float64."
+                f"that rounding in the target can explain it. Project again with {option('dtype', 'float64')}."
             )
         if self.split_zero_pairs:
             remarks.append(self.split_warning())

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, get_args
 
 from daskjl.checks import fraction, one_of, valid_seed, whole_number
+from daskjl.choices import Mode
 from daskjl.distortion.sampling import LEAST_PAIRS
 from daskjl.errors import InputError
+from daskjl.spelling import option
 
-MODES = ("auto", "sample", "search", "exact")
+MODES = get_args(Mode)
 
 SAMPLE_PAIRS = 1_000_000
 SEARCH_PAIRS_PER_ROW = 64
@@ -52,10 +54,10 @@ class VerifySettings:
     def check_budget(self, rows: int) -> None:
         least = _least_pairs(self.mode, rows)
         if self.pairs is not None and self.pairs < least:
-            other = ", or use --mode sample" if self.pairs >= LEAST_PAIRS else ""
+            other = f", or use {option('mode', 'sample')}" if self.pairs >= LEAST_PAIRS else ""
             raise InputError(
                 f"A budget of {self.pairs} pairs is too small for mode {self.mode} on {rows} rows. "
-                f"The least that would do is --pairs {least}{other}."
+                f"The least that would do is {option('pairs', least)}{other}."
             )
 
     def resolve(self, rows: int, row_values: int) -> tuple[str, int]:

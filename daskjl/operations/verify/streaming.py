@@ -41,7 +41,7 @@ def search_pairs(comparison: Comparison, budget: int, settings: VerifySettings) 
     random, profiles = _check_random(comparison, anchors, sample, guide, settings.confidence)
     del guide
 
-    rows = comparison.rows_in(range(comparison.source.array.rows))
+    rows = comparison.rows_in(range(comparison.source.rows))
     profile = Profile(*map(np.concatenate, zip(*profiles, strict=True)))
     del profiles
     left = budget - random.checked.pairs

@@ -9,10 +9,12 @@ from daskjl.distortion.bins import Spread
 from daskjl.distortion.diagnosis import diagnose
 from daskjl.distortion.extremes import Shape, worst_bound, worst_estimate
 from daskjl.distortion.tally import Tally
+from daskjl.operations.result import rounded
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.sources.source import Source
+from daskjl.version import __version__
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _BARS = 48
@@ -55,6 +57,7 @@ def summarise(
         rounding_violations=checked.rounding_violations,
         suggested_k=suggested_k,
         diagnosis=diagnosis,
+        version=__version__,
         **context,
         **extremes,
         **_violations(findings, shape.pairs, settings.eps),
@@ -69,7 +72,7 @@ def _violations(findings: Findings, total: int, eps: float | None) -> dict[str, 
     rate = upper = checked.violations / max(total, 1)
     if checked.pairs < total:
         assert findings.rate is not None and findings.rate_upper is not None
-        rate, upper = findings.rate, max(_rounded(findings.rate_upper), findings.rate, upper)
+        rate, upper = findings.rate, max(rounded(findings.rate_upper), findings.rate, upper)
     verdict = "certified" if checked.zero_pairs < checked.pairs == total else "no-violation-found"
     # No eps lets a distance of 0 grow.
     if checked.violations or checked.split_zero_pairs:
@@ -83,10 +86,10 @@ def _extremes(findings: Findings, shape: Shape, mode: str, confidence: float) ->
     basis = "exact" if checked.pairs == shape.pairs else None
     if basis is None and found is not None:
         upper, basis = worst_bound(unbiased, found, shape, confidence)
-        upper = max(_rounded(upper), found)
+        upper = max(rounded(upper), found)
         # A search ends so near the worst pair that extrapolating would only add noise.
         if mode == "sample":
-            estimate = min(max(_rounded(worst_estimate(unbiased, found, shape.pairs)), found), upper)
+            estimate = min(max(rounded(worst_estimate(unbiased, found, shape.pairs)), found), upper)
     return {"worst_estimate": estimate, "worst_upper": upper, "worst_upper_basis": basis}
 
 
@@ -100,8 +103,8 @@ def _distributions(tally: Tally) -> dict[str, Any]:
     distances = [Spread(np.sqrt(spread.low), np.sqrt(spread.high), spread.counts) for spread in squares]
     before, after = _histograms(distances)
     return {
-        "ratio_mean": _rounded(tally.ratio_sum / count),
-        "ratio_quantiles": {f"{share:g}": _rounded(ratios.quantile(share)) for share in _QUANTILES},
+        "ratio_mean": rounded(tally.ratio_sum / count),
+        "ratio_quantiles": {f"{share:g}": rounded(ratios.quantile(share)) for share in _QUANTILES},
         "ratio_histogram": _histograms([ratios])[0],
         "distances_before": before,
         "distances_after": after,
@@ -113,7 +116,7 @@ def _histograms(spreads: list[Spread]) -> list[Histogram]:
     lows, highs = zip(*map(_bulk, spreads), strict=True)
     low, high = min(lows), max(highs)
     margin = max(0.1 * (high - low), 1e-5 * high, 1e-300)
-    edges = np.array([_rounded(edge) for edge in np.linspace(max(low - margin, 0), high + margin, _BARS + 1)])
+    edges = np.array([rounded(edge) for edge in np.linspace(max(low - margin, 0), high + margin, _BARS + 1)])
     histograms = []
     for spread in spreads:
         below = spread.below(edges)
@@ -127,8 +130,3 @@ def _bulk(spread: Spread) -> tuple[float, float]:
     low, high = spread.quantile(0.01), spread.quantile(0.99)
     fence = 2 * (high - low)
     return max(spread.quantile(0.0002), low - fence), min(spread.quantile(0.9998), high + fence)
-
-
-def _rounded(value: float) -> float:
-    """The last digits depend on the order of sums and on the CPU, and would make equal reports differ."""
-    return float(f"{value:.8g}")

@@ -8,8 +8,8 @@ import scipy.sparse
 from scipy.spatial.distance import pdist
 
 from benchmarks.verifier_data import FAMILIES, draw, gaussian_image
+from daskjl import verify
 from daskjl.errors import DaskJLWarning
-from daskjl.operations.verify import verify
 from tests.operations.verify.reference import SmallRunner, Truth, stored
 
 EPS = 0.3
@@ -97,7 +97,7 @@ def test_rounding_is_named_only_when_it_is_the_cause():
     target = gaussian_image(source, 1500, 0)
     report = verify(source, target, EPS)
     assert report.rounding_violations == report.violations > 0
-    assert "--dtype float64" in str(report) and report.suggested_k is None
+    assert 'dtype="float64"' in str(report) and report.suggested_k is None
     assert "float64" not in str(verify(normal()[:100], target[:, :20], EPS))
 
 

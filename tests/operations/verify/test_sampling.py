@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from benchmarks.verifier_data import draw, gaussian_image
+from daskjl import verify
 from daskjl.distortion.sampling import Sample
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.verify import verify
 from daskjl.sources.opening import open_source
 from tests.operations.verify.reference import Truth, count_row_reads, stored
 

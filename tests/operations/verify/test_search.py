@@ -6,9 +6,9 @@ import scipy.sparse
 from scipy import stats
 
 from benchmarks.verifier_data import FAMILIES, draw, gaussian_image
-from daskjl.errors import DaskJLWarning
+from daskjl import DaskJLWarning, verify
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.verify import VerifySettings, verify, verify_sources
+from daskjl.operations.verify import VerifySettings, verify_sources
 from daskjl.sources.opening import open_source
 from tests.operations.verify.reference import Truth, count_row_reads, stored
 

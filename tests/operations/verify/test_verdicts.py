@@ -157,8 +157,9 @@ def test_a_stored_verification_bears_unknown_and_missing_keys_at_any_depth():
             found = stored_verification(stored, settings.to_record(), settings)
             assert found is None or (found.verdict, found.worst) == (report.verdict, report.worst)
             part[key] = value
-    del stored["diagnosis"]
-    assert stored_verification(stored, settings.to_record(), settings).worst == report.worst
+    del stored["diagnosis"], stored["version"]
+    released = stored_verification(stored, settings.to_record(), settings)
+    assert (released.worst, released.to_dict()["version"]) == (report.worst, "0.1.0")
     for damaged in (None, "certified", [], {**stored, "worst": 3}, {**stored, "rows": "many"}):
         assert stored_verification(damaged, settings.to_record(), settings) is None
 

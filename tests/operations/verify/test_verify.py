@@ -84,6 +84,7 @@ def test_the_report_is_small_strict_json_and_comes_back(mode, pairs, source, tar
     report = verify(source, target, 0.3, mode=mode, pairs=pairs)
     text = json.dumps(report.to_dict(), allow_nan=False)
     assert len(text) < 6000 and Verification.from_dict(json.loads(text)) == report
+    assert report.version == report.to_dict()["version"] == daskjl.__version__
     assert f"rows {report.worst.i} and {report.worst.j}" in str(report)
 
 
@@ -164,31 +165,32 @@ def test_a_flipped_bit_in_the_target_is_caught(source, tmp_path):
     content[40] ^= 1
     chunk.write_bytes(content)
     for mode, pairs in MODES:
-        with pytest.raises(InputError, match=r"target\.zarr"):
+        with pytest.raises(InputError, match=r"target\.zarr.*(corrupt|damaged|checksum)"):
             verify(source, tmp_path / "target.zarr", mode=mode, pairs=pairs)
 
 
 @pytest.mark.parametrize(("mode", "least"), [("exact", 44850), ("search", 2400), ("sample", 8), ("auto", 8)])
 def test_too_small_a_budget_is_refused_with_the_least_that_would_do(mode, least, source, target):
-    with pytest.raises(InputError, match=rf"--pairs {least}\b"):
+    with pytest.raises(InputError, match=rf"pairs={least}\b"):
         verify(source, target, mode=mode, pairs=least - 1)
     assert 0 < verify(source, target, mode=mode, pairs=least).pairs_checked <= least
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "message"),
     [
-        {"eps": 1},
-        {"mode": "exakt"},
-        {"pairs": 0},
-        {"pairs": 1.5},
-        {"confidence": 95},
-        {"seed": -1},
-        {"non_finite": "x"},
+        ({"eps": 1}, "eps must be a number between 0 and 1"),
+        ({"mode": "exakt"}, "Unknown mode 'exakt'. Did you mean 'exact'"),
+        ({"pairs": 0}, "pairs must be at least 1"),
+        ({"pairs": 1.5}, "pairs must be a whole number"),
+        ({"confidence": 95}, "confidence must be a number between 0 and 1"),
+        ({"seed": -1}, "seed must be at least 0"),
+        ({"non_finite": "drop"}, "Unknown non_finite 'drop'"),
+        ({"confidense": 0.9}, "Did you mean 'confidence'"),
     ],
 )
-def test_bad_settings(options):
-    with pytest.raises(InputError, match=next(iter(options))):
+def test_bad_settings(options, message):
+    with pytest.raises(InputError, match=message):
         verify(np.eye(3), np.eye(3), **options)
 
 
@@ -207,5 +209,5 @@ def test_squares_that_float64_cannot_hold_never_pass(scale, mode, pairs):
 
 def test_a_chunk_too_large_for_the_memory_is_refused_at_once(source, target, tmp_path):
     path = stored(tmp_path / "s.zarr", source, source.shape)
-    with pytest.raises(InputError, match=r"MB.*--memory"):
+    with pytest.raises(InputError, match=r"chunk of .*s\.zarr takes .* MB.*more memory"):
         verify(path, target, client=SmallRunner(500_000))

@@ -1,0 +1,86 @@
+"""What a target's record adds to a verification: defaults, a sign of staleness, and the last report."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from daskjl.errors import InputError, warn
+from daskjl.execution.runner import Runner
+from daskjl.operations.absent_chunks import look_for_absent_chunks
+from daskjl.operations.scan import open_rows
+from daskjl.operations.verify.operation import verify_sources
+from daskjl.operations.verify.report import Verification
+from daskjl.operations.verify.settings import VerifySettings
+from daskjl.sources.source import Source
+from daskjl.storage.nodes import node_at
+from daskjl.targets.array import TargetArray, read_record
+from daskjl.targets.receipts import honoured_receipts
+from daskjl.targets.record import Record
+
+
+def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:
+    """The record is that of the array which is opened: `target` may name the group or the zip file around it."""
+    opened = open_rows(target, storage_options, role="target")
+    if opened.location is not None:
+        inside = opened.name.partition(f"{opened.location}/")[2]
+        record = read_record(opened.location / inside if inside else opened.location)
+    else:
+        record = None if isinstance(target, str | os.PathLike) else read_record(target)
+    if record is not None and not record.complete:
+        raise InputError(
+            f"The target {opened.name} is incomplete: its run failed or is still going. "
+            "To finish it, run daskjl project on it again."
+        )
+    return opened, record
+
+
+def verify_as_recorded(
+    source: Source,
+    target: Source,
+    record: Record | None,
+    settings: VerifySettings,
+    runner: Runner,
+    non_finite: str | None,
+) -> Verification:
+    if record is not None:
+        settings, non_finite = replace(settings, eps=settings.eps or record.eps), non_finite or record.non_finite
+    projection = record.projection if record else None
+    report = verify_sources(source, target, settings, runner, projection=projection, non_finite=non_finite or "error")
+    for array in (source, target):
+        look_for_absent_chunks(array, runner)
+    if record is None or (row := _changed_worst_row(report, source, target, record)) is None:
+        return report
+    warn(f"The target is stale: the files of {source.name} that hold row {row}, of the worst pair, have changed.")
+    return replace(report, diagnosis="stale", suggested_k=None)
+
+
+def stored_verification(stored: Any, verified_with: Any, settings: VerifySettings) -> Verification | None:
+    """None if it was made with other settings, lacks a figure or is malformed: verifying again invents nothing."""
+    if not settings.matches(verified_with):
+        return None
+    try:
+        report = Verification.from_dict(stored)
+        str(report)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return None
+    # Release 1 could store each of these.
+    empty_certificate = report.verdict == "certified" and report.worst is None
+    overlooked_split = report.split_zero_pairs and report.verdict not in ("violated", "measured")
+    useless_advice = (report.suggested_k or 0) >= report.d
+    return None if empty_certificate or overlooked_split or useless_advice else report
+
+
+def _changed_worst_row(report: Verification, source: Source, target: Source, record: Record) -> int | None:
+    """Without this, the report would blame the matrix, and suggest a larger k."""
+    if report.verdict != "violated" or report.worst is None or source.location is None or target.location is None:
+        return None
+    node = node_at(target.location) if record.source["identity"] == source.identity() else None
+    if node is None or (array := TargetArray.from_node(target.location, node)) is None:
+        return None
+    for row in (report.worst.i, report.worst.j):
+        band = row // array.band_rows
+        (receipt,) = honoured_receipts(array, [band], thorough=False)
+        if receipt is not None and receipt.source_files != source.fingerprints([array.rows_of(band)])[0].digest:
+            return row
+    return None
