@@ -13,5 +13,5 @@ Method = Literal["srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "
 ProjectMethod = Literal[Method, "isometry"]
 Bound = Literal["exact", "dasgupta-gupta", "arriaga-vempala", "simple"]
 NonFinite = Literal["error", "zero", "skip"]
-Mode = Literal["auto", "sample", "search", "exact"]
+Mode = Literal["auto", "sample", "search", "stream", "exact"]
 Rule = Literal["majority", "any"]
