@@ -8,8 +8,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Integral, Real
+from typing import TypeAlias
 
 from daskjl.errors import InputError, RunError
+
+Duration: TypeAlias = float | str
+"""Seconds, or text such as "90m"."""
+
+Size: TypeAlias = int | str
+"""Bytes, or text such as "4GB"."""
 
 MAX_ROWS = 2**48
 MAX_COLUMNS = 2**40

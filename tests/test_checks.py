@@ -4,7 +4,7 @@ import pytest
 
 from daskjl import InputError
 from daskjl.checks import duration, size
-from daskjl.execution.settings import slurm_time
+from daskjl.execution.settings import ClusterSettings
 
 
 @pytest.mark.parametrize(
@@ -46,4 +46,4 @@ def test_an_ambiguous_size_is_refused(value):
     [("01:30:00", "01:30:00"), ("2-12", "2-12"), ("2-12:30", "2-12:30"), ("90", "90"), ("1h30m", "90"), ("61s", "2")],
 )
 def test_walltimes(text, for_sbatch):
-    assert slurm_time(text) == for_sbatch
+    assert ClusterSettings("slurm", walltime=text).slurm_walltime == for_sbatch

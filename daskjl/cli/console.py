@@ -2,7 +2,6 @@
 
 import logging
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,12 +9,9 @@ from functools import partial
 from typing import Any
 
 from daskjl.errors import DaskJLWarning
-from daskjl.execution.progress import Progress
-from daskjl.units import duration_text
+from daskjl.execution.progress import Bar, Progress, log_line
 
 log = logging.getLogger("daskjl")
-
-SECONDS_BETWEEN_LINES = 10.0
 
 
 def printable(text: str) -> str:
@@ -50,7 +46,7 @@ def console(*, quiet: bool, debug: bool, timestamps: bool) -> Iterator[Progress]
         warnings.simplefilter("default", DaskJLWarning)
         warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
         try:
-            yield Progress() if quiet else Bar() if sys.stderr.isatty() else Lines()
+            yield Progress() if quiet else Bar() if sys.stderr.isatty() else Progress(log_line)
         finally:
             logging.setLogRecordFactory(make_record)
             log.removeHandler(handler)
@@ -64,54 +60,3 @@ def _muted_unless_ours(make: Callable[..., logging.LogRecord], *arguments: Any, 
     if record.name != log.name:
         record.levelno = -1
     return record
-
-
-def pace(done: int, total: int, unit: str, nbytes: int, seconds: float) -> str:
-    parts = [f"{done:,} of {total:,} {unit}"]
-    if done and nbytes:
-        parts.append(f"{nbytes * done / total / seconds / 1e9:.3f} GB/s")
-    if done >= total:
-        parts.append(f"took {duration_text(seconds)}")
-    elif done:
-        parts.append(f"{duration_text(seconds * (total - done) / done)} left")
-    return ", ".join(parts)
-
-
-class Lines(Progress):
-    """For logs: a line at the first and last step, and a few in between."""
-
-    @contextmanager
-    def stage(self, label: str, total: int, unit: str = "rows", nbytes: int = 0) -> Iterator[Callable[[int], None]]:
-        started, due, done = time.perf_counter(), 0.0, 0
-
-        def advance(amount: int) -> None:
-            nonlocal due, done
-            done += amount
-            seconds = time.perf_counter() - started
-            if amount and (seconds >= due or done >= total):
-                log.info("%s: %s", label, pace(done, total, unit, nbytes, seconds))
-                due = seconds + max(SECONDS_BETWEEN_LINES, seconds / 20)
-
-        yield advance
-
-
-class Bar(Progress):
-    @contextmanager
-    def stage(self, label: str, total: int, unit: str = "rows", nbytes: int = 0) -> Iterator[Callable[[int], None]]:
-        from rich import progress
-        from rich.console import Console
-
-        started, done = time.perf_counter(), 0
-        name, figures = (
-            progress.TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[pace]}")
-        )
-        terminal = Console(file=sys.stderr)
-        with progress.Progress(name, progress.BarColumn(20), figures, console=terminal, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=total, pace=pace(0, total, unit, nbytes, 0))
-
-            def advance(amount: int) -> None:
-                nonlocal done
-                done += amount
-                bar.update(task, completed=done, pace=pace(done, total, unit, nbytes, time.perf_counter() - started))
-
-            yield advance

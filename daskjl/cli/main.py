@@ -8,16 +8,14 @@ import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
-import daskjl
-from daskjl.checks import duration
 from daskjl.cli.console import console, printable
-from daskjl.cli.parser import build_parser
+from daskjl.cli.parser import COMMANDS, build_parser
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.progress import Progress
-from daskjl.execution.settings import ClusterSettings
+from daskjl.execution.settings import FLAG_KEYS, ClusterSettings
+from daskjl.jobs.run import run_job
 from daskjl.spelling import speaking
 
 if TYPE_CHECKING:
@@ -54,38 +52,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _show(result, as_json)
 
 
-def _call(command: str, keywords: dict[str, Any], progress: Progress) -> "Result":
-    if "storage_option" in keywords:
-        keywords["storage_options"] = dict(keywords.pop("storage_option"))
-    if command == "status":
-        return daskjl.status(**keywords)
-
-    from daskjl.execution.clusters import open_runner
-
-    cluster = {field.name: keywords.pop(field.name) for field in fields(ClusterSettings) if field.name in keywords}
+def _call(command: str, given: dict[str, Any], progress: Progress) -> "Result":
+    flags = {key: given.pop(key) for key in FLAG_KEYS if key in given}
+    keywords = {name: dict(value) if name.endswith("storage_options") else value for name, value in given.items()}
     if command == "run":
-        from daskjl.jobs.file import read_job
-        from daskjl.jobs.run import run_on_cluster
+        return run_job(**keywords, flags=flags, progress=progress)
+    if command != "status":
+        from daskjl.execution.clusters import open_runner
 
-        job = read_job(keywords["job"])
-        return run_on_cluster(job, _overridden(job.cluster, cluster), progress, keywords.get("deadline"))
-    if command == "demo":
-        from daskjl.jobs.demo import demo as function
-    else:
-        function = getattr(daskjl, command)
-    with open_runner(_overridden(ClusterSettings(), cluster), progress) as runner:
-        return function(**keywords, client=runner)
-
-
-def _overridden(settings: ClusterSettings, flags: dict[str, Any]) -> ClusterSettings:
-    if "worker_wait" in flags:
-        flags["worker_wait"] = duration("worker_wait", flags["worker_wait"])
-    if "address" in flags or "scheduler_file" in flags:
-        base = settings if settings.kind == "scheduler" else ClusterSettings(worker_wait=settings.worker_wait)
-        return replace(base, **{"kind": "scheduler", "address": None, "scheduler_file": None, **flags})
-    if flags.get("workers") == 0 or ("workers" in flags and settings.kind == "scheduler"):
-        return ClusterSettings(**flags)
-    return replace(settings, **flags)
+        with open_runner(ClusterSettings().overridden(flags), progress) as runner:
+            return COMMANDS[command](**keywords, client=runner)
+    return COMMANDS[command](**keywords)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import sys
 from typing import TYPE_CHECKING, TypeAlias
 
 from daskjl.errors import InputError
-from daskjl.execution.progress import Callback, ProgressCallback
+from daskjl.execution.progress import ProgressCallback, progress_for
 from daskjl.execution.runner import Runner
 from daskjl.execution.threads import ThreadRunner
 
@@ -16,17 +16,13 @@ ClientLike: TypeAlias = "Client | Runner | None"
 
 def runner_for(client: ClientLike, progress: ProgressCallback | None = None) -> Runner:
     """None means the current Dask client, else this process's threads. A runner keeps its own progress by default."""
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of (stage, done, total), not {progress!r}.")
-    runner = _runner(client)
-    if progress is not None:
-        runner.progress = Callback(progress)
+    runner = client if isinstance(client, Runner) else _runner(client)
+    if runner is not client or progress is not None:
+        runner.progress = progress_for(progress)
     return runner
 
 
-def _runner(client: ClientLike) -> Runner:
-    if isinstance(client, Runner):
-        return client
+def _runner(client: "Client | None") -> Runner:
     # There can be no client unless someone has imported distributed, which is slow.
     if client is None and "distributed" not in sys.modules:
         return ThreadRunner()

@@ -8,9 +8,10 @@ from typing import Any
 from daskjl.errors import InputError
 from daskjl.execution.machine import machine_cores, machine_memory
 from daskjl.execution.progress import Progress
-from daskjl.execution.runner import RESIDENT_BYTES, WORKER_WAIT_SECONDS, Runner, T, task_memory
+from daskjl.execution.runner import RESIDENT_BYTES, Runner, T, task_memory
 from daskjl.execution.settings import ClusterSettings
 from daskjl.execution.threads import ThreadRunner
+from daskjl.spelling import option
 from daskjl.units import size_text
 
 USUAL_LEAST_WORKER_MEMORY = 1_000_000_000
@@ -26,12 +27,12 @@ def open_runner(settings: ClusterSettings, progress: Progress) -> Iterator[Runne
             from daskjl.execution.distributed import DaskRunner
 
             client = cleanup.enter_context(connected(settings))
-            runner = DaskRunner(client, settings.worker_wait or WORKER_WAIT_SECONDS)
+            runner = DaskRunner(client, settings.wait_seconds)
         elif settings.workers == 0:
             runner = ThreadRunner(0, settings.memory_bytes)
         else:
-            runner = OwnCluster(settings, cleanup)
-            progress = _AfterStart(progress, runner)
+            runner = cluster = OwnCluster(settings, cleanup)
+            progress.prepare = lambda: cluster.started
         runner.progress = progress
         yield runner
 
@@ -60,39 +61,36 @@ class OwnCluster(Runner):
         if self._memory <= RESIDENT_BYTES:
             raise InputError(
                 f"A worker needs about {size_text(RESIDENT_BYTES)} of memory before it holds any data, but would "
-                f"get {size_text(self._memory)}. Raise --memory, or use fewer --workers."
+                f"get {size_text(self._memory)}. Raise {option('memory')}, or lower {option('workers')}."
             )
         return task_memory(self._memory, self._threads)
 
-    def start(self) -> None:
-        _ = self._started
-
     def require_visible(self, name: str, look: Callable[[], object]) -> None:
         if self._settings.kind != "local":
-            self._started.require_visible(name, look)
+            self.started.require_visible(name, look)
 
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._started.keep(function, *arguments)
+        return self.started.keep(function, *arguments)
 
     @property
     def workers(self) -> list[str]:
-        return self._started.workers
+        return self.started.workers
 
     def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._started.keep_on(worker, function, *arguments)
+        return self.started.keep_on(worker, function, *arguments)
 
     def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
-        if "_started" in vars(self):
-            self._started.tell_workers(function, *arguments)
+        if "started" in vars(self):
+            self.started.tell_workers(function, *arguments)
 
     def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
-        return self._started.compute(graph, keys)
+        return self.started.compute(graph, keys)
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
-        return self._started.map(function, jobs)
+        return self.started.map(function, jobs)
 
     @cached_property
-    def _started(self) -> Runner:
+    def started(self) -> Runner:
         from daskjl.execution.distributed import DaskRunner
 
         if self._settings.kind == "slurm":
@@ -103,17 +101,4 @@ class OwnCluster(Runner):
             from daskjl.execution.embedded import embedded_client
 
             starting = embedded_client(self._workers, self._threads, self._memory)
-        return DaskRunner(self._cleanup.enter_context(starting), self._settings.worker_wait or WORKER_WAIT_SECONDS)
-
-
-class _AfterStart(Progress):
-    """Starts the cluster before a stage's clock, so that its speed and time left are those of the work."""
-
-    def __init__(self, shown: Progress, cluster: OwnCluster) -> None:
-        self._shown, self._cluster = shown, cluster
-
-    @contextmanager
-    def stage(self, label: str, total: int, unit: str = "rows", nbytes: int = 0) -> Iterator[Callable[[int], None]]:
-        self._cluster.start()
-        with self._shown.stage(label, total, unit, nbytes) as advance:
-            yield advance
+        return DaskRunner(self._cleanup.enter_context(starting), self._settings.wait_seconds)

@@ -17,7 +17,8 @@ from distributed.utils import LoopRunner
 
 from daskjl.checks import seconds_left
 from daskjl.errors import InputError, RunError, TransientError
-from daskjl.execution.settings import ClusterSettings
+from daskjl.execution.settings import ClusterSettings, tls_options
+from daskjl.spelling import option
 
 log = logging.getLogger("daskjl")
 
@@ -50,7 +51,7 @@ def close_client(client: Client) -> None:
 
 def _awaited_scheduler(settings: ClusterSettings, security: Security) -> str:
     """Dask's own client waits for ever for a scheduler file, or for a port that is open but silent."""
-    patience = max(settings.worker_wait or 0, CONNECT_SECONDS)
+    patience = max(settings.wait_seconds if settings.worker_wait else 0, CONNECT_SECONDS)
     started, told = time.monotonic(), False
     while True:
         try:
@@ -69,7 +70,7 @@ def _awaited_scheduler(settings: ClusterSettings, security: Security) -> str:
             if waited > patience:
                 raise RunError(
                     f"{error} Gave up after {patience:g} s. Check the address, and that the scheduler is running; "
-                    "--worker-wait allows it more time to start."
+                    f"{option('worker_wait')} allows it more time to start."
                 ) from error
             if waited > CONNECT_SECONDS and not told:
                 log.info("%s Trying for up to %g s.", error, patience)
@@ -81,7 +82,7 @@ async def _greet(address: str, security: Security, seconds: float) -> None:
     unreachable = f"Cannot reach a Dask scheduler at {address}"
     uses_tls = address.startswith("tls://")
     if uses_tls and not all(security.get_tls_config_for_role("client")[file] for file in ("ca_file", "cert")):
-        raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
+        raise InputError(f"{address} needs a certificate. Give {', '.join(tls_options())}.")
     comm = None
     try:
         # A larger number would wrap around, and reach some other port.
@@ -109,7 +110,7 @@ async def _greet(address: str, security: Security, seconds: float) -> None:
     except (ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise InputError(
             f"Cannot use the scheduler address {address!r}: {str(error).rstrip('.')}. It should look like "
-            "tcp://host:8786, or tls://host:8786 with --tls-ca-file, --tls-cert and --tls-key."
+            f"tcp://host:8786, or tls://host:8786 with {', '.join(tls_options())}."
         ) from error
     if kind in ("Worker", "Nanny"):
         raise InputError(f"{address} is a Dask worker. Give the address of its scheduler.")
@@ -141,19 +142,14 @@ def _security(settings: ClusterSettings) -> Security:
     """Without TLS settings of ours, Dask's configuration applies."""
     if settings.tls_ca_file is None:
         return Security()
-    security = Security(
-        tls_ca_file=settings.tls_ca_file,
-        tls_client_cert=settings.tls_cert,
-        tls_client_key=settings.tls_key,
-        require_encryption=True,
-    )
+    authority, cert, key = files = settings.tls_ca_file, settings.tls_cert, settings.tls_key
+    security = Security(tls_ca_file=authority, tls_client_cert=cert, tls_client_key=key, require_encryption=True)
     try:
         security.get_connection_args("client")
     except OSError as error:
-        files = ", ".join(path for path in (settings.tls_ca_file, settings.tls_cert, settings.tls_key) if path)
         raise InputError(
-            f"Cannot load the TLS files {files}: {error}. They must be readable, in PEM format, "
-            "and the key must belong to the certificate."
+            f"Cannot load the TLS files {', '.join(str(file) for file in files if file)}: {error}. "
+            "They must be readable, in PEM format, and the key must belong to the certificate."
         ) from error
     return security
 

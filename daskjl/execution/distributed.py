@@ -22,7 +22,9 @@ from daskjl.errors import InputError, RunError
 from daskjl.execution.admission import Admission
 from daskjl.execution.machine import machine_memory
 from daskjl.execution.payload import task_payload
-from daskjl.execution.runner import WORKER_WAIT_SECONDS, Runner, T, task_memory
+from daskjl.execution.runner import Runner, T, task_memory
+from daskjl.execution.settings import WORKER_WAIT_SECONDS
+from daskjl.spelling import current_dialect, option
 
 log = logging.getLogger("daskjl")
 
@@ -220,6 +222,5 @@ def _without_workers(seconds: float, *, paused: bool) -> RunError:
             f"Every worker has been paused for {seconds:g} s, since its memory is nearly full. "
             "Give the workers more memory or fewer threads, and run the same command again."
         )
-    return RunError(
-        f"The cluster has had no workers for {seconds:g} s. Start some, or allow more time with --worker-wait."
-    )
+    patience = "" if current_dialect() == "python" else f", or allow more time with {option('worker_wait')}"
+    return RunError(f"The cluster has had no workers for {seconds:g} s. Start some{patience}.")

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 
 from daskjl.errors import RunError
 from daskjl.execution.connect import close_client
+from daskjl.spelling import option
 from daskjl.units import size_text
 
 log = logging.getLogger("daskjl")
@@ -37,7 +38,8 @@ def embedded_client(workers: int, threads: int, memory: int) -> Iterator[Client]
             cluster = starting.result()
             client = Client(cluster, set_as_default=False)
         except (OSError, RuntimeError) as error:
-            raise RunError(f"The local Dask cluster did not start ({error}). --workers 0 runs without one.") from error
+            cure = f"{option('workers', 0)} runs without one"
+            raise RunError(f"The local Dask cluster did not start ({error}). {cure}.") from error
         cleanup.callback(close_client, client)
         if find_spec("bokeh"):
             log.info("Dashboard: %s", cluster.dashboard_link)

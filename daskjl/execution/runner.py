@@ -12,7 +12,6 @@ from daskjl.execution.progress import Progress
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.5, 2.0, 5.0)
-WORKER_WAIT_SECONDS = 300.0
 
 # What a worker needs before it runs a task: Python, NumPy, Dask, Zarr and numba's compiler.
 RESIDENT_BYTES = 300_000_000

@@ -1,81 +1,121 @@
 """Which cluster to run on, as the command line or a job file describes it."""
 
+from __future__ import annotations
+
 import math
 import re
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from daskjl.checks import duration, one_of, size, whole_number
+from daskjl.checks import Duration, Size, duration, one_of, size, whole_number
+from daskjl.choices import PathLike
 from daskjl.errors import InputError
+from daskjl.spelling import option
+
+WORKER_WAIT_SECONDS = 300.0
 
 _SIZING = ("workers", "threads", "memory")
-_TLS = ("tls_ca_file", "tls_cert", "tls_key")
-_SLURM = ("queue", "account", "walltime", "interface", "host", "log_directory", "directives", "prologue")
+TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
 KEYS_OF_KIND = {
     "local": _SIZING,
-    "scheduler": ("address", "scheduler_file", *_TLS),
-    "slurm": (*_SIZING, *_SLURM),
+    "scheduler": ("address", "scheduler_file", *TLS_KEYS),
+    "slurm": (*_SIZING, "queue", "account", "walltime", "interface", "host", "log_directory", "directives", "prologue"),
 }
+FLAG_KEYS = (*KEYS_OF_KIND["scheduler"], "worker_wait", *_SIZING)
 
 
 @dataclass(frozen=True)
 class ClusterSettings:
+    """The keys under [cluster] in a job file. Those described here are also flags; docs/clusters.md has them all.
+
+    Parameters
+    ----------
+    worker_wait : time
+        Give up after this long without a worker: 300 seconds unless given.
+    workers : int
+        Processes of the embedded cluster: one a core unless given, and 0 runs in this thread.
+    threads : int
+        Threads of each: 1 unless given.
+    memory : size
+        Memory of each, such as 4GB: an equal share unless given.
+    address : str
+        Run on this Dask scheduler.
+    scheduler_file : path
+        Or on the one that wrote this file.
+    tls_ca_file : path
+        The certificate authority of a tls:// scheduler.
+    tls_cert : path
+        This client's certificate.
+    tls_key : path
+        And its key.
+    """
+
     kind: str = "local"
-    worker_wait: float | None = None
+    worker_wait: Duration | None = None
 
     workers: int | None = None
     threads: int | None = None
-    memory: str | int | None = None
-    """Of each worker."""
+    memory: Size | None = None
 
     address: str | None = None
-    scheduler_file: str | None = None
-    tls_ca_file: str | None = None
-    tls_cert: str | None = None
-    tls_key: str | None = None
+    scheduler_file: PathLike | None = None
+    tls_ca_file: PathLike | None = None
+    tls_cert: PathLike | None = None
+    tls_key: PathLike | None = None
 
     queue: str | None = None
     account: str | None = None
     walltime: str | None = None
     interface: str | None = None
     host: str | None = None
-    log_directory: str | None = None
+    log_directory: PathLike | None = None
     directives: list[str] | None = None
     prologue: list[str] | None = None
 
     def __post_init__(self) -> None:
+        given = {key: value for key, value in vars(self).items() if value is not None}
         allowed = ("kind", "worker_wait", *KEYS_OF_KIND[one_of("cluster kind", self.kind, KEYS_OF_KIND)])
-        for field in fields(self):
-            if field.name not in allowed and getattr(self, field.name) is not None:
-                kinds = " or ".join(kind for kind, keys in KEYS_OF_KIND.items() if field.name in keys)
-                raise InputError(f"{field.name} is for a {kinds} cluster, but this one is a {self.kind}. Leave it out.")
-        if self.workers is not None:
-            whole_number("workers", self.workers, 0 if self.kind == "local" else 1)
-        if self.threads is not None:
-            whole_number("threads", self.threads)
-        if self.memory is not None:
-            size("memory", self.memory)
-        if self.walltime is not None:
-            slurm_time(self.walltime)
+        for key in sorted(given.keys() - allowed):
+            kinds = " or ".join(kind for kind, keys in KEYS_OF_KIND.items() if key in keys)
+            raise InputError(f"{option(key)} is for a {kinds} cluster, but this one is a {self.kind}. Leave it out.")
+        whole_number("workers", given.get("workers", 1), 0 if self.kind == "local" else 1)
+        whole_number("threads", given.get("threads", 1))
+        _ = self.memory_bytes, self.wait_seconds, self.slurm_walltime
         if self.kind == "scheduler" and (self.address is None) == (self.scheduler_file is None):
             raise InputError("Name the scheduler either by its address or by its scheduler file.")
-        self._check_tls()
+        if given.keys() & TLS_KEYS and not given.keys() >= {"tls_ca_file", "tls_cert"}:
+            raise InputError("TLS needs both {} and {}, and {} unless the certificate holds it.".format(*tls_options()))
+        for key in TLS_KEYS:
+            if key in given and not Path(given[key]).is_file():
+                raise InputError(f"There is no file {given[key]}, given as {option(key)}.")
 
-    def _check_tls(self) -> None:
-        given = {name: path for name in _TLS if (path := getattr(self, name)) is not None}
-        if given and not {"tls_ca_file", "tls_cert"} <= given.keys():
-            raise InputError("TLS needs both tls_ca_file and tls_cert, and tls_key unless the certificate holds it.")
-        for name, path in given.items():
-            if not Path(path).is_file():
-                raise InputError(f"There is no file {path}, given as {name}.")
+    def overridden(self, flags: Mapping[str, Any]) -> ClusterSettings:
+        """With the command line's flags, which may ask for another kind of cluster."""
+        if "address" in flags or "scheduler_file" in flags:
+            base = self if self.kind == "scheduler" else ClusterSettings(worker_wait=self.worker_wait)
+            return replace(base, **{"kind": "scheduler", "address": None, "scheduler_file": None, **flags})
+        if flags.get("workers") == 0 or ("workers" in flags and self.kind == "scheduler"):
+            return ClusterSettings(**flags)
+        return replace(self, **flags)
 
     @property
     def memory_bytes(self) -> int | None:
         return None if self.memory is None else size("memory", self.memory)
 
+    @property
+    def wait_seconds(self) -> float:
+        return WORKER_WAIT_SECONDS if self.worker_wait is None else duration("worker_wait", self.worker_wait)
 
-def slurm_time(walltime: str) -> str:
-    """For sbatch: its own forms pass, but not "1:30", which it would take for 90 seconds."""
-    if re.fullmatch(r"\d+|\d+:\d+:\d+|\d+-\d+(:\d+){0,2}|unlimited|infinite", walltime.strip(), re.IGNORECASE):
-        return walltime.strip()
-    return str(math.ceil(duration("walltime", walltime) / 60))
+    @property
+    def slurm_walltime(self) -> str | None:
+        """SLURM's own forms pass, but not "1:30", which it would take for 90 seconds."""
+        own = r"\s*(\d+|\d+:\d+:\d+|\d+-\d+(:\d+){0,2}|unlimited|infinite)\s*"
+        if self.walltime is None or re.fullmatch(own, self.walltime, re.IGNORECASE):
+            return self.walltime
+        return str(math.ceil(duration("walltime", self.walltime) / 60))
+
+
+def tls_options() -> list[str]:
+    return [option(key) for key in TLS_KEYS]

@@ -19,8 +19,7 @@ from distributed import Client, Scheduler, Security, SpecCluster
 from daskjl.checks import check_deadline
 from daskjl.errors import InputError, RunError
 from daskjl.execution.connect import close_client
-from daskjl.execution.runner import WORKER_WAIT_SECONDS
-from daskjl.execution.settings import ClusterSettings, slurm_time
+from daskjl.execution.settings import ClusterSettings
 from daskjl.execution.slurm_jobs import WorkerJobs
 from daskjl.units import size_text
 
@@ -61,8 +60,7 @@ def slurm_client(settings: ClusterSettings, workers: int, threads: int, memory: 
         # SLURMCluster would only log a rejected job, and replace none that reaches its time limit.
         job = job_class(cluster.scheduler_address, **_job_keywords(settings, threads, memory, security))
         jobs = cleanup.enter_context(WorkerJobs(job.job_script(), workers, joined))
-        patience = settings.worker_wait or WORKER_WAIT_SECONDS
-        give_up = time.monotonic() + patience
+        give_up = time.monotonic() + settings.wait_seconds
         while not joined():
             jobs.raise_failure()
             check_deadline()
@@ -70,8 +68,8 @@ def slurm_client(settings: ClusterSettings, workers: int, threads: int, memory: 
                 raise _never_joined(settings, cluster.scheduler_address)
             if time.monotonic() > give_up:
                 raise RunError(
-                    f"SLURM has given no workers within {patience:g} s ({jobs.describe()}). Allow more time with "
-                    "worker_wait, or ask for less. If the jobs are running, set interface or host."
+                    f"SLURM has given no workers within {settings.wait_seconds:g} s ({jobs.describe()}). Allow more "
+                    "time with worker_wait, or ask for less. If the jobs are running, set interface or host."
                 )
             time.sleep(0.1)
         yield client
@@ -114,7 +112,7 @@ def _job_keywords(settings: ClusterSettings, threads: int, memory: int, security
         "memory": memory,
         "queue": settings.queue,
         "account": settings.account,
-        "walltime": settings.walltime and slurm_time(settings.walltime),
+        "walltime": settings.slurm_walltime,
         "interface": settings.interface,
         "protocol": "tls",
         "python": site["python"] or shlex.quote(sys.executable),

@@ -1,48 +1,48 @@
 """Reading and checking a job file."""
 
-import codecs
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import time
 from pathlib import Path
 from typing import Any
 
+from daskjl.api.declarations import keywords_of
+from daskjl.api.project import project
+from daskjl.api.verify import verify
 from daskjl.checks import duration, one_of, unmistakable
 from daskjl.errors import InputError
 from daskjl.execution.settings import ClusterSettings
+from daskjl.labels.text import decode
+from daskjl.spelling import speaking
 
-Kind = tuple[str, tuple[type, ...]]
-TEXT: Kind = "text in quotes", (str,)
-PATH: Kind = "a path in quotes", (str,)
-WHOLE: Kind = "a whole number", (int,)
-NUMBER: Kind = "a number", (int, float)
-SWITCH: Kind = "true or false", (bool,)
-TIME: Kind = 'a time, such as "90m"', (str, int, float, time)
-SIZE: Kind = 'a size, such as "4GB"', (str, int, float)
-LINES: Kind = "a list of texts", (list,)
-TABLE: Kind = "a table", (dict,)
+# What TOML may give for each name in a keyword's annotation. Any other name is text.
+FORMS: dict[str, tuple[str, tuple[type, ...]]] = {
+    "str": ("text in quotes", (str,)),
+    "bool": ("true or false", (bool,)),
+    "int": ("a whole number", (int,)),
+    "float": ("a number", (int, float)),
+    "Duration": ('a time, such as "90m"', (str, int, float, time)),
+    "Size": ('a size, such as "4GB"', (str, int, float)),
+    **dict.fromkeys(("PathLike", "SourceLike"), ("a path in quotes", (str,))),
+    **dict.fromkeys(("list", "Sequence", "Iterable"), ("a list of texts", (list,))),
+    **dict.fromkeys(("Mapping", "Projection"), ("a table", (dict,))),
+}
 
-PROJECT_KEYS = {
-    **dict.fromkeys(("source", "target", "like"), PATH),
-    **dict.fromkeys(("k", "seed", "expected_rows", "attempts", "s"), WHOLE),
-    **dict.fromkeys(("eps", "delta"), NUMBER),
-    **dict.fromkeys(("method", "dtype", "bound", "non_finite"), TEXT),
-    **dict.fromkeys(("strict", "checksum", "overwrite", "accept_vanished"), SWITCH),
-    **dict.fromkeys(("projection", "storage_options"), TABLE),
-    "verify": ("a table, or true or false", (dict, bool)),
+
+def _keys_of(function: Callable[..., Any]) -> dict[str, list[str]]:
+    return {name: keyword.types for name, keyword in keywords_of(function).items()}
+
+
+PROJECT_KEYS = _keys_of(project)
+OWN_KEYS = {"report": ["PathLike"], "html": ["PathLike"], "deadline": ["Duration"]}
+JOB_KEYS = {**PROJECT_KEYS, **OWN_KEYS, "cluster": ["Mapping"]}
+# What verify shares with project is said once, at the top; but it has an eps and a seed of its own.
+VERIFY_KEYS = {
+    name: types for name, types in _keys_of(verify).items() if name not in PROJECT_KEYS.keys() - {"eps", "seed", "html"}
 }
-JOB_KEYS = {**PROJECT_KEYS, "report": PATH, "html": PATH, "deadline": TIME, "cluster": TABLE}
-VERIFY_KEYS = {"eps": NUMBER, "mode": TEXT, "pairs": WHOLE, "confidence": NUMBER, "seed": WHOLE, "html": PATH}
-CLUSTER_KEYS = {
-    **dict.fromkeys(("kind", "address", "queue", "account", "walltime", "interface", "host"), TEXT),
-    **dict.fromkeys(("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "log_directory"), PATH),
-    **dict.fromkeys(("workers", "threads"), WHOLE),
-    **dict.fromkeys(("directives", "prologue"), LINES),
-    "memory": SIZE,
-    "worker_wait": TIME,
-}
+CLUSTER_KEYS = _keys_of(ClusterSettings)
 TABLES = {"at the top, before any table": JOB_KEYS, "under [verify]": VERIFY_KEYS, "under [cluster]": CLUSTER_KEYS}
 
 LARGEST_JOB_FILE = 1_000_000
@@ -60,6 +60,7 @@ class Job:
     cluster: ClusterSettings
 
 
+@speaking("job")
 def read_job(file: str | os.PathLike[str]) -> Job:
     path = _with_home(os.fspath(file)).absolute()
     try:
@@ -76,7 +77,7 @@ def read_job(file: str | os.PathLike[str]) -> Job:
 def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > LARGEST_JOB_FILE:
         raise InputError("It is over 1 MB, so it is hardly a job file.")
-    text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(content, "It")[0].replace("\r\n", "\n").replace("\r", "\n")
     try:
         return tomllib.loads(text + "\n", parse_float=lambda number: float(unmistakable(number)))
     except tomllib.TOMLDecodeError as error:
@@ -90,24 +91,6 @@ def _parse(content: bytes) -> dict[str, Any]:
         raise InputError(f"Not valid TOML: {message}.") from error
 
 
-def _decode(content: bytes) -> str:
-    """TOML asks for plain UTF-8, but editors also save with byte-order marks, as UTF-16, or in a Windows code page."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in content:
-        encodings = ["utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return content.decode(encoding).lstrip("\ufeff")
-        except UnicodeDecodeError:
-            continue
-    raise InputError("It is not text in a known encoding. Save it as UTF-8.")
-
-
 def _job(path: Path, document: dict[str, Any]) -> Job:
     keywords = _checked(document, JOB_KEYS, path.parent)
     for name in ("source", "target"):
@@ -116,7 +99,7 @@ def _job(path: Path, document: dict[str, Any]) -> Job:
     cluster = _checked(keywords.pop("cluster", {}), CLUSTER_KEYS, path.parent)
     if "address" in cluster or "scheduler_file" in cluster:
         cluster.setdefault("kind", "scheduler")
-    report, html, deadline = (keywords.pop(name, None) for name in ("report", "html", "deadline"))
+    report, html, deadline = (keywords.pop(name, None) for name in OWN_KEYS)
     if isinstance(keywords.get("verify"), dict):
         keywords["verify"] = _checked(keywords["verify"], VERIFY_KEYS, path.parent)
         html = keywords["verify"].pop("html", html)
@@ -125,24 +108,29 @@ def _job(path: Path, document: dict[str, Any]) -> Job:
     return Job(path, keywords, report, html, deadline, ClusterSettings(**cluster))
 
 
-def _checked(table: Mapping[str, Any], known: Mapping[str, Kind], folder: Path) -> dict[str, Any]:
+def _checked(table: Mapping[str, Any], known: Mapping[str, list[str]], folder: Path) -> dict[str, Any]:
     values = {}
     for spelled, value in table.items():
         name = spelled.replace("-", "_")
         if name not in known and (homes := [where for where, keys in TABLES.items() if name in keys]):
             raise InputError(f"The key {spelled!r} is in the wrong place: it belongs {' or '.join(homes)}.")
-        kind = known[one_of("key", name, known)]
-        if name in values:
+        if one_of("key", name, known) in values:
             raise InputError(f"The key {name!r} is given twice.")
-        if kind is WHOLE and isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-            value = int(value)
-        if type(value) not in kind[1] or (kind is LINES and not all(isinstance(line, str) for line in value)):
-            # The value of storage_options may be a secret.
-            raise InputError(f"{spelled} must be {kind[0]}" + ("." if kind is TABLE else f", not {value!r}."))
-        if kind is PATH:
-            value = _anchored(spelled, value, folder)
-        values[name] = duration(spelled, value) if kind is TIME else value
+        values[name] = _value(spelled, value, known[name], folder)
     return values
+
+
+def _value(name: str, value: Any, types: list[str], folder: Path) -> Any:
+    forms = dict(FORMS.get(each, FORMS["str"]) for each in types)
+    if types == ["int"] and isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    fits = any(type(value) in allowed for allowed in forms.values())
+    if not fits or (isinstance(value, list) and not all(isinstance(line, str) for line in value)):
+        shown = "" if "Mapping" in types else f", not {value!r}"  # storage options may be secret
+        raise InputError(f"{name} must be {' or '.join(forms)}{shown}.")
+    if "PathLike" in types or "SourceLike" in types:
+        return _anchored(name, value, folder)
+    return duration(name, value) if "Duration" in types else value
 
 
 def _anchored(name: str, path: str, folder: Path) -> str:

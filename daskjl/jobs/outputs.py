@@ -5,6 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from daskjl.errors import InputError
+from daskjl.execution.settings import TLS_KEYS
 from daskjl.jobs.file import Job
 from daskjl.reports.output import HTML, JSON, check_output_path
 from daskjl.storage.location import Location
@@ -32,7 +33,7 @@ def _inputs(job: Job) -> Iterator[tuple[str, Path]]:
         "the source": job.keywords["source"],
         "the target": job.keywords["target"],
         "the target given as like": job.keywords.get("like"),
-        **{f"the {key}": getattr(job.cluster, key) for key in ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key")},
+        **{f"the {key}": getattr(job.cluster, key) for key in ("scheduler_file", *TLS_KEYS)},
     }
     for role, path in named.items():
         if path is not None and (place := Location.parse(path)).is_local:

@@ -16,6 +16,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError, InputError
 from daskjl.labels.table import pick_column, plain_label, read_column
 from daskjl.sources.opening import open_node
+from daskjl.spelling import option
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.location import Location
 
@@ -176,7 +177,7 @@ def _pick(names: list[str], column: str | None, name: str) -> int:
     if len(names) > 1:
         raise InputError(
             f"{name} is ambiguous: the labels could be in any of its {len(names)} columns "
-            f"({', '.join(names[:30])}{', ...' if len(names) > 30 else ''}). Choose one with --label-column."
+            f"({', '.join(names[:30])}{', ...' if len(names) > 30 else ''}). Choose one with {option('label_column')}."
         )
     return 0
 
@@ -192,7 +193,7 @@ def _one_column(labels: Any, column: str | None, name: str, rows: int) -> Dense:
     elif values.ndim == 2 and values.shape[0] == rows:
         values = values[:, _pick([str(number + 1) for number in range(values.shape[1])], column, name)]
     elif column is not None:
-        raise InputError(f"{name} is a single column, so it has no column {column!r}. Leave out --label-column.")
+        raise InputError(f"{name} is a single column, and has none named {column!r}. Drop {option('label_column')}.")
     if values.ndim == 0 or values.size != max(values.shape):
         raise InputError(f"{name} has the shape {values.shape}, but one label is needed for each of {rows} rows.")
     if values.size != rows:

@@ -4,7 +4,9 @@ The number of rows is known, which settles most doubts about titles and headers.
 labels that are off by one row would go unnoticed.
 """
 
-import codecs
+# No library does this. csv.Sniffer, pandas, CleverCSV and DuckDB all misread a single column in which some labels hold
+# a comma, a title above a single column, and Excel's "sep=" line. None takes the row count, or refuses in doubt.
+
 import csv
 import io
 import re
@@ -13,6 +15,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from daskjl.errors import InputError
+from daskjl.labels.text import decode
+from daskjl.spelling import option
 
 SEPARATORS = "\t;,| "
 NO_SEPARATOR = "\x1f"
@@ -20,13 +24,6 @@ MOST_HEADING_LINES = 20
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
 LABEL_HEADERS = frozenset({"label", "labels", "class", "classes", "target", "y"})
 
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _HEADER_LIKE = re.compile(r"y|\D*(label|class|target|type|categor|group|cluster|outcome|status|name)\D*", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
@@ -39,8 +36,12 @@ class Line(NamedTuple):
 
 def read_column(content: bytes, name: str, rows: int, column: str | None) -> tuple[list[str | None], list[str]]:
     """The `rows` labels, None where one is missing, and notes on how the file was read."""
-    notes: list[str] = []
-    lines = _split(_decode(content, name, notes), name)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{name} is a workbook or an archive, not text. Save the labels as CSV or .npy.")
+    text, is_guess = decode(content, name)
+    # Any code page keeps equal labels equal and others apart, so a wrong guess changes no figure.
+    notes = [f"{name} is not UTF-8, so it was read as Windows-1252. Only the labels' spelling may be off."] * is_guess
+    lines = _split(text, name)
     if len(lines) == 1:
         lines = [Line(lines[0].number, [cell]) for cell in lines[0].cells if cell]
     start = _named_header(lines, column)
@@ -80,33 +81,6 @@ def pick_column(names: list[str], column: str, name: str) -> int:
 
 def _trimmed(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE).strip())
-
-
-def _decode(content: bytes, name: str, notes: list[str]) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{name} is a workbook or an archive, not text. Save the labels as CSV or .npy.")
-    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = "\0"
-        if encoding == "utf-8":
-            # Any code page keeps equal labels equal and others apart, so a wrong guess changes no figure.
-            text = "".join(map(_decode_run, re.findall(rb"[\x80-\xff]+|[\x00-\x7f]+", content)))
-            notes.append(f"{name} is not UTF-8, so it was read as Windows-1252. Only the labels' spelling may be off.")
-    if "\0" in text or (b"\0" in content and text.strip("\ufeff") and not re.search(r"[\r\n,;\t]", text)):
-        raise InputError(f"{name} is not text, or is cut short. Labels come from CSV, .npy or Zarr.")
-    return text.lstrip("\ufeff")
-
-
-def _decode_run(run: bytes) -> str:
-    """A file that two programs have added to may hold one label in both encodings."""
-    try:
-        return run.decode()
-    except UnicodeDecodeError:
-        return run.decode("cp1252", errors="backslashreplace")
 
 
 def _split(text: str, name: str) -> list[Line]:
@@ -246,7 +220,7 @@ def _choose_column(header: list[str], body: list[Line], name: str, column: str |
             return candidates[0]
     raise InputError(
         f"{name} is ambiguous: the labels could be in any of the columns {_listing(header, varied or filled)}. "
-        "Choose one with --label-column."
+        f"Choose one with {option('label_column')}."
     )
 
 

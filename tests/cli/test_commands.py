@@ -12,8 +12,10 @@ import pytest
 import zarr
 
 import daskjl
+from daskjl.api.declarations import keywords_of
 from daskjl.cli.main import main
-from daskjl.cli.parser import COMMANDS, METHODS, storage_option
+from daskjl.cli.parser import COMMANDS, POSITIONAL, build_parser, storage_option
+from daskjl.spelling import flag
 from daskjl.transforms import registry
 from tests.operations.stores import assert_projection_of, random_rows, stored, values_of
 
@@ -102,7 +104,7 @@ def test_sweep_and_tune(call):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("project absent y --eps 0.5", "absent"),
+        ("project absent y --eps 0.5", "absent does not exist"),
         ("project x y --eps 1.5", "between 0 and 1"),
         ("project x y --eps 0.05", "smallest eps"),
         ("project x x --k 5 --overwrite", "is the source"),
@@ -112,12 +114,12 @@ def test_sweep_and_tune(call):
         ("project x y --k nan", "not a whole number"),
         ("project x y --k 5 --worker-wait 1h30", "ambiguous"),
         ("project x y --k 5 --memory lots", "such as 4GB"),
-        ("project x y --k 5 --scheduler tcp://127.0.0.1:1", "workers"),
+        ("project x y --k 5 --scheduler tcp://127.0.0.1:1", "--workers is for a local or slurm cluster"),
         ("project x y --k 5 --storage-option hunter2", "KEY=VALUE"),
-        ("verify x absent", "absent"),
+        ("verify x absent", "absent does not exist"),
         ("status x", "not a target"),
         ("plan --eps 0.1", "--rows"),
-        ("run absent.toml", "absent.toml"),
+        ("run absent.toml", "absent.toml: No such file"),
     ],
 )
 def test_bad_input_exits_2_without_a_traceback(call, tmp_path, line, words):
@@ -160,15 +162,43 @@ def test_storage_options_get_their_types(text, expected):
     assert storage_option(text)[1] == expected
 
 
-@pytest.mark.parametrize("command", sorted(COMMANDS.keys() - {"demo"}))
-def test_flags_are_the_functions_keywords(command):
-    flags = {flag.lstrip("-").replace("-", "_") for flag in COMMANDS[command][1].split()}
-    flags = {"storage_options" if flag == "storage_option" else "options" if flag == "s" else flag for flag in flags}
-    assert flags == inspect.signature(getattr(daskjl, command)).parameters.keys() - {"client", "projection"}
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_keyword_is_a_flag_with_help(call, command):
+    code, out, _ = call(f"{command} --help")
+    for name in inspect.signature(COMMANDS[command]).parameters.keys() - {"client", "progress", "projection"}:
+        keyword = keywords_of(COMMANDS[command])[name]
+        assert len(keyword.summary.split()) > 2, f"{name} has no entry in the docstring"
+        assert (POSITIONAL.get(name) or flag(name)) in out
+        assert "".join(keyword.summary.replace("`", "").split()) in "".join(out.split())
+    assert code == 0
 
 
-def test_the_help_names_every_method():
-    assert all(name in METHODS for name in registry.METHODS)
+def test_the_help_names_every_method_and_the_default(call):
+    text = " ".join(call("tune --help")[1].split())
+    assert f"One of: {', '.join(registry.METHODS)}. Default: srht." in text
+
+
+def test_flags_arrive_with_their_types():
+    line = "sweep x --dims 5,6 --trials 1e3 --eps .5 --label-column 2 --distortion-only --storage-option anon=true"
+    assert vars(build_parser().parse_args(line.split())) == {
+        "command": "sweep",
+        "source": "x",
+        "dims": "5,6",
+        "trials": 1000,
+        "eps": 0.5,
+        "label_column": "2",
+        "distortion_only": True,
+        "storage_options": [("anon", True)],
+    }
+
+
+def test_a_message_speaks_the_callers_language(call, tmp_path):
+    stored(tmp_path / "other", random_rows())
+    (tmp_path / "job.toml").write_text("source = 'x'\ntarget = 'other'\nk = 5")
+    assert "--overwrite" in call("project x other --k 5")[2]
+    assert "overwrite = true" in call("run job.toml")[2]
+    with pytest.raises(daskjl.InputError, match="overwrite=True"):
+        daskjl.project("x", "other", k=5)
 
 
 def test_import_and_help_load_nothing_heavy():
@@ -179,7 +209,7 @@ def test_import_and_help_load_nothing_heavy():
 
 
 def test_the_demo_runs_twice_and_spares_other_data(call, tmp_path, monkeypatch):
-    monkeypatch.setattr("daskjl.jobs.demo.MOST_DOCUMENTS", 100)
+    monkeypatch.setattr("daskjl.jobs.word_counts.MOST_DOCUMENTS", 100)
     for _ in range(2):
         code, out, _ = call("demo")
         assert (code, "Projected 100 rows" in out, ".py and " in out) == (0, True, True)

@@ -105,7 +105,7 @@ def test_a_late_scheduler_replaces_a_dead_ones_file(lab, corpus, port):
         ({"kind": "slrum"}, "Did you mean 'slurm'"),
         ({"queue": "batch"}, "queue is for a slurm cluster"),
         ({"kind": "slurm", "workers": 0}, "at least 1"),
-        ({"memory": "4"}, "with its unit"),
+        ({"memory": "4"}, "and its unit"),
         ({"kind": "scheduler"}, "by its address or by its scheduler file"),
         ({"kind": "scheduler", "address": "a:1", "tls_cert": __file__}, "both tls_ca_file and tls_cert"),
         ({"kind": "scheduler", "address": "a:1", "tls_cert": __file__, "tls_ca_file": "absent"}, "no file absent"),

@@ -2,11 +2,7 @@
 
 import math
 
-import pytest
-
-from daskjl import InputError
 from daskjl.checks import seconds_left, time_limit
-from daskjl.execution.choose import runner_for
 from daskjl.spelling import option, speaking
 
 
@@ -23,13 +19,3 @@ def test_the_deadline_reaches_tasks_and_does_not_linger(runner):
     with time_limit(1000), time_limit(5000):
         assert all(500 < left <= 1000 for left in runner.gather(seconds_left, [()] * 4))
     assert runner.gather(seconds_left, [()] * 4) == [math.inf] * 4
-
-
-def test_progress_is_told_the_start_and_every_step():
-    calls = []
-    with runner_for(None, lambda *call: calls.append(call)).progress.stage("Projecting", 5) as advance:
-        advance(2)
-        advance(3)
-    assert calls == [("Projecting", 0, 5), ("Projecting", 2, 5), ("Projecting", 5, 5)]
-    with pytest.raises(InputError, match=r"progress must be a function of \(stage, done, total\), not 'yes'"):
-        runner_for(None, "yes")

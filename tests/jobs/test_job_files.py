@@ -1,6 +1,5 @@
 """Reading and running job files."""
 
-import inspect
 import json
 from dataclasses import fields
 
@@ -8,8 +7,7 @@ import pytest
 
 import daskjl
 from daskjl.cli.main import main
-from daskjl.execution.settings import ClusterSettings
-from daskjl.jobs.file import CLUSTER_KEYS, PROJECT_KEYS, VERIFY_KEYS, read_job
+from daskjl.jobs.file import VERIFY_KEYS, read_job
 from daskjl.operations.verify import VerifySettings
 from tests.operations.stores import assert_projection_of, random_rows, snapshot, stored
 
@@ -108,7 +106,5 @@ def test_a_bad_job_is_refused_before_any_work(job, tmp_path, text, match):
     assert snapshot(tmp_path) == before
 
 
-def test_every_keyword_has_its_key():
-    assert PROJECT_KEYS.keys() - {"s"} == inspect.signature(daskjl.project).parameters.keys() - {"client", "options"}
-    assert VERIFY_KEYS.keys() >= {field.name for field in fields(VerifySettings)}
-    assert CLUSTER_KEYS.keys() == {field.name for field in fields(ClusterSettings)}
+def test_the_keys_under_verify_are_those_that_project_passes_on():
+    assert VERIFY_KEYS.keys() == {"html", *(field.name for field in fields(VerifySettings))}

@@ -102,7 +102,7 @@ def test_a_first_line_that_may_be_either_is_refused(from_text):
 
 def test_two_possible_columns_need_a_choice(from_text):
     table = lines("id,drink,batch", *(f"{number},{word},{number % 2}" for number, word in enumerate(PLAIN)))
-    with pytest.raises(InputError, match=r"ambiguous.*'drink'.*'batch'.*--label-column"):
+    with pytest.raises(InputError, match=r"ambiguous.*'drink'.*'batch'.*with label_column"):
         from_text(table)
     assert from_text(table, column="Drink") == from_text(table, column=2) == PLAIN
     assert from_text(table.replace("drink", "label")) == PLAIN
