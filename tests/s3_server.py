@@ -44,3 +44,11 @@ def bucket(s3_endpoint):
     options = {"endpoint_url": s3_endpoint, "key": "dummy-key-id", "secret": "dummy-secret-value"}
     fsspec.filesystem("s3", **options).mkdir(name)
     return Bucket(f"s3://{name}", options)
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    """As many tries as ever, but without the waiting. It does not reach worker processes."""
+    from daskjl.storage import retries
+
+    monkeypatch.setattr(retries, "PAUSES", (0.001,) * len(retries.PAUSES))

@@ -1,7 +1,6 @@
 """Folders inside zip files, with reads from the middle of a compressed member."""
 
 import copy
-import io
 import struct
 import threading
 import zipfile
@@ -17,7 +16,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.storage.cache import ExpiringCache, new_token
 from daskjl.storage.faults import Damage, changed
-from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, ends_early
+from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, Stream, ends_early
 from daskjl.storage.location import Location
 
 _PIECE = 1 << 20
@@ -132,26 +131,6 @@ class _Member(File):
         return piece
 
 
-class _Stream(io.RawIOBase):
-    """A File as `zipfile` wants it."""
-
-    def __init__(self, file: File) -> None:
-        self._file, self._position = file, 0
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = max(offset + (0, self._position, self._file.size)[whence], 0)
-        return self._position
-
-    def read(self, size: int | None = -1) -> bytes:
-        left = max(self._file.size - self._position, 0)
-        content = self._file.read(self._position, left if size is None or size < 0 else min(size, left))
-        self._position += len(content)
-        return content
-
-
 def _version(entry: zipfile.ZipInfo) -> str:
     return f"{entry.file_size}:{entry.CRC}"
 
@@ -195,7 +174,7 @@ class ZipFolder(Folder):
             return _Member(self._open_archive(), entry, self._token)
         with self._open_archive() as archive:
             try:
-                return HeldFile(zipfile.ZipFile(_Stream(archive)).read(entry))
+                return HeldFile(zipfile.ZipFile(Stream(archive)).read(entry))
             except NotImplementedError as error:
                 raise InputError(f"Cannot unpack {self.on_disk}: {error}. Unzip it first.") from error
             except Exception as error:  # each decompressor has its own
@@ -212,9 +191,9 @@ class ZipFolder(Folder):
             if name.startswith(self._prefix):
                 yield name.removeprefix(self._prefix), _version(entry)
 
-    def children(self) -> list[str]:
+    def children(self, limit: int | None = None) -> list[str]:
         inside = (name.removeprefix(self._prefix) for name in self._directory() if name.startswith(self._prefix))
-        return sorted({name.partition("/")[0] for name in inside} - {"__MACOSX", ".DS_Store"})
+        return sorted({name.partition("/")[0] for name in inside} - {"__MACOSX", ".DS_Store"})[:limit]
 
     def _open_archive(self) -> File:
         if (archive := self._holder.open(self._key)) is None:
@@ -230,7 +209,7 @@ class ZipFolder(Folder):
     def _read_directory(self) -> dict[str, zipfile.ZipInfo]:
         with self._open_archive() as archive:
             try:
-                entries = zipfile.ZipFile(_Stream(archive)).infolist()
+                entries = zipfile.ZipFile(Stream(archive)).infolist()
             except (zipfile.BadZipFile, NotImplementedError, ValueError, struct.error) as error:
                 raise InputError(
                     f"{self.on_disk} is a truncated or corrupt zip file ({error}), or is still being written. "

@@ -1,28 +1,95 @@
-"""Storage exceptions as daskjl's errors, without credentials."""
+"""What the exceptions of storage mean, and the same as daskjl's errors, without credentials."""
 
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import Enum, auto
+from typing import Any
 
 from daskjl.errors import DaskJLError, InputError, RunError, TransientError
 from daskjl.storage.location import Location
 
-_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_FULL = {errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC), errno.EFBIG}
 _DENIED = {errno.EACCES, errno.EPERM, errno.EROFS}
 _BAD_PATH = {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP, errno.EINVAL}
-_NETWORK_LIBRARIES = {"aiobotocore", "aiohttp", "botocore", "fsspec", "gcsfs", "http", "s3fs", "urllib3"}
-_NO_CREDENTIALS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "NoAuthTokenError"}
+
+# Known by name, as the libraries are optional.
+_LIBRARIES = {
+    *("adlfs", "aiobotocore", "aiohttp", "azure", "botocore", "fsspec"),
+    *("gcsfs", "google", "http", "requests", "s3fs", "urllib3"),
+}
+_NO_CREDENTIALS = {
+    *("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "NoAuthTokenError"),  # botocore
+    *("DefaultCredentialsError", "RefreshError", "NonRetryableError"),  # google.auth and gcsfs
+    "ClientAuthenticationError",  # azure
+}
 _BAD_REQUEST = {"ParamValidationError", "InvalidURL", "InvalidRegionError", "InvalidConfigError"}
-# s3fs looks at its options only when it makes the first request.
-_BAD_OPTIONS = ("__init__() got an unexpected keyword", "Invalid endpoint", "got multiple values for keyword")
+# These come as built-in exceptions. s3fs looks at its options only when it makes the first request.
+_BAD_REQUEST_TEXTS = (
+    *("__init__() got an unexpected keyword", "Invalid endpoint", "got multiple values for keyword"),  # s3fs
+    *("Bad Request: ", "Bucket is requester pays"),  # gcsfs
+    "unable to connect to account",  # adlfs
+)
+# S3 answers 400 to an upload that stalled or was garbled on its way.
+_PASSING_CODES = ("(RequestTimeout)", "(IncompleteBody)", "(BadDigest)", "(XAmzContentSHA256Mismatch)")
+
+
+class Fault(Enum):
+    ABSENT = auto()
+    DENIED = auto()
+    FULL = auto()
+    BAD_REQUEST = auto()
+    PASSING = auto()
 
 
 class Damage(Exception):
     """Stored bytes that cannot be what was written. `storage_faults` adds the name of the file."""
 
 
+class DeniedError(InputError):
+    """The storage refused for want of permission."""
+
+
 def changed(name: object, how: str) -> RunError:
-    return RunError(f"The source {name} {how} during the run. Run it again once nothing else is writing there.")
+    return RunError(f"{name} {how} during the run. Run it again once nothing else is writing there.")
+
+
+def fault_of(error: BaseException) -> Fault | None:
+    """None if it is no fault of storage."""
+    kinds = type(error).__mro__
+    names, text = {kind.__name__ for kind in kinds}, str(error)
+    if isinstance(error, ValueError | TypeError) and any(sign in text for sign in _BAD_REQUEST_TEXTS):
+        return Fault.BAD_REQUEST
+    if not (isinstance(error, OSError) or any(kind.__module__.partition(".")[0] in _LIBRARIES for kind in kinds)):
+        return None
+    code, status = getattr(error, "errno", None), answer_to(error)[0]
+    if code in _FULL or status == 507:
+        return Fault.FULL
+    if getattr(error, "retryable", False) or any(sign in str(error.__cause__) for sign in _PASSING_CODES):
+        return Fault.PASSING
+    if isinstance(error, PermissionError) or code in _DENIED or status in (401, 403) or names & _NO_CREDENTIALS:
+        return Fault.DENIED
+    if text.startswith("Forbidden: "):  # gcsfs's 403 is a bare OSError
+        return Fault.DENIED
+    if status >= 300 and status != 404:
+        return Fault.PASSING if status in (408, 409, 429) or (status >= 500 and status != 501) else Fault.BAD_REQUEST
+    if isinstance(error, FileNotFoundError) or status == 404:
+        return Fault.ABSENT
+    return Fault.BAD_REQUEST if code in _BAD_PATH or names & _BAD_REQUEST else Fault.PASSING
+
+
+def answer_to(error: BaseException) -> tuple[int, str | None]:
+    """The HTTP status and the Retry-After behind an error, from where each library keeps them. 0 if there was none."""
+    for found in (error, error.__cause__):
+        response: Any = getattr(found, "response", None)
+        if isinstance(response, dict):
+            details = response.get("ResponseMetadata", {})
+            return details.get("HTTPStatusCode", 0), details.get("HTTPHeaders", {}).get("retry-after")
+        for name in ("status", "status_code", "code"):
+            if str(status := getattr(found, name, "")).isdecimal():
+                headers = getattr(found, "headers", None) or getattr(response, "headers", None) or {}
+                return int(status), headers.get("Retry-After")
+    return 0, None
 
 
 @contextmanager
@@ -40,36 +107,30 @@ def storage_faults(location: Location, doing: str) -> Iterator[None]:
             f"{location} is truncated or corrupt: {error}. Restore it from a good copy, or write it again."
         ) from error
     except Exception as error:
-        fault = _translate(error, location, doing)
-        if fault is None:
+        if (fault := fault_of(error)) is None:
             raise
+        detail = location.scrub(" ".join(str(error).split()) or type(error).__name__).rstrip(".")
+        kind, cause, local_cure, remote_cure = _ERRORS[fault]
+        cure = local_cure if location.is_local else remote_cure or local_cure
         # A remote library's own message may quote a key or a signed URL, and a traceback would show it.
-        raise fault from (error if location.is_local else None)
+        shown = error if location.is_local else None
+        raise kind(f"Cannot {doing} {location}: {cause.format(detail)}. {cure}.") from shown
 
 
-def _translate(error: Exception, location: Location, doing: str) -> DaskJLError | None:
-    kinds = type(error).__mro__
-    from_network = any(kind.__module__.partition(".")[0] in _NETWORK_LIBRARIES for kind in kinds)
-    bad_option = not location.is_local and any(sign in str(error) for sign in _BAD_OPTIONS)
-    if not (from_network or bad_option or isinstance(error, OSError)):
-        return None
-    code, status = getattr(error, "errno", None), getattr(error, "status", None)
-    names = {kind.__name__ for kind in kinds}
-    detail = location.scrub(str(error) or type(error).__name__).rstrip(".")
-    start = f"Cannot {doing} {location}"
-    if code in _FULL:
-        return RunError(f"{start}: the disk or the quota is full ({detail}). Free some space and run it again.")
-    if isinstance(error, PermissionError) or code in _DENIED or status in (401, 403) or names & _NO_CREDENTIALS:
-        cure = (
-            "Check its permissions, and that the file system is not read-only."
-            if location.is_local
-            else "Check the credentials and the storage options (anon=true reads a public bucket)."
-        )
-        return InputError(f"{start}: permission denied ({detail}). {cure}")
-    if isinstance(error, FileNotFoundError):
-        return RunError(f"{start}: it has vanished or does not exist ({detail}). Check the path and run it again.")
-    if code in _BAD_PATH or names & _BAD_REQUEST or bad_option:
-        cure = "Check the path" if location.is_local else "Check the URL and the storage options"
-        return InputError(f"{start}: {detail}. {cure}.")
-    cure = "Check the disk or the mount" if location.is_local else "Check the network and the endpoint"
-    return TransientError(f"{start}: {detail}. {cure}, and run it again.")
+_ERRORS: dict[Fault, tuple[type[DaskJLError], str, str, str]] = {
+    Fault.FULL: (RunError, "the disk or the quota is full ({})", "Free some space and run it again", ""),
+    Fault.ABSENT: (RunError, "it has vanished or does not exist ({})", "Check the path and run it again", ""),
+    Fault.BAD_REQUEST: (InputError, "{}", "Check the path", "Check the URL and the storage options"),
+    Fault.DENIED: (
+        DeniedError,
+        "permission denied ({})",
+        "Check its permissions, and that the file system is not read-only",
+        "Check the credentials, their permissions and the storage options (anon=true reads a public bucket)",
+    ),
+    Fault.PASSING: (
+        TransientError,
+        "{}",
+        "Check the disk or the mount, and run it again",
+        "Check the network and the endpoint, and run it again",
+    ),
+}

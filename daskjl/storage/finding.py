@@ -5,17 +5,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from daskjl.errors import InputError
 from daskjl.storage.archive import ZipFolder
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.folder import Folder
-from daskjl.storage.local import LocalFolder
+from daskjl.storage.local import LocalFolder, refuse_broken_link
 from daskjl.storage.location import Location
 from daskjl.storage.remote import RemoteFolder
+from daskjl.storage.s3 import S3Folder
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
-_FILE_SUFFIXES = (".zip", ".npz", ".npy", ".h5ad", ".h5", ".nc", ".csv", ".parquet")
+# On an object store each look costs a request, so only such names are tried as files.
+_FILE_SUFFIXES = (
+    *(".zip", ".npz", ".npy", ".csv", ".parquet", ".parq", ".pq", ".safetensors"),
+    *(".h5ad", ".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4", ".cdf"),
+)
+_ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08")
 
 
 class Found(NamedTuple):
@@ -23,17 +28,25 @@ class Found(NamedTuple):
     file: str | None = None
     """The name of a file in the folder, if the path names one."""
 
+    inside: str = ""
+    """The rest of a path that runs on through that file, as in `cells.h5ad/layers/counts`."""
+
 
 def folder_at(location: Location) -> Folder:
-    return LocalFolder(location) if location.is_local else RemoteFolder(location)
+    return LocalFolder(location) if location.is_local else remote_folder(location)
+
+
+def remote_folder(location: Location) -> RemoteFolder:
+    return S3Folder(location) if location.protocol == "s3" else RemoteFolder(location)
 
 
 def find(location: Location) -> Found:
     """A folder that is returned need not exist: on an object store only its files can tell."""
     with storage_faults(location, "read"):
-        above, _, name = location.path.rpartition("/")
-        if name in METADATA_FILES:
-            return find(replace(location, path=above or "/"))
+        if location.is_local:
+            refuse_broken_link(location.as_given or location.path)
+        if location.name in METADATA_FILES:
+            return find(location.parent or replace(location, path="/"))
         parts = location.path.split("/")
         for depth in range(len(parts), 1, -1):
             holder = folder_at(replace(location, path="/".join(parts[: depth - 1]) or "/"))
@@ -41,14 +54,12 @@ def find(location: Location) -> Found:
             if location.is_local and os.path.isdir(path := (holder.location / name).path):  # noqa: PTH112 - never raises
                 break
             may_be_file = Path(path).exists() if location.is_local else name.lower().endswith(_FILE_SUFFIXES)
-            if may_be_file and (file := holder.open(name)):
+            if may_be_file and (file := holder.open_reading(name, slice(0, 4))):
                 with file:
-                    is_zip = file.read(0, min(file.size, 2)) == b"PK" or name.lower().endswith((".zip", ".npz"))
-                if is_zip:
+                    is_zip = file.read(0, min(file.size, 4)) in _ZIP_SIGNATURES
+                if is_zip or name.lower().endswith((".zip", ".npz")):
                     return _in_zip(ZipFolder(holder, name, file.version), inside)
-                if inside:
-                    raise InputError(f"{holder.location / name} is a file, but no zip file, so it holds no {inside}.")
-                return Found(holder, name)
+                return Found(holder, name, inside)
     return Found(folder_at(location))
 
 

@@ -1,8 +1,9 @@
 """The read-only view of storage that every format is read through."""
 
+import io
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -41,17 +42,45 @@ class File(ABC):
 class HeldFile(File):
     """Bytes in memory: a whole file, or the part of one that begins at `start`."""
 
-    version = UNKNOWN_VERSION
-
-    def __init__(self, content: bytes | Dense, start: int = 0) -> None:
+    def __init__(self, content: bytes | Dense, start: int = 0, version: str = UNKNOWN_VERSION) -> None:
         self._content = np.frombuffer(content, np.uint8)
-        self._start = start
+        self.start, self.version = start, version
         self.size = start + len(self._content)
 
     def read_into(self, offset: int, out: Dense) -> None:
-        if offset + len(out) > self.size:
+        if len(out) and offset + len(out) > self.size:
             raise ends_early(self.size, offset + len(out))
-        out[:] = self._content[offset - self._start : offset - self._start + len(out)]
+        out[:] = self._content[offset - self.start : offset - self.start + len(out)]
+
+
+class Stream(io.RawIOBase):
+    """A File for libraries that want a file object. Closing it leaves the File open."""
+
+    def __init__(self, file: File) -> None:
+        self._file, self._position = file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = max(offset + (0, self._position, self._file.size)[whence], 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        out = np.frombuffer(buffer, np.uint8)[: max(self._file.size - self._position, 0)]
+        if len(out):
+            self._file.read_into(self._position, out)
+        self._position += len(out)
+        return len(out)
+
+    def read(self, size: int | None = -1) -> bytes:
+        left = max(self._file.size - self._position, 0)
+        out = np.empty(left if size is None or size < 0 else min(size, left), np.uint8)
+        self.readinto(out)
+        return out.tobytes()
 
 
 def ends_early(size: int, wanted: int) -> Damage:
@@ -86,6 +115,10 @@ class Folder(ABC):
     def open(self, key: str, *, whole: bool = False) -> File | None:
         """None if it is absent. `whole` says that all of it will be read."""
 
+    def open_reading(self, key: str, part: slice) -> File | None:
+        """`open`, where `part` will be read first, such as `slice(-n, None)`. One request may then serve for both."""
+        return self.open(key)
+
     @abstractmethod
     def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
         """Each file's version as it is now, None if it is absent. Listing `prefixes` would find all the keys."""
@@ -95,8 +128,8 @@ class Folder(ABC):
         """The key and version of every file below, in a fixed order."""
 
     @abstractmethod
-    def children(self) -> list[str]:
-        """The names directly inside, sorted."""
+    def children(self, limit: int | None = None) -> list[str]:
+        """The names directly inside, or any `limit` of them, sorted."""
 
     def read(self, key: str) -> bytes | None:
         """A small file, or None if it is absent. Raises only our errors."""

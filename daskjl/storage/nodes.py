@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from daskjl.errors import InputError
-from daskjl.storage.faults import changed
-from daskjl.storage.finding import folder_at
+from daskjl.storage import files
+from daskjl.storage.faults import DeniedError, changed
+from daskjl.storage.finding import METADATA_FILES, folder_at
 from daskjl.storage.folder import Folder
 from daskjl.storage.location import Location
+
+_FEW_NAMES = 100
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def read_node(folder: Folder) -> Node | None:
     for file in ("zarr.json", ".zarray", ".zgroup"):
         try:
             content = folder.read(file)
-        except InputError as error:
+        except DeniedError as error:
             # A bucket that may not be listed denies every read of a file that it does not have.
             if not folder.remote:
                 raise
@@ -83,6 +86,18 @@ def read_node(folder: Folder) -> Node | None:
 
 def node_at(place: Location) -> Node | None:
     return read_node(folder_at(place))
+
+
+def look_at(place: Location) -> tuple[Node | None, list[str]]:
+    """The node at a place; if there is none, some of the names there. A listing spares asking for each absent file."""
+    try:
+        names = files.names(place, limit=_FEW_NAMES)
+    except DeniedError:
+        if (node := node_at(place)) is None:
+            raise
+        return node, []
+    may_be_node = len(names) == _FEW_NAMES or not set(names).isdisjoint(METADATA_FILES)
+    return node_at(place) if may_be_node else None, names
 
 
 def damaged_metadata(name: str, detail: str) -> InputError:

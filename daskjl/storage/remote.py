@@ -1,44 +1,61 @@
-"""Folders in object stores and on the web, through fsspec."""
+"""Folders in object stores and on the web, through fsspec.
 
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+Only calls that take a name literally are used: fsspec's `rm`, `cat`, `get`, `put` and `copy` read it as a pattern.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.checks import seconds_left
+from daskjl.errors import InputError
+from daskjl.storage.faults import Fault, answer_to, fault_of
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, ends_early
 from daskjl.storage.location import Location
+from daskjl.storage.retries import REQUESTS_AT_ONCE as REQUESTS_AT_ONCE
+from daskjl.storage.retries import in_parallel, retried
 
-REQUESTS_AT_ONCE = 16
+T = TypeVar("T")
 
-_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _LISTS_BY_PREFIX = ("s3", "gs")
 _VERSION_FIELDS = ("ETag", "etag", "generation", "Last-Modified", "LastModified", "last_modified", "mtime", "created")
+_LEAST_TIMEOUT_SECONDS = 3.0
 
 
-def _version(details: Mapping[str, Any]) -> str:
-    marks = (f"{details['size']}:{details[name]}" for name in _VERSION_FIELDS if details.get(name))
-    return next(marks, UNKNOWN_VERSION)
+def version_of(size: int, details: Mapping[str, Any]) -> str:
+    return next((f"{size}:{details[name]}" for name in _VERSION_FIELDS if details.get(name)), UNKNOWN_VERSION)
+
+
+def timeout() -> float | None:
+    """For one request, so that a silent server cannot hold a run long past its deadline."""
+    return None if math.isinf(left := seconds_left()) else max(left, _LEAST_TIMEOUT_SECONDS)
 
 
 class RemoteFile(File):
-    def __init__(self, filesystem: Any, address: str, details: Mapping[str, Any]) -> None:
-        self._filesystem, self._address = filesystem, address
-        self.size, self.version = details["size"], _version(details)
+    def __init__(self, folder: "RemoteFolder", key: str, size: int, version: str, held: HeldFile | None = None) -> None:
+        """`held` is a part that has been fetched already."""
+        self._folder, self._key, self._held = folder, key, held
+        self.size, self.version = size, version
 
     def read_into(self, offset: int, out: Dense) -> None:
         if (end := offset + len(out)) > self.size:
             raise ends_early(self.size, end)
-        if not len(out):
-            return
-        content = self._filesystem.cat_file(self._address, start=offset, end=end)
+        if self._held and self._held.start <= offset and end <= self._held.size:
+            self._held.read_into(offset, out)
+        elif len(out):
+            out[:] = np.frombuffer(retried(lambda: self._fetch(offset, end)), np.uint8)
+
+    def _fetch(self, start: int, end: int) -> bytes:
+        content = self._folder.fetch_range(self._key, start, end, self.version)
         if len(content) == self.size:  # some web servers ignore the range
-            content = content[offset:end]
-        if len(content) != len(out):
-            raise ConnectionError(f"asked for {len(out):,} bytes and got {len(content):,}")
-        out[:] = np.frombuffer(content, np.uint8)
+            content = content[start:end]
+        if len(content) != end - start:
+            raise ConnectionError(f"asked for {end - start:,} bytes and got {len(content):,}")
+        return content
 
 
 class RemoteFolder(Folder):
@@ -46,65 +63,120 @@ class RemoteFolder(Folder):
         self.location = location
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RemoteFolder, (self.location,)
+        return type(self), (self.location,)
 
     def __truediv__(self, name: str) -> Folder:
-        return RemoteFolder(self.location / name)
-
-    @cached_property
-    def _filesystem(self) -> Any:
-        return self.location.filesystem
+        return type(self)(self.location / name)
 
     def open(self, key: str, *, whole: bool = False) -> File | None:
-        address = (self.location / key).address
         if not whole:
-            if (details := self._details(key)) is None:
+            if (details := self._unless_absent(lambda: self._details(key))) is None:
                 return None
-            if details["size"] is not None:
-                return RemoteFile(self._filesystem, address, details)
-        try:
-            return HeldFile(self._filesystem.cat_file(address))
-        except _ABSENT:
-            return None
+            if details[0] is not None:
+                return RemoteFile(self, key, *details)
+        return self._unless_absent(lambda: self._fetch(key))
 
     def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
         if len(keys) > 2 * len(prefixes) > 0 and self.location.protocol in _LISTS_BY_PREFIX:
             try:
-                listed = {key: version for prefix in prefixes for key, version in self._list(prefix)}
+                listed = dict(pair for found in in_parallel(lambda at: [*self._list(at)], prefixes) for pair in found)
                 return [listed.get(key) for key in keys]
-            except PermissionError:
-                pass  # reading may be allowed where listing is not
-        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-            return [details and _version(details) for details in pool.map(self._details, keys)]
+            except Exception as error:  # reading may be allowed where listing is not
+                if fault_of(error) is not Fault.DENIED:
+                    raise
+        found = in_parallel(lambda key: self._unless_absent(lambda: self._details(key)), keys)
+        return [details and details[1] for details in found]
 
     def walk(self) -> Iterator[tuple[str, str]]:
         try:
             yield from [("", UNKNOWN_VERSION)] if self.location.is_web else sorted(self._list(""))
-        except PermissionError:
+        except Exception as error:
+            if fault_of(error) is not Fault.DENIED:
+                raise
             yield "", UNKNOWN_VERSION
 
-    def children(self) -> list[str]:
+    def children(self, limit: int | None = None) -> list[str]:
+        paths = self._unless_absent(lambda: self._call("ls", "", detail=False)) or []
+        inside = self._filesystem._strip_protocol(self.location.address).removesuffix(f"?{self.location.query}") + "/"
+        names = {path.removeprefix(inside).strip("/") for path in paths if path.startswith(inside)}
+        return sorted(names - {""})[:limit]
+
+    def put(self, key: str, content: bytes, before_retry: Callable[[], object]) -> str | None:
+        """The new file's version, if the store tells it."""
+        return retried(lambda: self._upload(key, content), before_retry)
+
+    def delete(self, keys: Sequence[str]) -> None:
+        in_parallel(lambda key: self._unless_absent(lambda: self._call("rm_file", key)), keys)
+
+    def delete_all(self) -> None:
+        self.delete([key for key, _ in self._list("")])
+
+    def fetch_range(self, key: str, start: int, end: int, version: str) -> bytes:
+        """One request, as are the methods below."""
+        return bytes(self._call("cat_file", key, start=start, end=end))
+
+    def _fetch(self, key: str) -> File:
+        return HeldFile(self._call("cat_file", key))
+
+    def _upload(self, key: str, content: bytes) -> str | None:
+        self._call("pipe_file", key, content)
+        return None
+
+    def _details(self, key: str) -> tuple[Any, str] | None:
+        """The size, which a web server may withhold, and the version."""
         try:
-            paths = self._filesystem.ls(self.location.address, detail=False)
-        except _ABSENT:
-            return []
-        inside = self._filesystem._strip_protocol(self.location.address).partition("?")[0] + "/"
-        return sorted({path.removeprefix(inside).strip("/") for path in paths if path.startswith(inside)} - {""})
+            details = self._call("info", key)
+        except FileNotFoundError as error:
+            # fsspec reports every failure on the web as an absent file, with the real one as its cause.
+            if self.location.is_web and error.__cause__ and answer_to(error)[0] != 404:
+                raise error.__cause__ from None
+            raise
+        return None if details["type"] == "directory" else (details["size"], version_of(details["size"], details))
 
     def _list(self, prefix: str) -> Iterator[tuple[str, str]]:
         folder, _, start = prefix.rpartition("/")
-        found = self._filesystem.find(
-            (self.location / folder).address, detail=True, **{"prefix": start} if start else {}
+        found = self._unless_absent(
+            lambda: self._call("find", folder, detail=True, **{"prefix": start} if start else {})
         )
         inside = self._filesystem._strip_protocol(self.location.address) + "/"
-        return ((path.removeprefix(inside), _version(details)) for path, details in found.items())
+        for path, details in (found or {}).items():
+            if path.startswith(inside):
+                yield path.removeprefix(inside), version_of(details["size"], details)
 
-    def _details(self, key: str) -> Any:
+    def _call(self, method: str, key: str, *arguments: Any, **keywords: Any) -> Any:
+        if self._filesystem.async_impl and (seconds := timeout()):
+            keywords["timeout"] = seconds
+        return getattr(self._filesystem, method)((self.location / key).address, *arguments, **keywords)
+
+    def _unless_absent(self, request: Callable[[], T]) -> T | None:
         try:
-            details = self._filesystem.info((self.location / key).address)
-        except _ABSENT as error:
-            # fsspec reports every failure on the web as an absent file, with the real one as its cause.
-            if self.location.is_web and error.__cause__ and getattr(error.__cause__, "status", None) != 404:
-                raise error.__cause__ from None
-            return None
-        return None if details["type"] == "directory" else details
+            return retried(request)
+        except Exception as error:
+            if self._means_absent(error):
+                return None
+            raise
+
+    def _means_absent(self, error: Exception) -> bool:
+        return isinstance(error, NotADirectoryError | IsADirectoryError) or fault_of(error) is Fault.ABSENT
+
+    @cached_property
+    def _filesystem(self) -> Any:
+        import fsspec
+
+        place = self.location
+        try:
+            kind = fsspec.get_filesystem_class(place.protocol)
+            if "#" in place.path and not place.is_web and "#" not in kind._strip_protocol(place.address):
+                raise ValueError(f"{kind.__name__} would drop all that follows the #")
+            return self._connect(kind)
+        except ImportError as error:
+            cure = "Install the extra: pip install 'daskjl[s3]'" if place.protocol == "s3" else str(error).rstrip(".")
+            raise InputError(f"{place} needs a package that is not installed. {cure}.") from None
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach {place} ({place.scrub(str(error))}). Check the URL and the storage options."
+            ) from None
+
+    def _connect(self, kind: Any) -> Any:
+        from_url = kind._get_kwargs_from_urls(self.location.address)
+        return kind(**{**from_url, **self.location.options, "use_listings_cache": False})

@@ -18,11 +18,13 @@ import zarr
 
 from daskjl.errors import InputError, RunError, TransientError
 from daskjl.sources.opening import open_node, open_source
-from daskjl.storage.faults import storage_faults
+from daskjl.storage.faults import DeniedError, storage_faults
 from daskjl.storage.location import Location
 from tests.sources.helpers import assert_reads, numbers, sparse_numbers, write_array, write_sparse
 
 VALUES = numbers((12, 10))
+
+pytestmark = pytest.mark.usefixtures("short_pauses")
 
 
 def upload(bucket, files):
@@ -66,7 +68,7 @@ def test_fingerprints_on_s3_take_few_requests_and_agree_however_they_are_asked(
         array[row] = 1
     upload_folder(bucket, tmp_path)
     source = open_source(f"{bucket.url}/a", bucket.options)
-    requests, kind = [], type(source.location.filesystem)
+    requests, kind = [], fsspec.get_filesystem_class("s3")
     real = kind._call_s3
     monkeypatch.setattr(kind, "_call_s3", lambda *args, **more: requests.append(args[1]) or real(*args, **more))
     bands = [range(10), range(10, 13), range(13, 2000)]
@@ -181,8 +183,8 @@ def test_names_of_urls(url, name):
     [
         (errno.ENOSPC, RunError, "full"),
         (errno.EDQUOT, RunError, "quota"),
-        (errno.EROFS, InputError, "read-only"),
-        (errno.EACCES, InputError, "permission denied"),
+        (errno.EROFS, DeniedError, "read-only"),
+        (errno.EACCES, DeniedError, "permission denied"),
         (errno.ESTALE, TransientError, "run it again"),
     ],
 )
