@@ -5,22 +5,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.storage import files
 from daskjl.storage.finding import find
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import Node, read_node
-from daskjl.targets.metadata import array_documents
+from daskjl.targets.encodings import Crc32c, Encoding, StoredZlib
+from daskjl.targets.metadata import Documents, array_documents
 from daskjl.targets.record import Record
-
-CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True)
 class TargetArray:
-    """One chunk is one band: `band_rows` whole rows, uncompressed, then their CRC-32C."""
+    """One chunk is one band: `band_rows` whole rows, uncompressed, then their checksum."""
 
     location: Location
     zarr_format: int
@@ -28,6 +27,9 @@ class TargetArray:
     k: int
     band_rows: int
     dtype: np.dtype[Any]
+
+    crc32c_in_v2: bool = False
+    """As release 1 wrote version 2. Such a target keeps its encoding."""
 
     @classmethod
     def from_node(cls, location: Location, node: Node) -> "TargetArray | None":
@@ -41,10 +43,21 @@ class TargetArray:
             (rows, k), band_rows = document["shape"], chunks[0]
         except (KeyError, TypeError, ValueError):
             return None
-        *_, ours = array_documents(node.zarr_format, (rows, k), band_rows, dtype, ("", ""), {}).values()
-        if any(document.get(key) != ours[key] for key in ours.keys() - {"attributes", "dimension_names"}):
-            return None
-        return cls(location, node.zarr_format, rows, k, band_rows, dtype)
+        array = cls(
+            location, node.zarr_format, rows, k, band_rows, dtype, document.get("compressor") == Crc32c.compressor
+        )
+        *_, ours = array.documents(("", ""), {}).values()
+        same = all(document.get(key) == ours[key] for key in ours.keys() - {"attributes", "dimension_names"})
+        # Under another separator readers would look for the chunks elsewhere.
+        return array if same and (document.get("dimension_separator") or ".") == "." else None
+
+    def documents(self, dimensions: tuple[str, str], attributes: dict[str, Any]) -> Documents:
+        layout = (self.rows, self.k), self.band_rows, self.dtype, self.encoding.compressor
+        return array_documents(self.zarr_format, *layout, dimensions, attributes)
+
+    @property
+    def encoding(self) -> type[Encoding]:
+        return StoredZlib if self.zarr_format == 2 and not self.crc32c_in_v2 else Crc32c
 
     @property
     def bands(self) -> int:
@@ -53,25 +66,28 @@ class TargetArray:
     @property
     def chunk_bytes(self) -> int:
         """Without the checksum."""
-        return self.band_rows * self.k * self.dtype.itemsize
+        return self.encoding.body_bytes(self.band_rows * self.k * self.dtype.itemsize)
 
     def rows_of(self, bands: range | int) -> range:
         first, stop = (bands, bands + 1) if isinstance(bands, int) else (bands.start, bands.stop)
         return range(first * self.band_rows, min(stop * self.band_rows, self.rows))
 
     def chunk(self, band: int) -> Location:
-        return self.location / (f"{band}.0" if self.zarr_format == 2 else f"c/{band}/0")
+        return self.location / self.chunk_key(band)
+
+    def chunk_key(self, band: int) -> str:
+        return f"{band}.0" if self.zarr_format == 2 else f"c/{band}/0"
 
     def encode(self, values: Dense) -> tuple[memoryview, bytes]:
         """A band's chunk as its body, which may be a view of `values`, and its checksum."""
         if len(values) < self.band_rows:
             values = np.concatenate([values, np.full((self.band_rows - len(values), self.k), np.nan, self.dtype)])
-        body = np.ascontiguousarray(values, self.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
-        return body.data, checksum_of(body)
+        stored = np.ascontiguousarray(values, self.dtype.newbyteorder("<"))
+        return self.encoding.encode(stored.reshape(-1).view(np.uint8))
 
-
-def checksum_of(body: bytes | Dense) -> bytes:
-    return int(google_crc32c.value(body)).to_bytes(CHECKSUM_BYTES, "little")
+    def holds(self, band: int, values: Dense) -> bool:
+        """Whether the band's chunk is these values, bit for bit."""
+        return b"".join(self.encode(values)) == files.read(self.chunk(band))
 
 
 def record_of(node: Node | None, name: str) -> Record | None:
@@ -85,7 +101,7 @@ def read_record(target: object, storage_options: Mapping[str, Any] | None = None
     if isinstance(target, str | os.PathLike):
         target = Location.parse(target, storage_options)
     if isinstance(target, Location):
-        folder, file = find(target)
-        return record_of(read_node(folder) if file is None else None, str(target))
+        found = find(target)
+        return record_of(read_node(found.folder) if found.file is None else None, str(target))
     attributes = getattr(target, "attrs", {})
     return Record.from_attribute(attributes["daskjl"], "the target") if "daskjl" in attributes else None

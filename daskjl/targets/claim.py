@@ -1,36 +1,47 @@
-"""One run at a time on a target.
+"""One run at a time on a target, and one at a time on a group's consolidated metadata.
 
 A run announces itself in `daskjl/runs/<token>/` and then looks for others, so of two that start together at least
 one sees the other. This needs no file locks, which object stores lack and cluster file systems often turn off.
-Every write of the run goes through that folder. Removing it therefore shuts out the workers of a dead run,
+Every write of the run depends on that folder. Removing it therefore shuts out the workers of a dead run,
 which may outlive it.
 """
 
 import json
 import logging
 import os
-import shutil
 import socket
 import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import Context
+from dataclasses import dataclass, replace
+from random import SystemRandom
 from typing import Any
 
-import psutil
-
-from daskjl.errors import DaskJLError, InputError, RunError
-from daskjl.storage.faults import storage_faults
+from daskjl.checks import check_deadline, time_limit
+from daskjl.errors import DaskJLError, RunError, warn
+from daskjl.storage import files
+from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
-from daskjl.targets import files
+from daskjl.storage.retries import in_parallel
+from daskjl.targets.processes import machine, process_status
 
 log = logging.getLogger("daskjl")
 
 BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 15.0
+TURN_WAIT_SECONDS = 300.0
+
+TURNS_FOLDER = ".daskjl-lock"
+
+_REQUEST_SECONDS = 5.0
+_ENDED = "ended-"
+
+
+class LockedError(RunError):
+    """A live run has the claim."""
 
 
 @dataclass(frozen=True)
@@ -39,15 +50,17 @@ class Claim:
 
     target: Location
     token: str
+    kept_in: str = "daskjl/runs"
 
     @property
     def folder(self) -> Location:
-        return _runs(self.target) / self.token
+        return self.target / self.kept_in / self.token
 
     def owner(self) -> dict[str, Any] | None:
         """None once the claim has ended."""
-        with suppress(ValueError):
-            return dict(json.loads(files.read(self.folder / "claim") or b""))
+        content = files.read(self.folder / "claim")
+        with suppress(TypeError, ValueError):
+            return dict(json.loads(content or b""))
         return None
 
     def stands(self) -> bool:
@@ -55,142 +68,145 @@ class Claim:
 
     def require(self) -> None:
         if not self.stands():
-            raise self._lost()
+            raise RunError(
+                f"This run no longer holds {self.target}, as seen from {socket.gethostname()}: it was removed, "
+                "another run has taken it over, or it is not on shared storage."
+            )
 
-    def write(self, file: Location, *parts: bytes | memoryview, durable: bool = False) -> None:
-        """Replace a file whole, or not at all. With `durable` it also survives a power cut."""
-        if not file.is_local:
+    def write(
+        self, file: Location, *parts: bytes | memoryview, durable: bool = False, checked: bool = False
+    ) -> str | None:
+        """`files.write`, while the claim stands. `checked` says that `require` was called just now."""
+        if not (file.is_local or checked):
             self.require()
-        self._put(file, parts, durable)
+        try:
+            return files.write(file, *parts, durable=durable, drafts=self.folder, before_retry=self.require)
+        except RunError:
+            if file.is_local:
+                self.require()
+            raise
 
-    def _put(self, file: Location, parts: tuple[bytes | memoryview, ...], durable: bool = False) -> None:
-        with storage_faults(file, "write to"):
-            if not file.is_local:
-                file.filesystem.pipe_file(file.path, b"".join(parts))
-                return
-            draft, final = Path(self.folder.path, uuid.uuid4().hex), Path(file.path)
-            try:
-                with draft.open("wb") as out:
-                    out.writelines(parts)
-                    if durable:
-                        out.flush()
-                        os.fsync(out.fileno())
-                final.parent.mkdir(parents=True, exist_ok=True)
-                draft.replace(final)
-            except FileNotFoundError:
-                raise self._lost() from None
-
-    def _lost(self) -> RunError:
-        return RunError(
-            f"This run no longer holds {self.target}, as seen from {socket.gethostname()}: it was removed, "
-            "another run has taken it over, or it is not on shared storage."
-        )
-
-    def _announce(self, holding: bool) -> None:
-        owner = {"machine": _machine(), "host": socket.gethostname(), "pid": os.getpid(), "holding": holding}
-        self._put(self.folder / "claim", (json.dumps(owner).encode(),))
-
-    def _beat(self, stopped: threading.Event) -> None:
-        while not stopped.wait(BEAT_SECONDS):
-            with suppress(DaskJLError):
-                self.write(self.folder / "beat", uuid.uuid4().hex.encode())
-
-    def _end(self) -> None:
-        if not self.target.is_local:
-            files.remove(self.folder / "claim")
-            files.remove(self.folder)
-            return
-        # One rename makes every write that is under way fail.
-        ended = _runs(self.target) / f"ended-{uuid.uuid4().hex}"
-        with storage_faults(self.folder, "remove"), suppress(FileNotFoundError):
-            Path(self.folder.path).rename(ended.path)
-        shutil.rmtree(ended.path, ignore_errors=True)
+    def end(self) -> bool:
+        """False if its files could not be deleted. It has ended all the same."""
+        if self.target.is_local:
+            files.remove_at_once(self.folder, _ENDED)
+            return True
+        try:
+            files.remove_files(self.folder, ["claim", "beat"])
+        except DeniedError:
+            files.write(self.folder / "claim")
+            return False
+        return True
 
 
 @contextmanager
 def claimed(target: Location) -> Iterator[Claim]:
     """Raises RunError if a live run has the target. Leaves nothing behind if nothing was written."""
-    claim = Claim(target, f"{time.time_ns():x}-{uuid.uuid4().hex[:12]}")
-    stopped = threading.Event()
-    heart = threading.Thread(target=claim._beat, args=(stopped,), daemon=True, name="daskjl-claim")
-    created = _make_folders(claim)
-    heart.start()
+    claim = Claim(target, _new_token())
+    created = files.make_folder(claim.folder)
     try:
-        claim._announce(holding=False)
-        for token in files.names(_runs(target)):
-            if token != claim.token:
-                _outlast(Claim(target, token), claim)
-        claim.require()
-        claim._announce(holding=True)
+        with _held(claim, BEAT_SECONDS):
+            yield claim
+    finally:
+        if target.is_local and not files.exists(target / "daskjl/bands"):
+            files.remove_if_empty(created)
+
+
+@contextmanager
+def turn_at(group: Location) -> Iterator[Claim]:
+    """A brief claim on a group's own files, for which runs into its different arrays wait."""
+    give_up = time.monotonic() + TURN_WAIT_SECONDS
+    with ExitStack() as stack:
+        stack.callback(files.remove_if_empty, [group / TURNS_FOLDER])
+        while True:
+            claim = Claim(group, _new_token(), TURNS_FOLDER)
+            files.make_folder(claim.folder)
+            try:
+                stack.enter_context(_held(claim, BEAT_SECONDS / 4))
+                break
+            except LockedError:
+                if time.monotonic() > give_up:
+                    raise
+            time.sleep(SystemRandom().uniform(0, BEAT_SECONDS / 2))
         yield claim
+
+
+@contextmanager
+def _held(claim: Claim, beat_seconds: float) -> Iterator[None]:
+    holding, stopped = threading.Event(), threading.Event()
+    heart = threading.Thread(
+        target=_beat, args=(claim, beat_seconds, holding, stopped), daemon=True, name="daskjl-claim"
+    )
+    owner = {"machine": machine(), "host": socket.gethostname(), "pid": os.getpid()}
+    try:
+        files.write(claim.folder / "claim", json.dumps(owner).encode(), drafts=claim.folder)
+        heart.start()
+        for rival in _rivals(claim):
+            _outlast(rival, claim)
+        holding.set()
+        yield
     finally:
         stopped.set()
-        heart.join(BEAT_SECONDS)
-        with suppress(DaskJLError):
-            claim._end()
-        if not Path(target.path, "daskjl", "bands").exists():
-            for folder in created:
-                with suppress(OSError):
-                    folder.rmdir()
+        if heart.is_alive():
+            heart.join(_REQUEST_SECONDS)
+        if not Context().run(_release, claim):  # outside the run's deadline, which may be why it ends
+            warn(
+                f"The lock {claim.folder} has ended but could not be deleted: the credentials lack the permission to "
+                "delete (s3:DeleteObject on S3). Without it ended locks pile up, and rows can be neither removed "
+                "nor overwritten. Grant it, and the next run clears them away."
+            )
+
+
+def _beat(claim: Claim, seconds: float, holding: threading.Event, stopped: threading.Event) -> None:
+    """A beat that outlives its claim is mere litter, so it is not worth a request to check."""
+    while not stopped.wait(seconds):
+        with suppress(DaskJLError), time_limit(_REQUEST_SECONDS):
+            text = f"{'holding' if holding.is_set() else 'waiting'} {uuid.uuid4().hex}"
+            files.write(claim.folder / "beat", text.encode(), drafts=claim.folder)
+
+
+def _release(claim: Claim) -> bool:
+    with suppress(DaskJLError), time_limit(_REQUEST_SECONDS):
+        return claim.end()
+    return True
+
+
+def _rivals(ours: Claim) -> list[Claim]:
+    """The other claims that stand. What is left of ended ones is cleared away."""
+    home = ours.target / ours.kept_in
+    others = [replace(ours, token=token) for token in files.names(home) if token != ours.token]
+    standing = [other for other, stands in zip(others, in_parallel(Claim.stands, others), strict=True) if stands]
+    if home.is_local:
+        # A folder without a claim may belong to a run that is about to announce itself, and will then see ours.
+        litter = [other.token for other in others if other.token.startswith(_ENDED)]
+    else:
+        litter = [f"{other.token}/{name}" for other in others if other not in standing for name in ("claim", "beat")]
+    with suppress(DaskJLError):
+        files.remove_files(home, litter)
+    return [other for other in standing if not other.token.startswith(_ENDED)]
 
 
 def _outlast(rival: Claim, ours: Claim) -> None:
     """Return once the rival is known to be dead or has given way; raise if it is alive and came first."""
     first_beat, since, told = files.read(rival.folder / "beat"), time.monotonic(), False
-    while (owner := rival.owner()) is not None and (process := _process_status(owner)) != "gone":
-        silent = time.monotonic() - since
-        alive = process == "stopped" or files.read(rival.folder / "beat") not in (first_beat, None)
-        if alive and (owner.get("holding") or rival.token < ours.token or silent > SILENCE_SECONDS):
-            raise RunError(
+    while (owner := rival.owner()) is not None:
+        silent, process, beat = time.monotonic() - since, process_status(owner), files.read(rival.folder / "beat")
+        alive = process == "stopped" or (process != "gone" and beat not in (first_beat, None))
+        holding = owner.get("holding") or (beat or b"").startswith(b"holding")  # release 1 says it in the claim
+        if alive and (holding or rival.token < ours.token or silent > SILENCE_SECONDS):
+            raise LockedError(
                 f"{ours.target} is locked by another run (process {owner.get('pid')} on {owner.get('host')}). "
                 "Try again when it has ended."
             )
-        if silent > SILENCE_SECONDS:
-            break
+        if process == "gone" or silent > SILENCE_SECONDS:
+            rival.end()
+            return
         if silent > 3 * BEAT_SECONDS and not told:
             log.info("An earlier run left its lock; waiting up to %g s for a sign of life.", SILENCE_SECONDS)
             told = True
+        check_deadline()
         time.sleep(0.1)
-    # A folder without a claim may belong to a run that is about to announce itself, and will then see ours.
-    if owner is not None or rival.token.startswith("ended-"):
-        rival._end()
 
 
-def _process_status(owner: dict[str, Any]) -> str:
-    """`gone`, `stopped`, or `unknown`, which leaves it to the heartbeat."""
-    if owner.get("machine") != _machine():
-        return "unknown"
-    try:
-        status = psutil.Process(owner["pid"]).status()
-    except psutil.NoSuchProcess:
-        return "gone"
-    except psutil.Error:
-        return "unknown"
-    return "gone" if status == psutil.STATUS_ZOMBIE else "stopped" if status == psutil.STATUS_STOPPED else "unknown"
-
-
-def _machine() -> str:
-    """Equal for processes that can look each other up by id. Containers may share a host name, but not ids."""
-    try:
-        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {Path('/proc/self/ns/pid').readlink()}"
-    except OSError:
-        return socket.gethostname()
-
-
-def _runs(target: Location) -> Location:
-    return target / "daskjl/runs"
-
-
-def _make_folders(claim: Claim) -> list[Path]:
-    """Those that were missing, innermost first."""
-    folder, target = claim.folder, claim.target
-    if not folder.is_local:
-        return []
-    with storage_faults(target, "write to"):
-        missing = [path for path in Path(folder.path).parents if not path.exists()]
-        for _ in range(3):
-            # A run that gave way may be tidying up the same folders.
-            with suppress(FileNotFoundError):
-                Path(folder.path).mkdir(parents=True)
-                return missing
-    raise InputError(f"Cannot write to {target}: its file system lets no folder be made there. Choose another target.")
+def _new_token() -> str:
+    return f"{time.time_ns():x}-{uuid.uuid4().hex[:12]}"

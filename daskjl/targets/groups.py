@@ -1,14 +1,16 @@
 """Fitting a target into the Zarr, AnnData or xarray store around it, so that the store still opens."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from daskjl.errors import InputError
+from daskjl.storage import files
+from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
-from daskjl.storage.nodes import Node, node_at
-from daskjl.targets import files
-from daskjl.targets.claim import Claim
+from daskjl.storage.nodes import Node, look_at, node_at
+from daskjl.targets.claim import Claim, turn_at
 from daskjl.targets.metadata import Documents, group_documents
 
 ANNDATA_ARRAY = {"encoding-type": "array", "encoding-version": "0.2.0"}
@@ -32,8 +34,8 @@ class ParentGroups:
         missing: list[Location] = []
         existing: list[tuple[Location, Node]] = []
         inner = target
-        for place in files.ancestors(target):
-            node, vacant = _look_at(place, files.base_name(inner))
+        for place in target.ancestors:
+            node, vacant = _look_at(place, inner.name)
             if node is not None and node.is_array:
                 raise InputError(f"The target {target} lies inside the Zarr array {place}. Choose another target.")
             if node is not None:
@@ -55,46 +57,77 @@ class ParentGroups:
     def publish(self, claim: Claim, documents: Documents) -> None:
         """Write the target's metadata, any missing groups', and their copies in consolidated metadata."""
         group = group_documents(self.zarr_format, ANNDATA_MAPPING if self.in_anndata else {})
-        nodes = [*((place, group) for place in reversed(self.missing)), (claim.target, documents)]
-        for place, own in nodes:
-            if place == claim.target or node_at(place) is None:
-                for name, document in own.items():
-                    _write_json(claim, place / name, document)
-        for root in self.groups:
-            prefix = f"{root.path}/"
-            below = {place.path.removeprefix(prefix): own for place, own in nodes if place.path.startswith(prefix)}
-            self._patch_consolidated(claim, root, below)
+        for place in reversed(self.missing):
+            if node_at(place) is None:
+                _write_documents(claim, place, group)
+        _write_documents(claim, claim.target, documents)
+        for depth, root in enumerate(self.groups):
+            if self._consolidated(root):
+                # Runs into the group's other arrays change the same file, so it is read again in our turn.
+                with turn_at(root) as turn:
+                    self._patch_consolidated(turn, claim.target, documents, self.groups[:depth])
 
-    def _patch_consolidated(self, claim: Claim, root: Location, nodes: dict[str, Documents]) -> None:
-        """Only our entries are touched: consolidating afresh fails on arrays that zarr cannot parse."""
-        file = root / (".zmetadata" if self.zarr_format == 2 else "zarr.json")
+    def _consolidated(self, root: Location) -> tuple[str, dict[str, Any], dict[str, Any]] | None:
+        """The name of the file that holds a group's consolidated metadata, its content, and the entries in that."""
+        name = ".zmetadata" if self.zarr_format == 2 else "zarr.json"
+        content = files.read(root / name)
         try:
-            document = dict(json.loads(files.read(file) or b"{}"))
-        except (TypeError, ValueError):
-            return  # already broken, so no reader relies on it
-        holder = document if self.zarr_format == 2 else document.get("consolidated_metadata") or {}
-        if not isinstance(entries := holder.get("metadata"), dict):
+            document = json.loads(content or b"{}")
+            entries = (document if self.zarr_format == 2 else document["consolidated_metadata"])["metadata"]
+        except (KeyError, TypeError, ValueError):
+            return None  # absent or already broken, so no reader relies on it
+        return (name, document, entries) if isinstance(entries, dict) else None
+
+    def _patch_consolidated(self, turn: Claim, target: Location, own: Documents, between: tuple[Location, ...]) -> None:
+        """Only our entries are touched: consolidating afresh fails on arrays that zarr cannot parse."""
+        if (found := self._consolidated(turn.target)) is None:
             return
-        for path, own in nodes.items():
-            for name, entry in own.items():
-                entries[f"{path}/{name}" if self.zarr_format == 2 else path] = entry
+        file, document, entries = found
+
+        def key(place: Location, name: str) -> str:
+            path = place.path.removeprefix(f"{turn.target.path}/")
+            return f"{path}/{name}" if self.zarr_format == 2 else path
+
+        patched = entries | {key(target, name): entry for name, entry in own.items()}
+        for place in between:
+            if key(place, ".zgroup") not in patched and (node := node_at(place)):
+                group = group_documents(self.zarr_format, node.attributes)
+                patched |= {key(place, name): entry for name, entry in group.items()}
+        entries.clear()
         # zarr-python nests these entries by runs of equal parents, and loses those that are out of order.
-        holder["metadata"] = dict(sorted(entries.items(), key=lambda item: (item[0].count("/"), item[0].split("/"))))
-        _write_json(claim, file, document)
+        entries.update(sorted(patched.items(), key=lambda item: (item[0].count("/"), item[0].split("/"))))
+        _write_documents(turn, turn.target, {file: document})
 
 
-def _write_json(claim: Claim, file: Location, document: dict[str, Any]) -> None:
-    claim.write(file, json.dumps(document, indent=2).encode(), durable=True)
+def _write_documents(claim: Claim, place: Location, documents: Documents) -> None:
+    for name, document in documents.items():
+        claim.write(place / name, json.dumps(document, indent=2).encode(), durable=True)
 
 
 def _look_at(place: Location, child: str) -> tuple[Node | None, bool]:
-    """The node at a place, and whether it is a folder that holds nothing but the way to the target."""
+    """The node at a place, and whether it is a folder that holds nothing but the ways to targets being begun."""
     try:
-        node = node_at(place)
-        return node, node is None and set(files.names(place)) <= {child}
-    except InputError:
+        node, names = look_at(place)
+        others = [place / name for name in names if name != child]
+        if node is not None or not others:
+            return node, node is None
+        if not (place.is_local or ".zarr/" in f"{place.path}/"):
+            return None, False  # not worth more requests
+        # Another run may be making this group just now, which it does before it writes its array.
+        return (None, True) if all(map(_being_begun, others)) else (look_at(place)[0], False)
+    except DeniedError:
         # Users are often allowed into their own folder or prefix only.
         return None, False
+
+
+def _being_begun(place: Location, depth: int = 4) -> bool:
+    """Whether a folder holds only a run's lock, or the way to one."""
+    with suppress(InputError):
+        names = files.names(place, limit=2)
+        if len(names) == 1:
+            return names == ["daskjl"] or (depth > 0 and _being_begun(place / names[0], depth - 1))
+        return not names and not files.is_file(place)
+    return False
 
 
 def _is_anndata(place: Location, node: Node) -> bool:

@@ -3,18 +3,24 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from daskjl.errors import InputError
+from daskjl.spelling import option
+from daskjl.storage import files
+from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
-from daskjl.storage.nodes import Node, node_at
-from daskjl.targets import files
+from daskjl.storage.nodes import Node, look_at
 from daskjl.targets.metadata import METADATA_FILES
 
 # Chunks under either key encoding, and the drafts that zarr leaves when it is killed.
 CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*|.*\.partial")
 LITTER = {".DS_Store", "Thumbs.db"}
+
+MADE_WITH_ARRAY = {"bands", "ids"}
+"""The folders in `daskjl/` that describe the array, and go when it is replaced."""
 
 
 def target_location(target: object, storage_options: Mapping[str, Any] | None) -> Location:
@@ -32,7 +38,7 @@ def refuse_overlap(target: Location, sources: Iterable[Location]) -> None:
 
 
 def _lies_in(inner: Location, outer: Location) -> bool:
-    return inner.protocol == outer.protocol and any(_same(place, outer) for place in [inner, *files.ancestors(inner)])
+    return inner.protocol == outer.protocol and any(_same(place, outer) for place in [inner, *inner.ancestors])
 
 
 def _same(one: Location, other: Location) -> bool:
@@ -47,18 +53,20 @@ def existing_array(target: Location) -> Node | None:
     """The array at the target, or None if the place is free. Anything else there is refused."""
     if target.is_web:
         raise InputError(f"The target {target} is a web address, which cannot be written. Give a folder or a bucket.")
-    for place in [target, *files.ancestors(target)] if target.is_local else [target]:
-        if files.is_file(place):
-            raise InputError(f"Cannot write the target {target}: {place} is a file, and a target is a Zarr folder.")
+    if target.is_local:
+        _refuse_files([target, *target.ancestors])
     if target.path.lower().endswith((".zip", ".npy", ".npz")):
         raise InputError(f"A target is a Zarr folder, so {target} would mislead. End its name in .zarr instead.")
-    node = node_at(target)
+    node, names = look_at(target)
+    if node is None and not names and not target.is_local:
+        with suppress(DeniedError):  # users are often allowed below their target's prefix only
+            _refuse_files([target])
     if node is not None and not node.is_array:
         raise InputError(
             f"The target {target} is a Zarr group, which daskjl never replaces. "
             f"Name an array inside it, such as {target / 'projected'}."
         )
-    if node is None and (strangers := _strangers(target)):
+    if node is None and (strangers := _strangers(target, names)):
         raise InputError(
             f"The target {target} is a folder that holds other files ({_few(strangers)}), "
             "which daskjl never replaces. Choose a new or empty folder."
@@ -66,10 +74,15 @@ def existing_array(target: Location) -> Node | None:
     return node
 
 
-def _strangers(target: Location) -> set[str]:
+def _refuse_files(places: list[Location]) -> None:
+    if file := next(filter(files.is_file, places), None):
+        raise InputError(f"Cannot write the target {places[0]}: {file} is a file, and a target is a Zarr folder.")
+
+
+def _strangers(target: Location, names: list[str]) -> set[str]:
     """What a folder without an array holds, apart from the remains of a run that was killed as it began."""
-    found = set(files.names(target)) - LITTER
-    if "daskjl" in found and set(files.names(target / "daskjl")) <= {"runs", "bands"}:
+    found = set(names) - LITTER
+    if "daskjl" in found and set(files.names(target / "daskjl")) <= {"runs", *MADE_WITH_ARRAY, *LITTER}:
         return found - {"daskjl", ".zattrs"}
     return found
 
@@ -79,7 +92,7 @@ def refuse_strangers_in_array(target: Location) -> None:
     if strangers := [name for name in files.names(target) if name not in own and not CHUNK_NAME.fullmatch(name)]:
         raise InputError(
             f"The target {target} holds other files beside its array ({_few(strangers)}), "
-            "and --overwrite replaces only an array. Move them away, or choose another target."
+            f"and {option('overwrite', True)} replaces only an array. Move them away, or choose another target."
         )
 
 

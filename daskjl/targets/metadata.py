@@ -24,6 +24,7 @@ def array_documents(
     shape: tuple[int, int],
     band_rows: int,
     dtype: np.dtype[Any],
+    compressor: dict[str, Any],
     dimensions: tuple[str, str],
     attributes: dict[str, Any],
 ) -> Documents:
@@ -31,7 +32,7 @@ def array_documents(
     chunks = [band_rows, shape[1]]
     common = {"zarr_format": zarr_format, "shape": list(shape), "fill_value": "NaN"}
     if zarr_format == 2:
-        encoding = {"dtype": dtype.newbyteorder("<").str, "order": "C", "filters": None, "compressor": {"id": "crc32c"}}
+        encoding = {"dtype": dtype.newbyteorder("<").str, "order": "C", "filters": None, "compressor": compressor}
         return {
             ".zattrs": {**attributes, "_ARRAY_DIMENSIONS": list(dimensions)},
             ".zarray": {**common, "chunks": chunks, **encoding},

@@ -4,10 +4,20 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 
+from daskjl.storage import files
+from daskjl.storage.faults import storage_faults
+from daskjl.storage.finding import folder_at
 from daskjl.storage.location import Location
-from daskjl.targets import files
-from daskjl.targets.array import CHECKSUM_BYTES, TargetArray, checksum_of
+from daskjl.storage.retries import in_parallel
+from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
+from daskjl.targets.encodings import CHECKSUM_BYTES
+
+RECEIPTS_FOLDER = "daskjl/bands"
+
+# One entry of a listing costs about this many times less than a request of its own.
+_LISTING_GAIN = 20
+_BYTES_AT_ONCE = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -25,18 +35,28 @@ class Receipt:
     non_finite_values: int
     rows_with_gaps: int
 
+    chunk_version: str | None = None
+    """On S3, the size and ETag that the store gave the chunk."""
 
-def write_receipt(claim: Claim, band: int, receipt: Receipt) -> None:
+
+def write_receipt(claim: Claim, band: int, receipt: Receipt, *, checked: bool = False) -> None:
     """Call it only once the chunk is written."""
-    claim.write(receipt_file(claim.target, band), json.dumps(asdict(receipt)).encode())
+    stored = asdict(receipt)
+    if receipt.chunk_version is None:
+        del stored["chunk_version"]  # release 1 disowns a receipt with a key that it does not know
+    claim.write(receipt_file(claim.target, band), json.dumps(stored).encode(), checked=checked)
 
 
 def receipt_file(target: Location, band: int) -> Location:
-    return target / f"daskjl/bands/{band}"
+    return target / f"{RECEIPTS_FOLDER}/{band}"
+
+
+def has_receipts(target: Location) -> bool:
+    return any(name.isdecimal() for name in files.names(target / RECEIPTS_FOLDER, limit=100))
 
 
 def bands_with_receipts(target: Location) -> list[int]:
-    return sorted(int(name) for name in files.names(target / "daskjl/bands") if name.isdecimal())
+    return sorted(int(name) for name in files.names(target / RECEIPTS_FOLDER) if name.isdecimal())
 
 
 def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: bool) -> list[Receipt | None]:
@@ -44,20 +64,37 @@ def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: boo
 
     Chunks are not synced to disk, so after a power cut a receipt may outlive its chunk. The length and stored checksum
     show most such damage at once; `thorough` reads each chunk and recomputes the checksum.
+    Neither is needed where an object store's own checksum is still the one on the receipt.
     """
-    receipts = [_parse(text) for text in files.read_many([receipt_file(array.location, band) for band in bands])]
-    chunks = [array.chunk(band) for band in bands]
-    tails = [_sound_tail(chunk) for chunk in chunks] if thorough else files.read_many(chunks, array.chunk_bytes)
-    return [
-        receipt if receipt and tail and tail.hex() == receipt.chunk_checksum else None
-        for receipt, tail in zip(receipts, tails, strict=True)
-    ]
+    versions = _chunk_versions(array, bands)
+    present = [band for band in bands if versions[band] is not None]
+    texts = files.read_many([receipt_file(array.location, band) for band in present])
+    receipts = {band: receipt for band, text in zip(present, texts, strict=True) if (receipt := _parse(text))}
+    doubtful = [band for band, receipt in receipts.items() if receipt.chunk_version != versions[band]]
+    chunks = [array.chunk(band) for band in doubtful]
+    tails = _sound_tails(array, chunks) if thorough else files.read_many(chunks, array.chunk_bytes)
+    for band, tail in zip(doubtful, tails, strict=True):
+        if not tail or tail.hex() != receipts[band].chunk_checksum:
+            del receipts[band]
+    return [receipts.get(band) for band in bands]
 
 
-def _sound_tail(chunk: Location) -> bytes | None:
-    content = files.read(chunk) or b""
-    tail = content[-CHECKSUM_BYTES:]
-    return tail if len(content) > CHECKSUM_BYTES and checksum_of(content[:-CHECKSUM_BYTES]) == tail else None
+def _chunk_versions(array: TargetArray, bands: Sequence[int]) -> dict[int, str | None]:
+    # Keys are listed in the order of text, so a range of bands cannot be listed by itself.
+    prefixes = [array.chunk_key(0).partition("0")[0]] if array.bands <= _LISTING_GAIN * len(bands) else []
+    with storage_faults(array.location, "look at the chunks of"):
+        found = folder_at(array.location).versions([array.chunk_key(band) for band in bands], prefixes)
+    return dict(zip(bands, found, strict=True))
+
+
+def _sound_tails(array: TargetArray, chunks: list[Location]) -> list[bytes | None]:
+    def tail(chunk: Location) -> bytes | None:
+        content = files.read(chunk) or b""
+        whole = len(content) == array.chunk_bytes + CHECKSUM_BYTES
+        return content[-CHECKSUM_BYTES:] if whole and array.encoding.is_sound(content) else None
+
+    step = 1 if array.location.is_local else max(_BYTES_AT_ONCE // array.chunk_bytes, 1)
+    return [found for first in range(0, len(chunks), step) for found in in_parallel(tail, chunks[first : first + step])]
 
 
 def _parse(text: bytes | None) -> Receipt | None:

@@ -1,17 +1,22 @@
 """The changes that a run makes to a target as a whole, each in an order that is safe to interrupt."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from daskjl.storage import files
+from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
-from daskjl.targets import files
+from daskjl.storage.retries import in_parallel
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
 from daskjl.targets.groups import ANNDATA_ARRAY, ParentGroups
-from daskjl.targets.guard import CHUNK_NAME
-from daskjl.targets.metadata import METADATA_FILES, array_documents
-from daskjl.targets.receipts import bands_with_receipts, receipt_file
+from daskjl.targets.guard import CHUNK_NAME, MADE_WITH_ARRAY
+from daskjl.targets.metadata import METADATA_FILES
+from daskjl.targets.receipts import RECEIPTS_FOLDER
 from daskjl.targets.record import Record
+
+_BANDS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,10 @@ class TargetWriter:
         """Replace whatever array is there by one whose rows all read as NaN."""
         target = self.claim.target
         # The receipts go first and the old array stops saying `complete` before any chunk goes.
-        self.claim.require()
-        files.remove(target / "daskjl/bands")
+        self._remove(target / "daskjl", MADE_WITH_ARRAY.__contains__)
         own = self._publish(array, record, self._attributes() if keep_attributes else {})
-        for name in files.names(target):
-            if CHUNK_NAME.fullmatch(name) or (name in METADATA_FILES and name not in own):
-                files.remove(target / name)
+        others = set(METADATA_FILES) - set(own)
+        self._remove(target, lambda name: name in others or CHUNK_NAME.fullmatch(name))
 
     def save(self, array: TargetArray, record: Record) -> None:
         """Write the shape and the record, keeping the attributes and keys that others have added."""
@@ -37,12 +40,19 @@ class TargetWriter:
 
     def drop_bands_beyond(self, array: TargetArray, bands_before: int) -> None:
         """Otherwise removed rows would come back when the array grows again."""
-        self.claim.require()
-        beyond = {*range(array.bands, bands_before), *bands_with_receipts(array.location)}
-        for band in sorted(band for band in beyond if band >= array.bands):
-            chunk = array.chunk(band)
-            files.remove(chunk if array.zarr_format == 2 else chunk.parent or chunk)
-            files.remove(receipt_file(array.location, band))
+        for first in range(array.bands, bands_before, _BANDS_AT_ONCE):
+            bands = range(first, min(first + _BANDS_AT_ONCE, bands_before))
+            self.claim.require()
+            files.remove_files(array.location / RECEIPTS_FOLDER, [str(band) for band in bands])
+            files.remove_files(array.location, [array.chunk_key(band) for band in bands])
+            files.remove_if_empty([array.location / f"c/{band}" for band in bands])
+
+    def _remove(self, folder: Location, unwanted: Callable[[str], object]) -> None:
+        if names := list(filter(unwanted, files.names(folder))):
+            self.claim.require()
+            # Only a name without a dot can be a folder of chunks or receipts.
+            in_parallel(files.remove, [folder / name for name in names if "." not in name])
+            files.remove_files(folder, [name for name in names if "." in name])
 
     def _attributes(self) -> dict[str, Any]:
         node = node_at(self.claim.target)
@@ -51,7 +61,6 @@ class TargetWriter:
     def _publish(self, array: TargetArray, record: Record, attributes: dict[str, Any]) -> list[str]:
         attributes = {**attributes, **(ANNDATA_ARRAY if self.parents.in_anndata else {})}
         attributes["daskjl"] = {**attributes.get("daskjl", {}), **record.to_attribute()}
-        shape = array.rows, array.k
-        documents = array_documents(array.zarr_format, shape, array.band_rows, array.dtype, self.dimensions, attributes)
+        documents = array.documents(self.dimensions, attributes)
         self.parents.publish(self.claim, documents)
         return list(documents)

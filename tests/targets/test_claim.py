@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import daskjl
+from daskjl.storage import files
 from daskjl.storage.location import Location
 from daskjl.targets import claim as claims
-from daskjl.targets import files
 from daskjl.targets.claim import Claim, claimed
 from tests.operations.stores import assert_projection_of, random_rows
 
@@ -56,8 +56,7 @@ def test_a_silent_run_on_another_host_is_taken_over_and_its_workers_are_shut_out
     monkeypatch.setattr(claims, "SILENCE_SECONDS", 0.3)
     dead = Claim(target, "0-dead")
     owner = json.dumps({"machine": "elsewhere", "host": "elsewhere", "pid": 1, "holding": True})
-    dead.folder.filesystem.makedirs(dead.folder.path, exist_ok=True)
-    dead.folder.filesystem.pipe_file((dead.folder / "claim").path, owner.encode())
+    files.write(dead.folder / "claim", owner.encode())
     dead.write(target / "c/0/0", b"in time")
     with claimed(target), pytest.raises(daskjl.RunError, match="no longer holds"):
         dead.write(target / "c/0/0", b"too late")
