@@ -11,7 +11,7 @@ from daskjl.choices import Mode, NonFinite, PathLike, SourceLike
 if TYPE_CHECKING:
     from daskjl.execution.choose import ClientLike
     from daskjl.execution.progress import ProgressCallback
-    from daskjl.operations.verify import Verification
+    from daskjl.operations.verify.report import Verification
 
 
 @public
@@ -86,8 +86,8 @@ def verify(
     """
     from daskjl.execution.choose import runner_for
     from daskjl.operations.scan import open_rows
-    from daskjl.operations.verify import VerifySettings
     from daskjl.operations.verify.recorded import open_with_record, verify_as_recorded
+    from daskjl.operations.verify.settings import VerifySettings
 
     settings = VerifySettings(eps, mode, pairs, confidence, seed)
     if html is not None:

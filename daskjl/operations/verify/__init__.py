@@ -6,7 +6,3 @@ from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
 
 __all__ = ["Verification", "VerifySettings", "stored_verification", "verify_sources"]
-
-
-def __getattr__(name: str) -> object:
-    return getattr(__import__("daskjl.api.verify").api.verify, name)

@@ -12,8 +12,8 @@ from daskjl.operations.verify.exact import check_all_pairs
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.reading import NonFiniteTargetError
 from daskjl.operations.verify.report import Verification
+from daskjl.operations.verify.sampled import sample_pairs, search_pairs
 from daskjl.operations.verify.settings import VerifySettings, pair_count
-from daskjl.operations.verify.streaming import sample_pairs, search_pairs
 from daskjl.operations.verify.summary import summarise
 from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
 from daskjl.sources.source import Source

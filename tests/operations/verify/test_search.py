@@ -8,7 +8,8 @@ from scipy import stats
 from benchmarks.verifier_data import FAMILIES, draw, gaussian_image
 from daskjl import DaskJLWarning, verify
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.verify import VerifySettings, verify_sources
+from daskjl.operations.verify.operation import verify_sources
+from daskjl.operations.verify.settings import VerifySettings
 from daskjl.sources.opening import open_source
 from tests.operations.verify.reference import Truth, count_row_reads, stored
 

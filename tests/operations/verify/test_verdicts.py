@@ -12,7 +12,8 @@ import daskjl
 from benchmarks.verifier_data import FAMILIES, draw, gaussian_image
 from daskjl import DaskJLWarning, InputError, RunError, verify
 from daskjl.checks import time_limit
-from daskjl.operations.verify import VerifySettings, stored_verification
+from daskjl.operations.verify.recorded import stored_verification
+from daskjl.operations.verify.settings import VerifySettings
 from tests.operations.verify.reference import Truth, every_mode
 
 either_kind = pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])

@@ -11,7 +11,8 @@ import zarr
 import daskjl
 from benchmarks.verifier_data import draw, gaussian_image
 from daskjl import InputError, verify
-from daskjl.operations.verify import Verification, VerifySettings
+from daskjl.operations.verify.report import Verification
+from daskjl.operations.verify.settings import VerifySettings
 from tests.operations.verify.reference import MODES, SmallRunner, Truth, every_mode, stored
 
 
