@@ -7,6 +7,7 @@ from daskjl.errors import DaskJLError, DaskJLWarning, InputError, RunError
 from daskjl.version import __version__
 
 if TYPE_CHECKING:
+    from daskjl.api.open_target import open_target
     from daskjl.api.plan import plan
     from daskjl.api.project import project
     from daskjl.api.status import status
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import daskjl` and `daskjl --help` load neither NumPy nor Dask.
 _NAMES_IN = {
-    **{f"api.{name}": name for name in ("plan", "project", "status", "sweep", "tune", "verify")},
+    **{f"api.{name}": name for name in ("open_target", "plan", "project", "status", "sweep", "tune", "verify")},
     "distortion.bounds": "min_dim",
     "jobs.run": "run",
     "operations.plan": "Plan",
@@ -39,7 +40,7 @@ _NAMES_IN = {
 _HOMES = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
 
 __all__ = ["DaskJLError", "DaskJLWarning", "InputError", "RunError", "__version__"]
-__all__ += ["Projection", "min_dim", "plan", "project", "run", "status", "sweep", "tune", "verify"]
+__all__ += ["Projection", "min_dim", "open_target", "plan", "project", "run", "status", "sweep", "tune", "verify"]
 __all__ += ["Plan", "Projected", "Status", "Sweep", "Tuning", "Verification"]
 __all__ += ["Baseline", "FrequentRow", "Histogram", "Pair", "Setting", "Try"]
 

@@ -31,6 +31,10 @@ class RowIds(ABC):
         runs = np.split(distinct, np.flatnonzero(np.diff(distinct // _ROWS_AT_ONCE)) + 1)
         return np.concatenate([self.read(int(run[0]), int(run[-1]) + 1)[run - run[0]] for run in runs])[places]
 
+    def version(self, start: int, stop: int) -> str | None:
+        """Changes whenever these rows' names may have, and costs less than reading them. None if nothing can tell."""
+        return None
+
     def part(self, start: int, stop: int) -> "RowIds":
         """What to send to a task that touches only these rows. Row numbers stay those of the whole."""
         return self

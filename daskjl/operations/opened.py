@@ -1,0 +1,50 @@
+"""A target as a lazy Dask array, and as xarray's with the names of its rows."""
+
+import json
+import uuid
+from typing import Any
+
+from daskjl.errors import InputError, warn
+from daskjl.sources.extras import require
+from daskjl.sources.zarr.opening import open_node
+from daskjl.storage import files
+from daskjl.storage.location import Location
+from daskjl.targets.array import read_record
+from daskjl.targets.ids import ids_folder, read_ids
+
+
+def lazy_array(target: Location) -> Any:
+    return _lazy(open_node(target))
+
+
+def labelled_array(target: Location) -> Any:
+    xarray = require("xarray", "xarray", "open_target")
+    array: Any = open_node(target)
+    if (record := read_record(target)) is None:
+        raise InputError(f"{target} is not a target that daskjl wrote. Give the target of a projection.")
+    if not record.complete:
+        warn(f"{target} is incomplete: its run failed or is still going, so some rows are NaN or out of date.")
+    dimension, coordinates = "row", {}
+    if (ids := read_ids(target, array.shape[0])) is not None:
+        dimension = ids[0] if ids[0] not in ("", "component") else dimension
+        coordinates[dimension] = ids[1]
+    elif files.names(ids_folder(target), limit=1):
+        warn(f"The names of the rows of {target} are damaged or out of step, and left out. Project it again for them.")
+    # netCDF takes neither nested attributes nor integers of 64 bits without a sign.
+    attributes = {
+        name: value if isinstance(value, str | float) else json.dumps(value)
+        for name, value in {**array.attrs, "daskjl_projection": record.projection}.items()
+        if name not in ("daskjl", "_ARRAY_DIMENSIONS", "encoding-type", "encoding-version")
+    }
+    name = target.name.removesuffix(".zarr")
+    labelled = xarray.DataArray(_lazy(array), coordinates, (dimension, "component"), name, attributes)
+    if labelled.dtype.itemsize < 4:
+        labelled.encoding["dtype"] = "float32"  # netCDF has no half precision
+    return labelled
+
+
+def _lazy(array: Any) -> Any:
+    import dask.array
+
+    # A name of its own, or a cluster would answer with what it kept of the target before an update.
+    return dask.array.from_zarr(array, name=f"target-{uuid.uuid4().hex}")
