@@ -1,5 +1,7 @@
 """Each benchmark runs at a tiny size, so that it keeps up with the code. Nothing is timed here."""
 
+import math
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,12 +9,25 @@ from pathlib import Path
 import pytest
 
 from benchmarks.__main__ import TOPICS
+from benchmarks.harness import DATA
+
+ROOT = Path(__file__).parents[1]
+FIGURE = re.compile(r"^  \S.{63,}? +(-?\d[\d.e+-]*|-?nan|-?inf)(?= |$)", re.MULTILINE)
+"""A line as `harness.show` prints it."""
+
+
+def test_every_benchmark_is_a_topic():
+    programs = {file.stem for file in ROOT.glob("benchmarks/[a-z]*.py") if '__name__ == "__main__"' in file.read_text()}
+    assert programs - {"thrombin"} == set(TOPICS)
 
 
 @pytest.mark.system
 @pytest.mark.parametrize("topic", TOPICS)
 def test_it_runs_and_prints_figures(topic):
     command = [sys.executable, "-m", f"benchmarks.{topic}", "--quick"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert any(character.isdigit() for character in done.stdout) or "skip" in done.stdout.lower()
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    if done.stdout.startswith("Skipped:") and not DATA.is_dir():
+        pytest.skip(done.stdout.strip())
+    assert done.returncode == 0, done.stderr or done.stdout
+    figures = [float(text) for text in FIGURE.findall(done.stdout)]
+    assert len(set(figures)) >= 2 and all(map(math.isfinite, figures)), done.stdout

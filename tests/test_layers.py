@@ -32,6 +32,10 @@ def imported_modules(file):
             yield from (alias.name for alias in node.names)
 
 
+def test_every_part_has_a_layer():
+    assert {path.stem for path in PACKAGE.iterdir() if path.suffix == ".py" or any(path.glob("*.py"))} == set(HEIGHT)
+
+
 @pytest.mark.parametrize("part", sorted(HEIGHT))
 def test_imports_point_down(part):
     files = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
@@ -39,7 +43,8 @@ def test_imports_point_down(part):
     for file in files:
         for module in imported_modules(file):
             top, inner = [*module.split("."), ""][:2]
-            if top == "daskjl" and inner not in ("", part) and (part, inner) != ("operations", "reports"):
+            # `import daskjl` and `from daskjl import name` reach the top of the package.
+            if top == "daskjl" and (inner := inner if inner in HEIGHT else "__init__") != part:
                 assert HEIGHT[inner] < HEIGHT[part], f"{file} imports {module}"
             if part in ("transforms", "distortion"):
                 assert top not in ("dask", "distributed", "zarr"), f"{file} imports {module}"
