@@ -1,4 +1,4 @@
-"""A real moto server process on loopback."""
+"""Object stores on loopback: moto, and a light one that counts, delays and fails."""
 
 import subprocess
 import sys
@@ -6,6 +6,8 @@ import uuid
 from typing import NamedTuple
 
 import pytest
+
+from benchmarks.object_store_server import serving
 
 
 class Bucket(NamedTuple):
@@ -44,6 +46,13 @@ def bucket(s3_endpoint):
     options = {"endpoint_url": s3_endpoint, "key": "dummy-key-id", "secret": "dummy-secret-value"}
     fsspec.filesystem("s3", **options).mkdir(name)
     return Bucket(f"s3://{name}", options)
+
+
+@pytest.fixture
+def server(tmp_path):
+    """The folder `server.root` as the bucket `server.url` and as the site `server.web_url`."""
+    with serving(tmp_path / "served") as running:
+        yield running
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Folders on a mounted file system."""
 
 # Paths are plain text here, since there may be millions of them.
-# ruff: noqa: PTH
+# ruff: noqa: PTH103, PTH105, PTH108, PTH110, PTH112, PTH114, PTH115, PTH116, PTH120, PTH123
 
 import os
 import shutil
