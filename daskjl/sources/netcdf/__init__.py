@@ -1,0 +1,1 @@
+"""netCDF: the classic formats, and the conventions that all its versions share."""
