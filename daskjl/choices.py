@@ -9,9 +9,11 @@ PathLike: TypeAlias = str | os.PathLike[str]
 SourceLike: TypeAlias = Any
 """A path, a URL, a list of files, or an array of NumPy, SciPy, Zarr, Dask, xarray, AnnData or pandas."""
 
-Method = Literal["srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "sparse", "countsketch", "fjlt"]
+Method = Literal[
+    "srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "sparse", "countsketch", "fjlt", "rotation"
+]
 ProjectMethod = Literal[Method, "isometry"]
-Bound = Literal["exact", "dasgupta-gupta", "arriaga-vempala", "simple"]
+Bound = Literal["exact", "dasgupta-gupta", "arriaga-vempala", "simple", "beta"]
 NonFinite = Literal["error", "zero", "skip"]
 Mode = Literal["auto", "sample", "search", "stream", "exact"]
 Rule = Literal["majority", "any"]

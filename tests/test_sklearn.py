@@ -16,13 +16,13 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from daskjl import InputError, Projection, min_dim
 from daskjl.sklearn import JLProjection
-from tests.transforms.helpers import assert_close, assert_same_bits, every_method, normal_rows
+from tests.transforms.helpers import SUBSPACES, assert_close, assert_same_bits, every_method, normal_rows
 
 X = normal_rows(20, 1200)
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("method", ["srht", "sparse"])
+@pytest.mark.parametrize("method", ["srht", "sparse", "rotation"])
 def test_check_estimator(method):
     results = check_estimator(JLProjection(n_components=2, method=method))
     assert sum(result["status"] == "passed" for result in results) > 30
@@ -91,7 +91,7 @@ def test_dask_arrays_stay_lazy():
 @pytest.mark.parametrize(("d", "k"), [(1200, 50), (30, 30), (10, 25)])
 @pytest.mark.filterwarnings("error::daskjl.DaskJLWarning", "ignore:n_components")
 def test_inverse_transform_is_the_pseudo_inverse(method, d, k):
-    fitted = JLProjection(min(d, k) if method == "orthogonal" else k, method=method, random_state=0).fit(X[:, :d])
+    fitted = JLProjection(min(d, k) if method in SUBSPACES else k, method=method, random_state=0).fit(X[:, :d])
     sizes = np.array([[1], [1e-20], [1e20], [0]])
     y = normal_rows(4, fitted.n_components_, np.float64) * sizes
     expected, units = y @ np.linalg.pinv(fitted.components_.T, 1e-10), np.maximum(sizes, 1e-30)

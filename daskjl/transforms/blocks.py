@@ -1,6 +1,7 @@
 """Recuts pieces of any width at the fixed boundaries that define the order of summation."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.transforms.base import Accumulator, Transform
 from daskjl.transforms.buffers import borrow, give_back
-from daskjl.transforms.kernels.copying import copy_rows
+from daskjl.transforms.kernels.copying import copy_rows, reads_in_place
 
 SEGMENT = 2**20
 
@@ -94,3 +95,25 @@ class BlockAccumulator(Accumulator):
         elif share is not None:
             with np.errstate(all="ignore"):
                 self._result += share
+
+
+class WholeRows(BlockAccumulator):
+    """For a transform whose one segment is the row. `project` gets rows that kernels can read as they lie."""
+
+    def __init__(
+        self,
+        transform: Transform,
+        project: Callable[[Dense, np.dtype[Any]], Dense],
+        rows: int,
+        dtype: np.dtype[Any],
+        first_column: int,
+    ) -> None:
+        super().__init__(transform, transform.d, rows, dtype, first_column)
+        self._project = project
+
+    def _reads_in_place(self, piece: Dense) -> bool:
+        return reads_in_place(piece)
+
+    def _consume(self, blocks: Dense, column: int, is_first: bool, is_last: bool) -> Dense:
+        missing = self._d - blocks.shape[1]
+        return self._project(np.pad(blocks, ((0, 0), (0, missing))) if missing else blocks, self._dtype)

@@ -12,7 +12,7 @@ from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Value
 from daskjl.transforms.base import Accumulator, Transform
-from daskjl.transforms.blocks import BlockAccumulator
+from daskjl.transforms.blocks import WholeRows
 from daskjl.transforms.buffers import borrowed
 from daskjl.transforms.csr import csr_parts
 from daskjl.transforms.kernels import hadamard
@@ -40,7 +40,7 @@ class Fjlt(Transform):
         self._scale = 1 / math.sqrt(TERMS * k)
 
     def accumulator(self, rows: int, dtype: np.dtype[Any], first_column: int = 0) -> Accumulator:
-        return _WholeRows(self, rows, dtype, first_column)
+        return WholeRows(self, self._project_dense, rows, dtype, first_column)
 
     def apply_sparse(self, rows: Sparse, dtype: np.dtype[Any]) -> Dense:
         starts, columns, values = csr_parts(rows, dtype)
@@ -51,7 +51,7 @@ class Fjlt(Transform):
             work[:] = 0
             work[np.repeat(np.arange(len(work)), np.diff(ends)), columns[entries]] = values[entries]
 
-        return self.project(rows.shape[0], dtype, load)
+        return self._project(rows.shape[0], dtype, load)
 
     def matrix(self, start: int, stop: int) -> Dense:
         rows, sums = np.arange(start, stop, dtype=np.uint32), np.zeros((stop - start, self.k), np.int8)
@@ -81,7 +81,14 @@ class Fjlt(Transform):
     def sparse_cost(self, nonzeros: float) -> float:
         return self._size * math.log2(self._size) * 0.04 + 5 * nonzeros + 0.5 * TERMS * self.k
 
-    def project(self, rows: int, dtype: np.dtype[Any], load: Callable[[Dense, int], None]) -> Dense:
+    def _project_dense(self, rows: Dense, dtype: np.dtype[Any]) -> Dense:
+        def load(work: Dense, top: int) -> None:
+            work[:, : self.d], work[:, self.d :] = rows[top : top + len(work)], 0
+
+        with np.errstate(all="ignore"):
+            return self._project(len(rows), dtype, load)
+
+    def _project(self, rows: int, dtype: np.dtype[Any], load: Callable[[Dense, int], None]) -> Dense:
         """`load(work, top)` fills `work` with the rows from `top` on, padded with zeros."""
         out, batch = np.empty((rows, self.k), dtype), max(_BATCH_VALUES // self._size, 1)
         signs, slots = self._signs(), self._slots()
@@ -111,23 +118,6 @@ class Fjlt(Transform):
             return words
 
         return cached_table((Stream.FJLT_SAMPLE, self._size, self.k, self.seed), build)
-
-
-class _WholeRows(BlockAccumulator):
-    def __init__(self, fjlt: Fjlt, rows: int, dtype: np.dtype[Any], first_column: int) -> None:
-        super().__init__(fjlt, fjlt.d, rows, dtype, first_column)
-        self._fjlt = fjlt
-
-    def _reads_in_place(self, piece: Dense) -> bool:
-        return True
-
-    def _consume(self, blocks: Dense, column: int, is_first: bool, is_last: bool) -> Dense:
-        def load(work: Dense, top: int) -> None:
-            work[:, : blocks.shape[1]] = blocks[top : top + len(work)]
-            work[:, blocks.shape[1] :] = 0
-
-        with np.errstate(all="ignore"):
-            return self._fjlt.project(self._rows, self._dtype, load)
 
 
 @Kernel

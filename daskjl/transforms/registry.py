@@ -1,5 +1,6 @@
 """The methods by name."""
 
+import math
 from collections.abc import Mapping
 
 from daskjl.checks import one_of
@@ -10,6 +11,7 @@ from daskjl.transforms.fjlt import Fjlt
 from daskjl.transforms.gaussian import Gaussian
 from daskjl.transforms.orthogonal import Orthogonal
 from daskjl.transforms.rademacher import Rademacher
+from daskjl.transforms.rotation import Rotation
 from daskjl.transforms.sparse import CountSketch, KaneNelson
 from daskjl.transforms.srht import Srht
 
@@ -22,8 +24,12 @@ _FAMILIES: dict[str, type[Transform]] = {
     "sparse": KaneNelson,
     "countsketch": CountSketch,
     "fjlt": Fjlt,
+    "rotation": Rotation,
 }
 METHODS = tuple(_FAMILIES)
+
+_GAIN_WORTH_TELLING = 0.05
+_WIDEST_ADVISED_ROTATION = 2**14
 
 
 def make_transform(method: str, d: int, k: int, seed: int, options: Mapping[str, object]) -> Transform:
@@ -47,3 +53,23 @@ def sparse_speedup(method: str, d: int, k: int, nonzeros_per_row: float) -> floa
     """Roughly how many times faster than `method` the method `sparse` would project such sparse rows."""
     own, sparse = (make_transform(name, d, k, 0, {}).sparse_cost(nonzeros_per_row) for name in (method, "sparse"))
     return own / sparse
+
+
+def rotation_advice(method: str, d: int, k: int, sparse: bool) -> str | None:
+    """A sentence, if `rotation` would distort clearly less than `method`, or as little in much less time."""
+    if k >= d or d > _WIDEST_ADVISED_ROTATION or method in ("rotation", "isometry"):
+        return None
+    if method == "orthogonal":
+        return None if sparse else "The method rotation distorts as little as orthogonal, and is many times faster."
+    # Variances, as shares of a Gaussian matrix's, for rows whose weight is spread evenly.
+    variance = 1.0
+    if method == "srht":
+        block = Srht(d, k, 0).block
+        variance -= k / block * (d // block * block**2 + (d % block) ** 2) / d**2
+    gain = 1 - math.sqrt((1 - k / d) / variance)
+    if gain < _GAIN_WORTH_TELLING:
+        return None
+    return (
+        f"k is a large share of the {d:,} columns: the method rotation would distort distances about {gain:.0%} less "
+        f"than {method}, and with the bound beta it needs fewer columns for the same eps."
+    )

@@ -1,13 +1,15 @@
 import math
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.stats import chi2
+from scipy.stats import beta, chi2
 
 from daskjl import DaskJLWarning, InputError, min_dim
-from daskjl.distortion.bounds import BOUNDS, effective_delta, supported_eps, violation_probability
+from daskjl.distortion.bounds import BOUNDS, checked_bound, effective_delta, supported_eps, violation_probability
+from daskjl.transforms.registry import METHODS
 
 
 @pytest.mark.parametrize(
@@ -39,6 +41,31 @@ def test_exact_is_the_smallest_k_that_holds(n, eps, delta):
     sizes = np.arange(1, k + 1)
     risk = n * (n - 1) / 2 * (chi2.sf(sizes * (1 + eps), sizes) + chi2.cdf(sizes * (1 - eps), sizes))
     assert risk[-1] <= delta < risk[:-1].min(initial=1)
+
+
+@pytest.mark.parametrize("d", [2, 3, 20, 384, 1537, 20_000])
+@pytest.mark.parametrize(("n", "eps", "delta"), [(2, 0.9, 0.5), (50, 0.5, 0.01), (10**9, 0.1, 1e-6), (1000, 0.02, 0.1)])
+def test_beta_is_the_smallest_k_that_holds(n, eps, delta, d):
+    k, sizes = min_dim(n, eps, bound="beta", delta=delta, d=d), np.arange(1, d)
+    law = beta(sizes / 2, (d - sizes) / 2, scale=d / sizes)
+    holds = np.append(n * (n - 1) / 2 * (law.sf(1 + eps) + law.cdf(1 - eps)) <= delta, True)
+    assert holds.tolist() == [size >= k for size in range(1, d + 1)]
+    assert k <= min_dim(n, eps, delta=delta)
+    assert supported_eps(n, k, bound="beta", delta=delta, d=d) <= eps
+
+
+def test_beta_becomes_chi_squared_for_wide_rows():
+    assert min_dim(2000, 0.2, bound="beta", d=2**40) == 1852
+
+
+def test_beta_is_for_subspaces_only():
+    def takes_beta(method):
+        with suppress(InputError):
+            return checked_bound("beta", method)
+
+    assert set(filter(takes_beta, METHODS)) == {"orthogonal", "rotation"}
+    with pytest.raises(InputError, match=r'does not hold for the method .srht.. Use method="rotation"'):
+        checked_bound("beta", "srht")
 
 
 @pytest.mark.parametrize("k", [10**6, 10**8, 10**10])
@@ -85,6 +112,8 @@ def test_a_delta_that_the_bound_lacks_is_not_dropped_silently():
         ({"eps": 1e-200}, "below the limit"),
         ({"delta": 0}, "delta must be"),
         ({"bound": "best"}, "exact, dasgupta-gupta, arriaga-vempala, simple"),
+        ({"bound": "beta"}, "give d"),
+        ({"bound": "beta", "d": 0}, "d must be at least 1"),
         ({"bound": "simple", "eps": 0.5}, "only for eps below 0.5"),
     ],
 )

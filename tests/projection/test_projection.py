@@ -175,6 +175,8 @@ SMALL = Projection(10, 4)
         (lambda: Projection(10, 2, method="gauss"), "srht, gaussian, rademacher"),
         (lambda: Projection(10, 2, method="isometry"), "depends on the data"),
         (lambda: Projection(10, 11, method="orthogonal"), "k is 11 and d is 10"),
+        (lambda: Projection(10, 11, method="rotation"), "k is 11 and d is 10"),
+        (lambda: Projection(2**31, 2, method="rotation"), "limited to 1073741824"),
         (lambda: Projection(2**20, 2**16, method="orthogonal"), "limited to 32768"),
         (lambda: Projection(2**31, 2, method="fjlt"), "limited to 1073741824"),
         (lambda: Projection(10, 2, method="sparse", s=3), "s is 3, but k is only 2"),

@@ -3,6 +3,9 @@ import pytest
 
 from daskjl.transforms.registry import METHODS
 
+SUBSPACES = ("orthogonal", "rotation")
+"""They need k <= d."""
+
 every_method = pytest.mark.parametrize("method", METHODS)
 
 

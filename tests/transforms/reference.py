@@ -87,6 +87,24 @@ def fjlt(d, k, seed, rows):
     return (signs(seed, 9, 0, size)[:, None] * hadamard(size))[list(rows)] @ sampling / math.sqrt(32 * k)
 
 
+def rotation(d, k, seed, rows):
+    def order(row):
+        return np.argsort(words(seed, 11, row, d), kind="stable")
+
+    size = 16 if d >= 16 else min(d, 2)
+    rounds = 1 if d == 1 else 32 if d < 16 else 8 if d < 256 else next(r for r in range(99) if 16**r >= 1024 * d)
+    starts = [min(start, d - size) for start in range(0, d, size)]
+    x = np.array([np.arange(d) == row for row in rows], float)
+    for number in range(1, rounds + 1):
+        columns = order(number)
+        for start, word in zip(starts, words(seed, 12, number, len(starts)), strict=True):
+            group, angle = columns[start : start + size], 2 * math.atan((word >> 8) / 2**24)
+            reflection = [[math.cos(angle), math.sin(angle)], [math.sin(angle), -math.cos(angle)]]
+            block = reflection if size == 2 else hadamard(size) / math.sqrt(size)
+            x[:, group] = x[:, group] * (1 - 2 * (word >> np.arange(size) & 1)) @ block
+    return x[:, order(0)[:k]] * math.sqrt(d / k)
+
+
 def preprocessed(x, steps):
     x = np.array(x, np.longdouble)
     for name, _, total in (step.partition("=") for step in steps.split(",")):

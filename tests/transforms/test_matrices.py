@@ -12,7 +12,7 @@ from daskjl import Projection
 from daskjl.transforms.kernels.philox import random_words
 from daskjl.transforms.registry import METHODS
 from tests.transforms import reference
-from tests.transforms.helpers import assert_close, assert_same_bits, every_method, normal_rows
+from tests.transforms.helpers import SUBSPACES, assert_close, assert_same_bits, every_method, normal_rows
 
 SEED = 0x0123456789ABCDEF
 
@@ -25,6 +25,7 @@ DIGESTS = {
     "sparse": "3d07221ccf6c9651",
     "countsketch": "23fcbddfe743b986",
     "fjlt": "29526a8438f9617e",
+    "rotation": "9ca7d39a98fd6edd",
 }
 ORTHOGONAL_CORNER = [0.01139688695892109, 0.07488279351980857, -0.1454661147619941]
 
@@ -54,7 +55,7 @@ def test_the_matrix_follows_its_definition(method):
     np.testing.assert_allclose(Projection(d, k, method=method, seed=SEED).matrix()[rows], expected, rtol=0, atol=3e-7)
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"orthogonal", "fjlt"}))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {*SUBSPACES, "fjlt"}))
 def test_rows_past_32_bits_cost_no_more_than_others(method):
     d, row = 2**40, 2**39 + 12345
     projection = Projection(d, 20, method=method, seed=SEED)
@@ -77,7 +78,7 @@ def test_known_values_pin_the_orthogonal_matrix():
 @every_method
 @pytest.mark.parametrize(("d", "k"), [(1, 1), (5, 1), (7, 7), (3, 40), (1024, 64), (2100, 131)])
 def test_apply_is_the_product_with_the_matrix(method, d, k):
-    projection = Projection(d, min(k, d) if method == "orthogonal" else k, method=method, seed=3)
+    projection = Projection(d, min(k, d) if method in SUBSPACES else k, method=method, seed=3)
     x = normal_rows(19, d) * (normal_rows(19, d, seed=1) > 0)
     matrix = projection.matrix()
     for dtype in (np.float32, np.float64):
@@ -106,7 +107,7 @@ def test_a_slab_is_that_part_of_the_whole(method):
 def test_seeds_and_methods_are_unrelated():
     seeds = (0, 1, 2**32, 2**32 + 1, 2**64 - 1)
     matrices = [Projection(1500, 64, method=method, seed=seed).matrix().ravel() for method in METHODS for seed in seeds]
-    # A correlation has a deviation of 1/sqrt(96,000) = 0.0032. Past 6 of them, one of 780 pairs errs once in 10**5.
+    # A correlation has a deviation of 1/sqrt(96,000) = 0.0032. Past 6 of them, one of 990 pairs errs once in 10**5.
     correlations = np.corrcoef(matrices)
     assert max(abs(correlations[pair]) for pair in combinations(range(len(matrices)), 2)) < 0.02
 

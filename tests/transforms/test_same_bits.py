@@ -93,7 +93,7 @@ def test_columns_never_added_count_as_zeros(method):
         assert_same_bits(in_pieces(projection.transform, x[:, :stop], []), projection.apply(x))
 
 
-@pytest.mark.parametrize("method", ["srht", "gaussian", "sparse", "fjlt"])
+@pytest.mark.parametrize("method", ["srht", "gaussian", "sparse", "fjlt", "rotation"])
 @pytest.mark.parametrize("source", ["?", *INTEGERS, "f2", "f8", "g"])
 @pytest.mark.filterwarnings("ignore:.*float64 cannot tell from its neighbours")
 def test_every_type_gives_the_bits_of_its_values_as_floats(method, source):
@@ -161,6 +161,7 @@ from daskjl.transforms.registry import METHODS
 
 x = np.random.default_rng(0).standard_normal((7, 2600))
 found = {"cpu": np.array(cpu().name), "long": Projection(2600, 9000).apply(x, "f4")}
+found["narrow"] = Projection(7, 3, method="rotation").apply(x[:, :7], "f4")
 for source in ("f2", "u8", "?"):
     found[source] = Projection(2600, 70).apply(np.abs(x * 50).astype(source))
 for method in METHODS:

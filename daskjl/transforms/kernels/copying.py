@@ -27,6 +27,15 @@ def load_as(address: Value, at: Value, lanes: int, source: np.dtype[Any], dtype:
     return address.pointer(source).load(at, lanes).to(dtype)
 
 
+def transposed(tile: list[Value]) -> list[Value]:
+    """A square of vectors, by perfect shuffles."""
+    size, half = len(tile), len(tile) // 2
+    for _ in range(size.bit_length() - 1):
+        pairs = [tile[line].interleave(tile[line + half]) for line in range(half)]
+        tile = [pair.shuffle(range(at, at + size)) for pair in pairs for at in (0, size)]
+    return tile
+
+
 def copy_rows(target: Dense, piece: Dense) -> None:
     """target[:] = piece, for a target of floats whose rows are contiguous."""
     rows = columns = 0
@@ -54,16 +63,11 @@ def _copy_columns(
     source: np.dtype[Any],
     dtype: np.dtype[Any],
 ) -> None:
-    half = _TILE // 2
     for first in code.range(0, columns, _TILE):
         for top in code.range(0, rows, _TILE):
             starts = [values + (first + column) * column_bytes for column in range(_TILE)]
             tile = [load_as(start, top, _TILE, source, dtype) for start in starts]
             for start in starts:
                 ((start + column_bytes * _TILE).pointer(np.uint8) + top * source.itemsize).prefetch()
-            # Four perfect shuffles transpose the tile.
-            for _ in range(_TILE.bit_length() - 1):
-                pairs = [tile[line].interleave(tile[line + half]) for line in range(half)]
-                tile = [pair.shuffle(range(at, at + _TILE)) for pair in pairs for at in (0, _TILE)]
-            for row, line in enumerate(tile):
+            for row, line in enumerate(transposed(tile)):
                 (target + (top + row) * row_bytes).pointer(dtype)[first] = line

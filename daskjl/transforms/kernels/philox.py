@@ -34,6 +34,8 @@ class Stream(IntEnum):
     COUNTSKETCH = 8
     FJLT_SIGNS = 9
     FJLT_SAMPLE = 10
+    ROTATION_ORDER = 11
+    ROTATION_SIGNS = 12
 
 
 class Philox:
