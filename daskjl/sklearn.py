@@ -19,7 +19,8 @@ except ImportError as error:
 
 from daskjl.arrays import Dense
 from daskjl.checks import valid_seed, whole_number
-from daskjl.distortion.bounds import min_dim
+from daskjl.choices import Bound
+from daskjl.distortion.bounds import checked_bound, min_dim
 from daskjl.errors import InputError
 from daskjl.projection import Projection
 from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
@@ -67,7 +68,7 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         eps: float = 0.1,
         method: str = "srht",
         random_state: Any = None,
-        bound: str = "exact",
+        bound: Bound = "exact",
         delta: float | None = None,
         s: int | None = None,
         density: float | str = "auto",
@@ -149,7 +150,7 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             return k
         if math.isnan(rows):
             raise InputError("The number of rows is unknown. Give n_components, or call X.compute_chunk_sizes().")
-        k = min_dim(rows, self.eps, bound=self.bound, delta=self.delta)
+        k = min_dim(rows, self.eps, bound=checked_bound(self.bound, self.method), delta=self.delta, d=d)
         if k > d:
             raise InputError(
                 f"eps {self.eps} for {rows} rows needs {k} columns, but X has only {d}. Raise eps or give n_components."

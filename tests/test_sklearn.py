@@ -37,6 +37,11 @@ def test_it_is_the_projection_of_that_seed():
     assert len(pickle.dumps(fitted)) < 1000
 
 
+def test_a_rotation_is_sized_by_the_beta_law():
+    fitted = JLProjection(method="rotation", bound="beta").fit(X)
+    assert fitted.n_components_ == min_dim(20, 0.1, bound="beta", d=1200) < 1200 < min_dim(20, 0.1)
+
+
 def test_random_states():
     def seed(state):
         return JLProjection(2, random_state=state).fit(X).projection_.seed
@@ -103,6 +108,7 @@ def test_bad_input():
     fitted = JLProjection(5).fit(X)
     for call, message in [
         (lambda: JLProjection().fit(X), f"needs {min_dim(20, 0.1)} columns, but X has only 1200"),
+        (lambda: JLProjection(bound="beta").fit(X), "does not hold for the method 'srht'"),
         (lambda: JLProjection(0).fit(X), "at least 1, not 0"),
         (lambda: JLProjection(5, method="best").fit(X), "Choose from"),
         (lambda: JLProjection(5, random_state=-1).fit(X), "not -1"),

@@ -83,9 +83,8 @@ class Rotation(Transform):
         return rows * per_row * itemsize + made_dense + tables_and_work + 2**20
 
     def sparse_cost(self, nonzeros: float) -> float:
-        return (
-            self.d * self._rounds * (0.07 if self.d <= 2**13 else 0.2 if self.d <= WIDEST_IN_LANES else 15) + nonzeros
-        )
+        each = 0.07 if self.d <= 2**13 else 0.2 if self.d <= WIDEST_IN_LANES else 15
+        return self.d * self._rounds * each + nonzeros
 
     def _strip_height(self) -> int:
         return max(_STRIP_VALUES // (16 * self.d), 1) * 16 if self.d <= WIDEST_IN_LANES else 1
@@ -101,7 +100,8 @@ class Rotation(Transform):
                 for table in map(self._round, range(self._rounds)[:: -1 if backwards else 1]):
                     for row in work:
                         mix(table, len(table), row, 0, 0, lanes=1, **variant)
-                return np.multiply(work[:, kept], dtype.type(self._scale), out=out)
+                np.multiply(work[:, kept], dtype.type(self._scale), out=out)
+            return out
         table = cached_table((Stream.ROTATION_SIGNS, self.d, self.seed), self._all_rounds)
         with borrowed((self.d, lanes_for(dtype)), dtype) as work:
             rotate_rows(
@@ -130,7 +130,7 @@ class Rotation(Transform):
 
     def _order(self, row: int) -> Dense:
         """The columns in the order of their random words. Sorting word and column as one number is the fastest way."""
-        keys = random_words(self.seed, Stream.ROTATION_ORDER, row, 1, self.d)[0].astype(np.uint64)
+        keys: Dense = random_words(self.seed, Stream.ROTATION_ORDER, row, 1, self.d)[0].astype(np.uint64)
         keys <<= 32
         keys |= np.arange(self.d, dtype=np.uint32)
         keys.sort()
