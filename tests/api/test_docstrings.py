@@ -10,7 +10,7 @@ import pytest
 
 import daskjl
 from daskjl import choices
-from daskjl.distortion.bounds import BOUNDS
+from daskjl.distortion.bounds import bounds_for
 from daskjl.transforms.registry import METHODS
 
 FUNCTIONS = [name for name in daskjl.__all__ if inspect.isfunction(getattr(daskjl, name))]
@@ -57,4 +57,4 @@ def test_every_type_in_a_result_can_be_imported():
 
 def test_the_literals_name_all_that_there_is():
     assert set(typing.get_args(choices.Method)) == set(METHODS)
-    assert set(typing.get_args(choices.Bound)) == set(BOUNDS)
+    assert set(typing.get_args(choices.Bound)) == set(bounds_for("rotation"))
