@@ -55,7 +55,7 @@ def existing_array(target: Location) -> Node | None:
         raise InputError(f"The target {target} is a web address, which cannot be written. Give a folder or a bucket.")
     if target.is_local:
         _refuse_files([target, *target.ancestors])
-    if target.path.lower().endswith((".zip", ".npy", ".npz")):
+    if target.path.lower().endswith(".zip"):  # readers would take it for an archive
         raise InputError(f"A target is a Zarr folder, so {target} would mislead. End its name in .zarr instead.")
     node, names = look_at(target)
     if node is None and not names and not target.is_local:

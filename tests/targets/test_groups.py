@@ -1,6 +1,9 @@
 """A target inside someone else's store."""
 
 import shutil
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import anndata
 import numpy as np
@@ -10,6 +13,8 @@ import xarray
 import zarr
 
 import daskjl
+from daskjl.storage import files
+from daskjl.targets.claim import TURNS_FOLDER
 from tests.operations.stores import assert_same_bits, random_rows, snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Writing zarr v2")
@@ -73,3 +78,30 @@ def test_a_new_folder_named_zarr_becomes_a_group_that_takes_targets_of_any_size(
     found = xarray.open_zarr(tmp_path / "plain/out.zarr", consolidated=False)
     assert (found["a"].shape, found["b"].shape) == ((20, 4), (30, 5))
     assert not (tmp_path / "plain/zarr.json").exists()
+
+
+@pytest.mark.parametrize(("zarr_format", "remote"), [(2, False), (3, False), (3, True)])
+def test_runs_into_one_consolidated_group_all_keep_their_entries(server, monkeypatch, zarr_format, remote):
+    store, names = server.root / "out.zarr", ["a", "b", "inner/c"]
+    zarr.open_group(store, zarr_format=zarr_format, attributes={"owner": "someone"})
+    zarr.consolidate_metadata(store)
+    read, start = files.read, threading.Barrier(len(names))
+
+    def slow_read(file, *part):
+        """Without turns, every run would now patch the same old content."""
+        content = read(file, *part)
+        time.sleep(0.05 * (file.parent.name == "out.zarr"))
+        return content
+
+    def run(name):
+        start.wait()
+        target = f"{server.url if remote else server.root}/out.zarr/{name}"
+        daskjl.project(random_rows(20), target, k=4, storage_options=server.options)
+
+    monkeypatch.setattr(files, "read", slow_read)
+    with ThreadPoolExecutor(len(names)) as pool:
+        list(pool.map(run, names))
+    group = zarr.open_consolidated(store, mode="r")
+    assert [group[name].attrs["daskjl"]["state"] for name in names] == ["complete"] * 3
+    assert group.attrs["owner"] == "someone"
+    assert not (store / TURNS_FOLDER).exists()
