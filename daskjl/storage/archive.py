@@ -20,6 +20,7 @@ from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, Strea
 from daskjl.storage.location import Location
 
 _PIECE = 1 << 20
+_END_BYTES = 1 << 16  # holds a small directory whole
 _MOST_MARKS = 256
 _MARK_BYTES = 50_000  # an inflater and its window
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
@@ -171,7 +172,11 @@ class ZipFolder(Folder):
         if entry.flag_bits & _ENCRYPTED:
             raise InputError(f"{self.on_disk} is encrypted. Unzip it first.")
         if entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            return _Member(self._open_archive(), entry, self._token)
+            # The member's own header is about as long as its entry in the directory.
+            length = _LOCAL_HEADER.size + len(entry.filename.encode()) + len(entry.extra) + 64
+            length += entry.compress_size if whole or entry.compress_size <= _PIECE else 0
+            archive = self._open_archive(slice(entry.header_offset, entry.header_offset + length))
+            return _Member(archive, entry, self._token)
         with self._open_archive() as archive:
             try:
                 return HeldFile(zipfile.ZipFile(Stream(archive)).read(entry))
@@ -195,8 +200,8 @@ class ZipFolder(Folder):
         inside = (name.removeprefix(self._prefix) for name in self._directory() if name.startswith(self._prefix))
         return sorted({name.partition("/")[0] for name in inside} - {"__MACOSX", ".DS_Store"})[:limit]
 
-    def _open_archive(self) -> File:
-        if (archive := self._holder.open(self._key)) is None:
+    def _open_archive(self, part: slice = slice(0, 0)) -> File:
+        if (archive := self._holder.open_reading(self._key, part)) is None:
             raise changed(self.on_disk, "vanished")
         if archive.version not in (self._version, UNKNOWN_VERSION):
             archive.close()
@@ -207,7 +212,7 @@ class ZipFolder(Folder):
         return _directories.share(self._token, self._read_directory)
 
     def _read_directory(self) -> dict[str, zipfile.ZipInfo]:
-        with self._open_archive() as archive:
+        with self._open_archive(slice(-_END_BYTES, None)) as archive:
             try:
                 entries = zipfile.ZipFile(Stream(archive)).infolist()
             except (zipfile.BadZipFile, NotImplementedError, ValueError, struct.error) as error:

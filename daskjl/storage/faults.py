@@ -58,6 +58,8 @@ def fault_of(error: BaseException) -> Fault | None:
     """None if it is no fault of storage."""
     kinds = type(error).__mro__
     names, text = {kind.__name__ for kind in kinds}, str(error)
+    if isinstance(error, EOFError) and "IncompleteReadError" in names:
+        return Fault.PASSING
     if isinstance(error, ValueError | TypeError) and any(sign in text for sign in _BAD_REQUEST_TEXTS):
         return Fault.BAD_REQUEST
     if not (isinstance(error, OSError) or any(kind.__module__.partition(".")[0] in _LIBRARIES for kind in kinds)):
@@ -74,7 +76,7 @@ def fault_of(error: BaseException) -> Fault | None:
     if status >= 300 and status != 404:
         return Fault.PASSING if status in (408, 409, 429) or (status >= 500 and status != 501) else Fault.BAD_REQUEST
     if isinstance(error, FileNotFoundError) or status == 404:
-        return Fault.ABSENT
+        return Fault.BAD_REQUEST if "(NoSuchBucket)" in str(error.__cause__) else Fault.ABSENT
     return Fault.BAD_REQUEST if code in _BAD_PATH or names & _BAD_REQUEST else Fault.PASSING
 
 
@@ -112,10 +114,19 @@ def storage_faults(location: Location, doing: str) -> Iterator[None]:
         detail = location.scrub(" ".join(str(error).split()) or type(error).__name__).rstrip(".")
         kind, cause, local_cure, remote_cure = _ERRORS[fault]
         cure = local_cure if location.is_local else remote_cure or local_cure
+        if fault is Fault.DENIED and location.protocol == "s3" and (needed := _S3_ACTIONS.get(doing.split()[0])):
+            cure = f"This needs {needed}. {cure}"
         # A remote library's own message may quote a key or a signed URL, and a traceback would show it.
         shown = error if location.is_local else None
         raise kind(f"Cannot {doing} {location}: {cause.format(detail)}. {cure}.") from shown
 
+
+_S3_ACTIONS = {
+    "read": "s3:GetObject",
+    "list": "s3:ListBucket",
+    "write": "s3:PutObject",
+    "delete": "s3:DeleteObject",
+}
 
 _ERRORS: dict[Fault, tuple[type[DaskJLError], str, str, str]] = {
     Fault.FULL: (RunError, "the disk or the quota is full ({})", "Free some space and run it again", ""),

@@ -64,8 +64,13 @@ def write(
     with storage_faults(file, "write to"):
         if not file.is_local:
             return remote_folder(file).put("", b"".join(parts), before_retry)
-        write_file(file.path, parts, durable, drafts and drafts.path)
+        write_file(file.path, parts, durable, drafts.path if drafts else None)
         return None
+
+
+def expected_version(place: Location, content: bytes) -> str | None:
+    """What `write` will most likely return for this content."""
+    return None if place.is_local else remote_folder(place).expected_version(content)
 
 
 def remove(place: Location) -> None:
@@ -121,7 +126,7 @@ def remove_if_empty(folders: Sequence[Location]) -> None:
 
 def free_space(place: Location) -> int | None:
     """Bytes that can be written at a place, which need not exist yet. None where the storage does not say."""
-    for folder in [place.path, *Path(place.path).parents] if place.is_local else []:
+    for folder in [Path(place.path), *Path(place.path).parents] if place.is_local else []:
         with suppress(OSError):
             usage = shutil.disk_usage(folder)
             return usage.free if usage.total else None  # some network and FUSE mounts answer with zeros

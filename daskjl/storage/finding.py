@@ -12,6 +12,7 @@ from daskjl.storage.local import LocalFolder, refuse_broken_link
 from daskjl.storage.location import Location
 from daskjl.storage.remote import RemoteFolder
 from daskjl.storage.s3 import S3Folder
+from daskjl.storage.web import WebFolder
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -37,7 +38,7 @@ def folder_at(location: Location) -> Folder:
 
 
 def remote_folder(location: Location) -> RemoteFolder:
-    return S3Folder(location) if location.protocol == "s3" else RemoteFolder(location)
+    return {"s3": S3Folder, "http": WebFolder, "https": WebFolder}.get(location.protocol, RemoteFolder)(location)
 
 
 def find(location: Location) -> Found:

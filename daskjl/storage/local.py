@@ -12,6 +12,7 @@ from contextlib import suppress
 from itertools import islice
 
 from daskjl.arrays import Dense
+from daskjl.checks import check_deadline
 from daskjl.errors import InputError
 from daskjl.storage.folder import File, Folder, ends_early
 from daskjl.storage.location import Location
@@ -100,6 +101,7 @@ class LocalFolder(Folder):
         return found
 
     def walk(self, below: str = "") -> Iterator[tuple[str, str]]:
+        check_deadline()
         with os.scandir(self._prefix + below) as entries:
             listed = sorted((entry.name, entry.is_dir()) for entry in entries)
         for name, is_folder in listed:

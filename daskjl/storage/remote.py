@@ -1,4 +1,4 @@
-"""Folders in object stores and on the web, through fsspec.
+"""Folders in any store that fsspec knows.
 
 Only calls that take a name literally are used: fsspec's `rm`, `cat`, `get`, `put` and `copy` read it as a pattern.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.checks import seconds_left
 from daskjl.errors import InputError
-from daskjl.storage.faults import Fault, answer_to, fault_of
+from daskjl.storage.faults import Fault, fault_of
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, ends_early
 from daskjl.storage.location import Location
 from daskjl.storage.retries import REQUESTS_AT_ONCE as REQUESTS_AT_ONCE
@@ -26,7 +26,7 @@ _VERSION_FIELDS = ("ETag", "etag", "generation", "Last-Modified", "LastModified"
 _LEAST_TIMEOUT_SECONDS = 3.0
 
 
-def version_of(size: int, details: Mapping[str, Any]) -> str:
+def version_of(size: int | None, details: Mapping[str, Any]) -> str:
     return next((f"{size}:{details[name]}" for name in _VERSION_FIELDS if details.get(name)), UNKNOWN_VERSION)
 
 
@@ -51,8 +51,6 @@ class RemoteFile(File):
 
     def _fetch(self, start: int, end: int) -> bytes:
         content = self._folder.fetch_range(self._key, start, end, self.version)
-        if len(content) == self.size:  # some web servers ignore the range
-            content = content[start:end]
         if len(content) != end - start:
             raise ConnectionError(f"asked for {end - start:,} bytes and got {len(content):,}")
         return content
@@ -89,7 +87,7 @@ class RemoteFolder(Folder):
 
     def walk(self) -> Iterator[tuple[str, str]]:
         try:
-            yield from [("", UNKNOWN_VERSION)] if self.location.is_web else sorted(self._list(""))
+            yield from sorted(self._list(""))
         except Exception as error:
             if fault_of(error) is not Fault.DENIED:
                 raise
@@ -104,6 +102,9 @@ class RemoteFolder(Folder):
     def put(self, key: str, content: bytes, before_retry: Callable[[], object]) -> str | None:
         """The new file's version, if the store tells it."""
         return retried(lambda: self._upload(key, content), before_retry)
+
+    def expected_version(self, content: bytes) -> str | None:
+        return None
 
     def delete(self, keys: Sequence[str]) -> None:
         in_parallel(lambda key: self._unless_absent(lambda: self._call("rm_file", key)), keys)
@@ -124,13 +125,7 @@ class RemoteFolder(Folder):
 
     def _details(self, key: str) -> tuple[Any, str] | None:
         """The size, which a web server may withhold, and the version."""
-        try:
-            details = self._call("info", key)
-        except FileNotFoundError as error:
-            # fsspec reports every failure on the web as an absent file, with the real one as its cause.
-            if self.location.is_web and error.__cause__ and answer_to(error)[0] != 404:
-                raise error.__cause__ from None
-            raise
+        details = self._call("info", key)
         return None if details["type"] == "directory" else (details["size"], version_of(details["size"], details))
 
     def _list(self, prefix: str) -> Iterator[tuple[str, str]]:

@@ -14,14 +14,14 @@ from email.utils import parsedate_to_datetime
 from itertools import count
 from typing import TypeVar
 
-from daskjl.checks import seconds_left
+from daskjl.checks import check_deadline, seconds_left
 from daskjl.errors import RunError
 from daskjl.storage.faults import Fault, answer_to, fault_of
 
 T = TypeVar("T")
 Item = TypeVar("Item")
 
-REQUESTS_AT_ONCE = 16
+REQUESTS_AT_ONCE = 32
 
 PAUSES = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 5.0, 5.0)
 """Each is shortened at random by up to half, so that workers that failed together do not come back together."""
@@ -70,9 +70,15 @@ def _seconds_in(retry_after: str | None) -> float:
 
 
 def in_parallel(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
-    """`map` for work that waits on a network. The threads know the caller's deadline."""
+    """`map` for work that waits on a network. The threads know the caller's deadline, and stop at it."""
     context, listed = copy_context(), list(items)
     if len(listed) < 2:
         return list(map(function, listed))
+
+    def run(place: int, item: Item) -> T:
+        if place >= REQUESTS_AT_ONCE:
+            check_deadline()
+        return function(item)
+
     with ThreadPoolExecutor(REQUESTS_AT_ONCE, thread_name_prefix="daskjl-request") as pool:
-        return list(pool.map(lambda item: context.copy().run(function, item), listed))
+        return list(pool.map(lambda pair: context.copy().run(run, *pair), enumerate(listed)))

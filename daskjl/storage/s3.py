@@ -4,15 +4,16 @@ s3fs signs and sends. Its own methods put a HEAD before each GET and a listing a
 that come with a GET, and pass over the keys that a deletion was denied.
 """
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
 
-from daskjl.errors import TransientError
+from daskjl.checks import check_deadline
 from daskjl.storage.faults import answer_to
-from daskjl.storage.folder import File, HeldFile
-from daskjl.storage.remote import RemoteFile, RemoteFolder, timeout, version_of
+from daskjl.storage.ranged import Part, RangedFolder, parse_content_range, range_header
+from daskjl.storage.remote import timeout, version_of
 from daskjl.storage.retries import REQUESTS_AT_ONCE, retried
 
 _SPELLINGS = {"aws_access_key_id": "key", "aws_secret_access_key": "secret", "aws_session_token": "token"}
@@ -20,19 +21,7 @@ _PAGE = 1000
 _PART_BYTES = 1 << 30  # s3fs uploads anything smaller than two parts in one request
 
 
-class S3Folder(RemoteFolder):
-    def open_reading(self, key: str, part: slice) -> File | None:
-        start = part.start or 0
-        if part.stop is not None and part.stop <= start:
-            return self.open(key)
-        span = str(start) if start < 0 else f"{start}-{'' if part.stop is None else part.stop - 1}"
-        try:
-            return self._unless_absent(lambda: self._fetch(key, Range=f"bytes={span}"))
-        except OSError as error:
-            if answer_to(error)[0] != 416:
-                raise
-        return self.open(key)  # it ends before the part begins
-
+class S3Folder(RangedFolder):
     def children(self, limit: int | None = None) -> list[str]:
         names = (key.rstrip("/") for key, _ in self._list("", Delimiter="/", MaxKeys=min((limit or _PAGE) + 1, _PAGE)))
         return sorted(set(islice(filter(None, names), limit)))
@@ -46,17 +35,14 @@ class S3Folder(RemoteFolder):
         while page := list(islice(keys, _PAGE)):
             retried(partial(self._delete, [key.removeprefix("/") for key in page]))
 
-    def fetch_range(self, key: str, start: int, end: int, version: str) -> bytes:
-        answer = self._request("get_object", Key=self._key(key), Range=f"bytes={start}-{end - 1}")
-        if version_of(_extent(answer)[1], answer) != version:
-            raise TransientError(f"{self.location / key} was replaced while it was read. Run it again.")
-        return bytes(answer["Body"])
+    def expected_version(self, content: bytes) -> str | None:
+        return version_of(len(content), {"ETag": f'"{hashlib.md5(content, usedforsecurity=False).hexdigest()}"'})
 
-    def _fetch(self, key: str, **range_header: str) -> File:
-        answer = self._request("get_object", Key=self._key(key), **range_header)
-        start, size = _extent(answer)
-        held = HeldFile(answer["Body"], start, version_of(size, answer))
-        return held if len(answer["Body"]) == size else RemoteFile(self, key, size, held.version, held)
+    def _get(self, key: str, part: slice) -> Part:
+        answer = self._request("get_object", Key=self._key(key), **range_header(part))
+        extent = answer.get("ContentRange")
+        start, size = parse_content_range(extent) if extent else (0, len(answer["Body"]))
+        return Part(answer["Body"], start, size, version_of(size, answer))
 
     def _upload(self, key: str, content: bytes) -> str | None:
         answer = self._call("pipe_file", key, content, chunksize=_PART_BYTES)
@@ -87,6 +73,7 @@ class S3Folder(RemoteFolder):
                 yield entry["Key"].removeprefix(inside), version_of(entry["Size"], entry)
             if not page.get("IsTruncated"):
                 return
+            check_deadline()
             keywords["ContinuationToken"] = page["NextContinuationToken"]
 
     def _key(self, key: str) -> str:
@@ -119,14 +106,6 @@ class S3Folder(RemoteFolder):
         return store
 
 
-def _extent(answer: dict[str, Any]) -> tuple[int, int]:
-    """Where the body of a GET begins, and the size of the whole object."""
-    if "ContentRange" not in answer:
-        return 0, len(answer["Body"])
-    span, _, size = answer["ContentRange"].removeprefix("bytes").partition("/")
-    return int(span.partition("-")[0] or 0), int(size)
-
-
 def _options(given: Any) -> dict[str, Any]:
     """As s3fs wants them, from what can be typed as KEY=VALUE."""
     options = {_SPELLINGS.get(name, name): value for name, value in given.items() if name != "use_listings_cache"}
@@ -141,7 +120,7 @@ def _options(given: Any) -> dict[str, Any]:
             options["client_kwargs"] = {"region_name": options.pop(name), **options.get("client_kwargs", {})}
     options["config_kwargs"] = {
         "retries": {"total_max_attempts": 1, "mode": "standard"},
-        "max_pool_connections": 8 * REQUESTS_AT_ONCE,  # a worker's threads share them
+        "max_pool_connections": 4 * REQUESTS_AT_ONCE,  # a worker's threads share them
         **options.get("config_kwargs", {}),
     }
     return options

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 from daskjl.storage import files
 from daskjl.storage.faults import storage_faults
@@ -16,7 +17,7 @@ from daskjl.targets.encodings import CHECKSUM_BYTES
 RECEIPTS_FOLDER = "daskjl/bands"
 
 # One entry of a listing costs about this many times less than a request of its own.
-_LISTING_GAIN = 20
+_LISTING_GAIN = 50
 _BYTES_AT_ONCE = 16 << 20
 
 
@@ -40,7 +41,6 @@ class Receipt:
 
 
 def write_receipt(claim: Claim, band: int, receipt: Receipt, *, checked: bool = False) -> None:
-    """Call it only once the chunk is written."""
     stored = asdict(receipt)
     if receipt.chunk_version is None:
         del stored["chunk_version"]  # release 1 disowns a receipt with a key that it does not know
@@ -80,11 +80,22 @@ def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: boo
 
 
 def _chunk_versions(array: TargetArray, bands: Sequence[int]) -> dict[int, str | None]:
-    # Keys are listed in the order of text, so a range of bands cannot be listed by itself.
-    prefixes = [array.chunk_key(0).partition("0")[0]] if array.bands <= _LISTING_GAIN * len(bands) else []
+    # Keys are listed in the order of text, so bands 123000 to 123999 come with all others that begin with 123.
+    starts = {band // 1000 for band in bands}
+    listed = sum(_count_beginning_with(start, array.bands) for start in starts)
+    before = array.chunk_key(0).partition("0")[0]
+    prefixes = [before] if 0 in starts else [f"{before}{start}" for start in starts]
+    if listed > _LISTING_GAIN * len(bands):
+        prefixes = []
     with storage_faults(array.location, "look at the chunks of"):
         found = folder_at(array.location).versions([array.chunk_key(band) for band in bands], prefixes)
     return dict(zip(bands, found, strict=True))
+
+
+def _count_beginning_with(start: int, stop: int) -> int:
+    """Of the numbers below `stop`; all of them for 0."""
+    scales = [10**digits for digits in range(len(str(stop)))]
+    return sum(len(range(start * scale, min((start + 1) * scale, stop))) for scale in scales) if start else stop
 
 
 def _sound_tails(array: TargetArray, chunks: list[Location]) -> list[bytes | None]:
@@ -100,7 +111,7 @@ def _sound_tails(array: TargetArray, chunks: list[Location]) -> list[bytes | Non
 def _parse(text: bytes | None) -> Receipt | None:
     """Unknown keys are passed over. A receipt that lacks one which it needs vouches for nothing."""
     try:
-        stored = {"source_files": None, "source_content": None, **json.loads(text or b"")}
+        stored: dict[str, Any] = {"source_files": None, "source_content": None, **json.loads(text or b"")}
         return Receipt(**{field.name: stored[field.name] for field in fields(Receipt) if field.name in stored})
     except (TypeError, ValueError):
         return None
