@@ -9,6 +9,7 @@ from typing import Any
 from distributed import Client
 
 from daskjl.errors import DaskJLError, InputError, RunError
+from daskjl.execution.payload import PYTHON
 from daskjl.execution.runner import with_retries
 from daskjl.version import __version__
 
@@ -37,7 +38,13 @@ class Admission:
         self._admitted.intersection_update(workers)
         if not (joined := sorted(set(workers) - self._admitted)):
             return
-        versions = self._ask(_version_question(), joined)
+        # Dask's own question first: ours is bytecode, which would crash another Python.
+        scheduler: Any = self._client.scheduler
+        question = {"msg": {"op": "versions"}, "workers": joined, "on_error": "ignore"}
+        installations = self._answer(lambda: scheduler.broadcast(**question))
+        for worker, installation in installations.items():
+            _require_same_python(worker, installation["host"]["python"])
+        versions = self._ask(_version_question(), list(installations))
         for worker, found in versions.items():
             _require_same_version(worker, found)
         for name in list(self._looks):
@@ -78,6 +85,13 @@ def _version_question() -> Callable[[], object]:
         return f"daskjl {installed}"
 
     return installed_version
+
+
+def _require_same_python(worker: str, found: str) -> None:
+    if (theirs := ".".join(found.split(".")[:2])) != PYTHON:
+        raise InputError(
+            f"Worker {worker} runs Python {theirs}, but this is Python {PYTHON}. Use the same Python on every host."
+        )
 
 
 def _require_same_version(worker: str, found: object) -> None:

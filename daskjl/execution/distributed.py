@@ -14,10 +14,11 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
+import dask.config
 from distributed import Client, Future, KilledWorker
 from distributed.comm.core import CommClosedError
 
-from daskjl.checks import check_deadline
+from daskjl.checks import check_deadline, duration
 from daskjl.errors import InputError, RunError
 from daskjl.execution.admission import Admission
 from daskjl.execution.machine import machine_memory
@@ -29,9 +30,12 @@ from daskjl.spelling import current_dialect, option
 log = logging.getLogger("daskjl")
 
 TASKS_PER_SLOT = 3
+# An adaptive cluster grows only when it sees more than five seconds of work for each slot.
+ADAPTIVE_TASKS_PER_SLOT = 32
 POLL_SECONDS = 0.25
 SECONDS_BETWEEN_LOOKS = 1.0
 SCHEDULER_SILENCE_SECONDS = 60
+WAIT_KEY = "daskjl.worker-wait"
 
 # An idle worker may steal a task that only prefers another, unless it has this name. One that insisted on its worker
 # would wait for ever once that had gone.
@@ -39,14 +43,15 @@ NEVER_STOLEN = "split-shuffle"
 
 
 class DaskRunner(Runner):
-    def __init__(self, client: Client, worker_wait: float = WORKER_WAIT_SECONDS) -> None:
+    def __init__(self, client: Client, worker_wait: float | None = None) -> None:
         super().__init__()
         if client.asynchronous:
             raise InputError("daskjl needs a blocking client, but this one is asynchronous. Make an ordinary Client.")
         self._client = client
-        self._worker_wait = worker_wait
+        self._worker_wait = worker_wait or duration(WAIT_KEY, dask.config.get(WAIT_KEY, WORKER_WAIT_SECONDS))
         self._workers: dict[str, dict[str, Any]] = {}
         self._next_look = 0.0
+        self._may_grow = getattr(client.cluster, "_adaptive", None) is not None
         self._admission = Admission(client, self._answer)
 
     @property
@@ -103,7 +108,8 @@ class DaskRunner(Runner):
         try:
             while True:
                 check_deadline()
-                for position, job in islice(waiting, max(TASKS_PER_SLOT * self.slots - len(running), 0)):
+                window = self.slots * (ADAPTIVE_TASKS_PER_SLOT if self._may_grow else TASKS_PER_SLOT)
+                for position, job in islice(waiting, max(window - len(running), 0)):
                     task = self.keep(function, *job)
                     outcome: futures.Future[T] = self._begin(task.result)
                     running[outcome] = position, task
@@ -144,19 +150,27 @@ class DaskRunner(Runner):
         return self._workers
 
     def _awaited_workers(self) -> dict[str, dict[str, Any]]:
-        give_up, told = time.monotonic() + self._worker_wait, False
-        while True:
-            workers = self._ask_scheduler()
-            # A worker that Dask has paused for lack of memory may never go on.
-            if any(worker["status"] != "paused" for worker in workers.values()):
-                return workers
-            check_deadline()
-            if time.monotonic() > give_up:
-                raise _without_workers(self._worker_wait, paused=bool(workers))
-            if not told:
-                log.info("Waiting up to %g s for a worker.", self._worker_wait)
-                told = True
-            time.sleep(POLL_SECONDS)
+        give_up = time.monotonic() + self._worker_wait
+        demand = None
+        try:
+            while True:
+                workers = self._ask_scheduler()
+                # A worker that Dask has paused for lack of memory may never go on.
+                if any(worker["status"] != "paused" for worker in workers.values()):
+                    return workers
+                check_deadline()
+                if time.monotonic() > give_up:
+                    raise _without_workers(self._worker_wait, paused=bool(workers))
+                if demand is None:
+                    log.info("Waiting up to %g s for a worker.", self._worker_wait)
+                    # An adaptive cluster starts a worker only for a task. One without workers may well be adaptive.
+                    with self._cluster_faults():
+                        demand = self._client.submit(int, key=f"daskjl-demand-{uuid.uuid4().hex}")
+                    self._may_grow = True
+                time.sleep(POLL_SECONDS)
+        finally:
+            if demand is not None:
+                demand.release()
 
     def _ask_scheduler(self) -> dict[str, dict[str, Any]]:
         # Client.scheduler_info() would hide a dead scheduler behind its last answer.
@@ -222,5 +236,6 @@ def _without_workers(seconds: float, *, paused: bool) -> RunError:
             f"Every worker has been paused for {seconds:g} s, since its memory is nearly full. "
             "Give the workers more memory or fewer threads, and run the same command again."
         )
-    patience = "" if current_dialect() == "python" else f", or allow more time with {option('worker_wait')}"
-    return RunError(f"The cluster has had no workers for {seconds:g} s. Start some{patience}.")
+    in_python = f'dask.config.set({{"{WAIT_KEY}": "30m"}})'
+    patience = in_python if current_dialect() == "python" else option("worker_wait")
+    return RunError(f"The cluster has had no workers for {seconds:g} s. Start some, or allow more time: {patience}.")

@@ -69,9 +69,12 @@ class Process:
     def running(self):
         return self._popen.poll() is None
 
-    def ends_with(self, status, seconds=PATIENCE):
+    def status(self, seconds=PATIENCE):
         wait_until(lambda: not self.running, f"the end of {self.words}", seconds)
-        assert self._popen.returncode == status, f"{self.words}\n{self.stdout}\n{self.stderr}"
+        return self._popen.returncode
+
+    def ends_with(self, status, seconds=PATIENCE):
+        assert self.status(seconds) == status, f"{self.words}\n{self.stdout}\n{self.stderr}"
         return self
 
     def fails_with(self, status, *phrases, seconds=PATIENCE):
@@ -152,7 +155,7 @@ class Lab:
         self.environment = {
             **os.environ,
             "PATH": PATH,
-            "PYTHONPATH": str(HOOK),
+            "PYTHONPATH": os.pathsep.join([str(HOOK), *filter(None, [os.environ.get("PYTHONPATH")])]),
             "DASKJL_TEST_GATE": str(self.gate.folder),
             "DASK_TEMPORARY_DIRECTORY": str(folder),
         }
@@ -195,6 +198,6 @@ class Cluster:
             worker.says("Registered to")
         return workers
 
-    def _start(self, inside, role, *flags, **environment):
-        command = (sys.executable, "-m", f"distributed.cli.dask_{role}", *self.LOOPBACK, *self.flags, *flags)
+    def _start(self, inside, role, *flags, python=sys.executable, **environment):
+        command = (python, "-m", f"distributed.cli.dask_{role}", *self.LOOPBACK, *self.flags, *flags)
         return self._lab.start(*inside, *command, **environment)

@@ -1,16 +1,22 @@
 """Workers that come, go, or cannot do the work."""
 
 import importlib
+import os
 import shutil
 import signal
+import sys
+import time
 from pathlib import Path
 
+import dask
 import pytest
+from distributed import Client, LocalCluster
 
 import daskjl
 from daskjl.execution.choose import runner_for
+from tests.execution.corpus import SEED, K
 from tests.execution.moments import Moment
-from tests.execution.processes import HOOK, Cluster, require
+from tests.execution.processes import HOOK, Cluster, require, wait_until
 
 MIDWAY = Moment("chunk", 20, update=False)
 
@@ -94,6 +100,62 @@ def test_workers_without_this_version_are_refused_before_any_work(lab, corpus, c
     cluster.joined_workers(1, "--preload", "import sys; sys.modules['daskjl'] = None")
     lab.start(*corpus.command, *cluster.flags).fails_with(2, "has no daskjl")
     assert not corpus.target.exists()
+
+
+@pytest.fixture
+def other_python(lab):
+    """Its version, and the command and environment of a worker on it. Dask needs no compiled code, so ours serves."""
+    others = [f"3.{minor}" for minor in (11, 12, 13, 14) if minor != sys.version_info.minor]
+    pyenv = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()
+    found = [(version, path) for version in others for path in pyenv.glob(f"versions/{version}.*/bin/python")]
+    found += [(version, path) for version in others if (path := shutil.which(f"python{version}"))]
+    if not found:
+        require(f"python{others[0]}")
+    version, python = found[0]
+    (lab.folder / "other").mkdir()
+    absent = "import sys; sys.modules.update(dict.fromkeys(['numpy', 'pandas', 'pyarrow', 'lz4', 'cytoolz']))"
+    (lab.folder / "other/sitecustomize.py").write_text(absent)
+    path = f"{lab.folder / 'other'}:{Path(dask.__file__).parents[1]}"
+    return version, {"python": python, "PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": "1"}
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_worker_on_another_python_is_named_and_survives(lab, corpus, cluster, other_python, is_late):
+    version, settings = other_python
+    if is_late:
+        cluster.joined_workers(1)
+        run, _ = Moment("chunk", 0, update=False).reach(lab, corpus, *cluster.flags)
+    worker = cluster.worker(**settings)
+    worker.says("Registered to")
+    run = run if is_late else lab.start(*corpus.command, *cluster.flags)
+    run.fails_with(2, "Worker tcp://127.0.0.1:", f"runs Python {version}, but this is Python 3.{sys.version_info[1]}")
+    assert worker.running
+    assert corpus.right_bands() == []
+
+
+@pytest.mark.system
+def test_an_adaptive_cluster_starts_from_nothing_grows_and_ends_with_nothing(corpus):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **loopback) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(minimum=0, maximum=2, interval="200ms")
+        daskjl.project(corpus.source, corpus.target, k=K, seed=SEED, client=client)
+        corpus.assert_finished()
+        wait_until(lambda: not client.nthreads(), "the workers to be given back")
+        pids = set()
+        for _, pid in runner_for(client).map(lambda: time.sleep(0.5) or os.getpid(), [()] * 200):
+            if len(pids := pids | {pid}) == 2:
+                break
+        assert len(pids) == 2
+
+
+def test_from_python_the_wait_is_set_in_dasks_configuration():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, **loopback) as cluster, Client(cluster, set_as_default=False) as client:
+        with dask.config.set({"daskjl.worker-wait": "0.1s"}), pytest.raises(daskjl.RunError) as error:
+            runner_for(client).gather(abs, [(1,)])
+        assert error.match(r"no workers for 0\.1 s.*daskjl\.worker-wait")
+        wait_until(lambda: not cluster.scheduler.tasks, "the demand for a worker to be withdrawn")
 
 
 @pytest.mark.system
