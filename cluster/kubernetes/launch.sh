@@ -7,7 +7,7 @@ set -eu
 manifest=${1:?usage: launch.sh DASKJOB.yaml}
 
 remove() { kubectl delete --filename "$manifest" --ignore-not-found --cascade=foreground; }
-field() { kubectl get --filename "$manifest" --output "jsonpath={.status.$1}"; }
+show() { kubectl get --filename "$manifest" --ignore-not-found --output "jsonpath=$1"; }
 
 # A launcher that was killed leaves its DaskJob behind. The new one goes on with the same target.
 remove
@@ -17,9 +17,12 @@ trap 'exit 143' TERM
 kubectl create --filename "$manifest"
 
 while :; do
-  status=$(field jobStatus) || status=unknown  # the API server may be away for a moment
-  case $status in Successful | Failed) break ;; esac
+  status=$(show 'is {.status.jobStatus}') || status=unknown  # the API server may be away for a moment
+  case $status in
+    'is Successful' | 'is Failed') break ;;
+    '') echo "The DaskJob is gone: someone has deleted it." >&2; exit 1 ;;
+  esac
   sleep "${POLL_SECONDS:-10}"
 done
-kubectl logs "$(field jobRunnerPodName)" || true
-[ "$status" = Successful ]
+kubectl logs "$(show '{.status.jobRunnerPodName}')" || true
+[ "$status" = 'is Successful' ]

@@ -1,4 +1,4 @@
-"""cluster/kubernetes, against published schemas and a stand-in for kubectl. Nothing here has run on a cluster."""
+"""cluster/kubernetes, as far as it can be checked without a server. test_kubernetes_api.py has one."""
 
 import re
 import shlex
@@ -120,7 +120,7 @@ KUBECTL = """#!/bin/sh
 echo "$1" >>calls
 case "$*" in
 *jobRunnerPodName*) echo daskjl-runner ;;
-*jobStatus*) status=$(sed -n "$(grep -c get calls)p" statuses); [ "$status" != away ] && echo "$status" ;;
+*jobStatus*) status=$(sed -n "$(grep -c get calls)p" statuses); [ "$status" != away ] && echo "is $status" ;;
 logs*) echo "log of $2" ;;
 esac
 """
