@@ -10,7 +10,7 @@ import daskjl
 PACKAGE = Path(daskjl.__file__).parent
 LAYERS = [
     {"version", "errors", "units", "arrays", "spelling", "choices"},
-    {"checks", "jit"},
+    {"checks", "jit", "variables"},
     {"transforms", "storage", "distortion"},
     {"sources", "targets"},
     {"projection", "execution", "labels"},

@@ -15,6 +15,7 @@ from daskjl.cli.parser import COMMANDS, build_parser
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.progress import Progress
 from daskjl.execution.settings import FLAG_KEYS, ClusterSettings
+from daskjl.jobs.ending import FAILED, Interrupted, exit_code, explanation
 from daskjl.jobs.run import run_job
 from daskjl.spelling import speaking
 
@@ -22,13 +23,6 @@ if TYPE_CHECKING:
     from daskjl.operations.result import Result
 
 log = logging.getLogger("daskjl")
-
-DONE, VIOLATED, BAD_INPUT, FAILED = range(4)
-
-
-class Interrupted(KeyboardInterrupt):
-    def __init__(self, number: int) -> None:
-        self.number = number
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -38,23 +32,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
     keywords = vars(build_parser().parse_args(arguments))
     command = keywords.pop("command")
     as_json, quiet, debug = (keywords.pop(name, False) for name in ("json", "quiet", "debug"))
-    with console(quiet=quiet, debug=debug, timestamps=command == "run") as progress:
+    with console(quiet=quiet, debug=debug, timestamps=command == "run") as progress, speaking("shell"):
         try:
-            with _stopping_on_signals(), speaking("shell"):
+            with _stopping_on_signals():
                 result = _call(command, keywords, progress)
-        except Interrupted as stop:
-            how = "Finished work is kept: run the same command again to go on."
-            resumable = command in ("project", "run")
-            log.error("Stopped by %s. %s", signal.Signals(stop.number).name, how if resumable else "")
-            return 128 + stop.number
+        except KeyboardInterrupt as stop:
+            hint = " Finished work is kept: run the same command again to go on." * (command in ("project", "run"))
+            log.error("%s%s", explanation(stop), hint)
+            return exit_code(stop)
         except Exception as error:
-            return _report(error, debug)
-        return _show(result, as_json)
+            if debug:
+                log.error("%s", "".join(traceback.format_exception(error)).rstrip())
+            hint = "" if debug or isinstance(error, DaskJLError | MemoryError) else " --debug shows where it came from."
+            log.error("error: %s%s", explanation(error), hint)
+            return exit_code(error)
+        with speaking("job" if command == "run" else "shell"):
+            return _show(result, as_json)
 
 
-def _call(command: str, given: dict[str, Any], progress: Progress) -> "Result":
-    flags = {key: given.pop(key) for key in FLAG_KEYS if key in given}
-    keywords = {name: dict(value) if name.endswith("storage_options") else value for name, value in given.items()}
+def _call(command: str, keywords: dict[str, Any], progress: Progress) -> Any:
+    flags = {key: keywords.pop(key) for key in FLAG_KEYS if key in keywords}
+    keywords |= {name: dict(pairs) for name, pairs in keywords.items() if name.endswith("storage_options")}
+    if isinstance(paths := keywords.get("source"), list):
+        keywords["source"] = paths[0] if len(paths) == 1 else paths
+        if len(paths) > 1 and keywords.get("overwrite"):
+            _refuse_a_source_as_target(keywords["target"])
     if command == "run":
         return run_job(**keywords, flags=flags, progress=progress)
     if command != "status":
@@ -63,6 +65,19 @@ def _call(command: str, given: dict[str, Any], progress: Progress) -> "Result":
         with open_runner(ClusterSettings().overridden(flags), progress) as runner:
             return COMMANDS[command](**keywords, client=runner)
     return COMMANDS[command](**keywords)
+
+
+def _refuse_a_source_as_target(target: str) -> None:
+    """After `daskjl project parts/*`, with the target forgotten, the shell makes the last part the target."""
+    from daskjl.storage.location import Location
+    from daskjl.targets.array import read_record
+
+    place = Location.parse(target)
+    if place.is_local and os.path.lexists(place.path) and read_record(place) is None:
+        raise InputError(
+            f"{target} comes last, so it is the target; but daskjl did not write it, and it may be one of the sources. "
+            "Name a target after the sources, or delete it if it is to be replaced."
+        )
 
 
 @contextmanager
@@ -85,27 +100,13 @@ def _stopping_on_signals() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _report(error: Exception, debug: bool) -> int:
-    if debug:
-        log.error("%s", "".join(traceback.format_exception(error)).rstrip())
-    if isinstance(error, DaskJLError):
-        log.error("error: %s", error)
-    elif isinstance(error, MemoryError):
-        log.error("error: Out of memory (%s). Use fewer --workers or --threads, or a machine with more.", error)
-    else:
-        log.error("error: Unexpected %s: %s. --debug shows where it came from.", type(error).__name__, error)
-    return BAD_INPUT if isinstance(error, InputError) else FAILED
-
-
 def _show(result: "Result", as_json: bool) -> int:
-    report = result.to_dict()
+    text = json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else printable(str(result))
     try:
-        print(json.dumps(report, indent=2, allow_nan=False) if as_json else printable(str(result)), flush=True)
+        print(text, flush=True)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python fails to flush again as it exits
         if not isinstance(error, BrokenPipeError):
             log.error("error: Cannot write the result to standard output: %s.", error.strerror)
             return FAILED
-    # `status` shows a stored verification, but has itself found nothing.
-    verdict = None if "state" in report else (report.get("verification") or report).get("verdict")
-    return VIOLATED if verdict == "violated" else DONE
+    return exit_code(result)

@@ -3,25 +3,32 @@
 import argparse
 import json
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
-import daskjl
 from daskjl.api.declarations import Keyword, keywords_of
+from daskjl.api.plan import plan
+from daskjl.api.project import project
+from daskjl.api.status import status
+from daskjl.api.sweep import sweep
+from daskjl.api.tune import tune
+from daskjl.api.verify import verify
 from daskjl.checks import unmistakable
 from daskjl.errors import InputError
 from daskjl.execution.settings import FLAG_KEYS, ClusterSettings
 from daskjl.jobs.demo import demo
+from daskjl.jobs.run import run
 from daskjl.spelling import flag
+from daskjl.version import __version__
 
 if TYPE_CHECKING:
     from daskjl.operations.result import Result
 
 COMMANDS: dict[str, Callable[..., "Result"]] = {
-    **{name: getattr(daskjl, name) for name in ("plan", "project", "verify", "sweep", "tune", "run", "status")},
-    "demo": demo,
+    function.__name__: function for function in (plan, project, verify, sweep, tune, run, status, demo)
 }
 POSITIONAL = {"source": "SOURCE", "target": "TARGET", "job": "JOB.toml", "folder": "FOLDER"}
 OUTPUT_FLAGS = {
@@ -79,8 +86,8 @@ def build_parser() -> argparse.ArgumentParser:
         "epilog": EXIT_CODES,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
-    parser = argparse.ArgumentParser("daskjl", description=daskjl.__doc__, **style)
-    parser.add_argument("--version", action="version", version=f"daskjl {daskjl.__version__}")
+    parser = argparse.ArgumentParser("daskjl", description=sys.modules["daskjl"].__doc__, **style)
+    parser.add_argument("--version", action="version", version=f"daskjl {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     cluster_keywords = keywords_of(ClusterSettings)
     for name, function in COMMANDS.items():
@@ -104,7 +111,8 @@ def _add(parser: argparse._ActionsContainer, keyword: Keyword) -> None:
     text += f" One of: {', '.join(keyword.choices)}." * bool(keyword.choices)
     text += f" Default: {default}." * (type(default) in (int, float, str))
     if name in POSITIONAL:
-        parser.add_argument(name, metavar=POSITIONAL[name], nargs=None if keyword.is_required else "?", help=text)
+        counts = ("+", "*") if name == "source" else (None, "?")
+        parser.add_argument(name, metavar=POSITIONAL[name], nargs=counts[not keyword.is_required], help=text)
     else:
         form = FORMS.get(keyword.types[0], {})
         parser.add_argument(flag(name), dest=name, required=keyword.is_required, help=text, **form)

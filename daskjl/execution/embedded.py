@@ -19,6 +19,7 @@ from daskjl.errors import RunError
 from daskjl.execution.connect import close_client
 from daskjl.spelling import option
 from daskjl.units import size_text
+from daskjl.variables import current_variables
 
 log = logging.getLogger("daskjl")
 
@@ -32,7 +33,9 @@ def embedded_client(workers: int, threads: int, memory: int) -> Iterator[Client]
         cleanup.enter_context(_script_not_rerun())
         cleanup.enter_context(_environment_restored())
         starter = cleanup.enter_context(ThreadPoolExecutor(1, initializer=_shield_from_terminal))
-        starting = starter.submit(_start, workers, threads, memory)
+        # A worker prints its own log, in which no value from the environment can be concealed.
+        show_logs = log.isEnabledFor(logging.DEBUG) and not current_variables()
+        starting = starter.submit(_start, workers, threads, memory, show_logs)
         cleanup.callback(_close, starting)
         try:
             cluster = starting.result()
@@ -46,7 +49,7 @@ def embedded_client(workers: int, threads: int, memory: int) -> Iterator[Client]
         yield client
 
 
-def _start(workers: int, threads: int, memory: int) -> LocalCluster:
+def _start(workers: int, threads: int, memory: int, show_logs: bool) -> LocalCluster:
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=threads,
@@ -55,7 +58,7 @@ def _start(workers: int, threads: int, memory: int) -> LocalCluster:
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address=None,
-        silence_logs=logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL,
+        silence_logs=logging.INFO if show_logs else logging.CRITICAL,
         # Pausing waits for results to be spilled. Ours are tiny, so a paused worker would stay paused.
         config={"distributed.worker.memory.pause": False, "distributed.worker.profile.enabled": False},
     )

@@ -28,7 +28,7 @@ FLAG_KEYS = (*KEYS_OF_KIND["scheduler"], "worker_wait", *_SIZING)
 
 @dataclass(frozen=True)
 class ClusterSettings:
-    """The keys under [cluster] in a job file. Those described here are also flags; docs/clusters.md has them all.
+    """The keys under [cluster] in a job file. Those described here are also flags; docs/jobs.md has them all.
 
     Parameters
     ----------

@@ -1,8 +1,10 @@
 """Reading and checking a job file."""
 
 import os
+import re
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import time
 from pathlib import Path
@@ -12,10 +14,11 @@ from daskjl.api.declarations import keywords_of
 from daskjl.api.project import project
 from daskjl.api.verify import verify
 from daskjl.checks import duration, one_of, unmistakable
-from daskjl.errors import InputError
+from daskjl.errors import InputError, warn
 from daskjl.execution.settings import ClusterSettings
 from daskjl.labels.text import decode
 from daskjl.spelling import speaking
+from daskjl.variables import Variables
 
 # What TOML may give for each name in a keyword's annotation. Any other name is text.
 FORMS: dict[str, tuple[str, tuple[type, ...]]] = {
@@ -25,10 +28,12 @@ FORMS: dict[str, tuple[str, tuple[type, ...]]] = {
     "float": ("a number", (int, float)),
     "Duration": ('a time, such as "90m"', (str, int, float, time)),
     "Size": ('a size, such as "4GB"', (str, int, float)),
-    **dict.fromkeys(("PathLike", "SourceLike"), ("a path in quotes", (str,))),
+    "PathLike": ("a path in quotes", (str,)),
+    "SourceLike": ("a path in quotes, or a list of them", (str, list)),
     **dict.fromkeys(("list", "Sequence", "Iterable"), ("a list of texts", (list,))),
     **dict.fromkeys(("Mapping", "Projection"), ("a table", (dict,))),
 }
+_PATH_TYPES = {"PathLike", "SourceLike"}
 
 
 def _keys_of(function: Callable[..., Any]) -> dict[str, list[str]]:
@@ -36,7 +41,11 @@ def _keys_of(function: Callable[..., Any]) -> dict[str, list[str]]:
 
 
 PROJECT_KEYS = _keys_of(project)
-OWN_KEYS = {"report": ["PathLike"], "html": ["PathLike"], "deadline": ["Duration"]}
+OWN_KEYS = {
+    **{name: ["PathLike"] for name in ("report", "html", "last_run")},
+    "deadline": ["Duration"],
+    "expand_variables": ["bool"],
+}
 JOB_KEYS = {**PROJECT_KEYS, **OWN_KEYS, "cluster": ["Mapping"]}
 # What verify shares with project is said once, at the top; but it has an eps and a seed of its own.
 VERIFY_KEYS = {
@@ -44,40 +53,74 @@ VERIFY_KEYS = {
 }
 CLUSTER_KEYS = _keys_of(ClusterSettings)
 TABLES = {"at the top, before any table": JOB_KEYS, "under [verify]": VERIFY_KEYS, "under [cluster]": CLUSTER_KEYS}
+PATH_KEYS = {name: types for keys in TABLES.values() for name, types in keys.items() if _PATH_TYPES & set(types)}
 
 LARGEST_JOB_FILE = 1_000_000
 
 
 @dataclass(frozen=True)
 class Job:
-    path: Path
     keywords: dict[str, Any]
     """For `project`."""
 
     report: str | None
     html: str | None
     deadline: float | None
+    last_run: str | None
     cluster: ClusterSettings
 
 
-@speaking("job")
+class JobFile:
+    """Read once, since it may be a pipe, or be edited during the run."""
+
+    def __init__(self, file: str | os.PathLike[str]) -> None:
+        self.path = _with_home(os.fspath(file)).absolute()
+        self.variables = Variables()
+        try:
+            with self.path.open("rb") as stream:
+                content = stream.read(LARGEST_JOB_FILE + 1)
+        except OSError as error:
+            raise InputError(f"Cannot read the job file {self.path}: {error.strerror}.") from error
+        if len(content) > LARGEST_JOB_FILE:
+            raise InputError(f"{self.path} is over 1 MB, so it is hardly a job file.")
+        self._text = decode(content, f"The job file {self.path}")[0].replace("\r\n", "\n").replace("\r", "\n")
+
+    @speaking("job")
+    def job(self) -> Job:
+        try:
+            document = _parse(self._text)
+            return _job(self.path.parent, self.variables.expanded(document) if _expands(document) else document)
+        except InputError as error:
+            raise InputError(f"In the job file {self.path}: {error}") from error
+
+    def paths(self) -> dict[str, str | list[str]]:
+        """The paths that it names, as far as they can be made out: line by line, if it is not valid TOML."""
+        try:
+            documents = [tomllib.loads(self._text)]
+        except tomllib.TOMLDecodeError:
+            documents = []
+            for line in self._text.splitlines():
+                with suppress(tomllib.TOMLDecodeError):
+                    documents.append(tomllib.loads(line))
+        tables = [each for document in documents for each in (document, *document.values()) if isinstance(each, dict)]
+        given = {key.replace("-", "_"): value for table in reversed(tables) for key, value in table.items()}
+        paths = {}
+        for name in given.keys() & PATH_KEYS.keys():
+            with suppress(InputError):
+                value = self.variables.expanded(given[name]) if _expands(given) else given[name]
+                paths[name] = _value(name, value, PATH_KEYS[name], self.path.parent)
+        return paths
+
+
 def read_job(file: str | os.PathLike[str]) -> Job:
-    path = _with_home(os.fspath(file)).absolute()
-    try:
-        with path.open("rb") as stream:
-            content = stream.read(LARGEST_JOB_FILE + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from error
-    try:
-        return _job(path, _parse(content))
-    except InputError as error:
-        raise InputError(f"In the job file {path}: {error}") from error
+    return JobFile(file).job()
 
 
-def _parse(content: bytes) -> dict[str, Any]:
-    if len(content) > LARGEST_JOB_FILE:
-        raise InputError("It is over 1 MB, so it is hardly a job file.")
-    text = decode(content, "It")[0].replace("\r\n", "\n").replace("\r", "\n")
+def _expands(document: Mapping[str, Any]) -> bool:
+    return any(document.get(key) is True for key in ("expand_variables", "expand-variables"))
+
+
+def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text + "\n", parse_float=lambda number: float(unmistakable(number)))
     except tomllib.TOMLDecodeError as error:
@@ -91,21 +134,23 @@ def _parse(content: bytes) -> dict[str, Any]:
         raise InputError(f"Not valid TOML: {message}.") from error
 
 
-def _job(path: Path, document: dict[str, Any]) -> Job:
-    keywords = _checked(document, JOB_KEYS, path.parent)
+def _job(folder: Path, document: dict[str, Any]) -> Job:
+    keywords = _checked(document, JOB_KEYS, folder)
     for name in ("source", "target"):
         if name not in keywords:
             raise InputError(f'The key {name!r} is missing. Add {name} = "..." at the top, before any table.')
-    cluster = _checked(keywords.pop("cluster", {}), CLUSTER_KEYS, path.parent)
+    cluster = _checked(keywords.pop("cluster", {}), CLUSTER_KEYS, folder)
     if "address" in cluster or "scheduler_file" in cluster:
         cluster.setdefault("kind", "scheduler")
-    report, html, deadline = (keywords.pop(name, None) for name in OWN_KEYS)
+    own = {name: keywords.pop(name, None) for name in OWN_KEYS}
     if isinstance(keywords.get("verify"), dict):
-        keywords["verify"] = _checked(keywords["verify"], VERIFY_KEYS, path.parent)
-        html = keywords["verify"].pop("html", html)
-    if html is not None and keywords.setdefault("verify", True) is False:
+        keywords["verify"] = _checked(keywords["verify"], VERIFY_KEYS, folder)
+        own["html"] = keywords["verify"].pop("html", own["html"])
+    if own["html"] is not None and keywords.setdefault("verify", True) is False:
         raise InputError("html shows a verification, but verify is false. Remove one of the two.")
-    return Job(path, keywords, report, html, deadline, ClusterSettings(**cluster))
+    if not own.pop("expand_variables") and (found := re.search(r"\$\{\w+\}", repr([keywords, own]))):
+        warn(f"{found[0]} in the job file is taken as it stands. To fill it in, add expand_variables = true.")
+    return Job(keywords, **own, cluster=ClusterSettings(**cluster))
 
 
 def _checked(table: Mapping[str, Any], known: Mapping[str, list[str]], folder: Path) -> dict[str, Any]:
@@ -128,14 +173,16 @@ def _value(name: str, value: Any, types: list[str], folder: Path) -> Any:
     if not fits or (isinstance(value, list) and not all(isinstance(line, str) for line in value)):
         shown = "" if "Mapping" in types else f", not {value!r}"  # storage options may be secret
         raise InputError(f"{name} must be {' or '.join(forms)}{shown}.")
-    if "PathLike" in types or "SourceLike" in types:
+    if _PATH_TYPES & set(types):
         return _anchored(name, value, folder)
     return duration(name, value) if "Duration" in types else value
 
 
-def _anchored(name: str, path: str, folder: Path) -> str:
+def _anchored(name: str, path: str | list[str], folder: Path) -> Any:
     if not path:
         raise InputError(f"{name} is empty.")
+    if isinstance(path, list):
+        return [_anchored(name, each, folder) for each in path]
     return path if "://" in path else str(folder / _with_home(path))
 
 

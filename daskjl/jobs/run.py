@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 from collections.abc import Mapping
@@ -16,9 +15,10 @@ from daskjl.checks import Duration, duration, time_limit
 from daskjl.choices import PathLike
 from daskjl.execution.alarm import deadline_enforced
 from daskjl.execution.progress import Progress, ProgressCallback, progress_for
-from daskjl.jobs.file import read_job
-from daskjl.jobs.outputs import check_outputs
-from daskjl.reports.output import JSON, write_output
+from daskjl.execution.settings import ClusterSettings
+from daskjl.jobs.concealing import concealing
+from daskjl.jobs.file import Job, JobFile
+from daskjl.jobs.outputs import OUTPUTS, LastRun, check_output, write_json
 from daskjl.reports.page import write_page
 from daskjl.spelling import speaking
 
@@ -36,10 +36,11 @@ def run(
     deadline: Duration | None = None,
     client: ClientLike = None,
     progress: ProgressCallback | None = None,
-) -> Projected:
+) -> Any:
     """Run a job file: project, verify, write reports.
 
-    The file's keys are the keywords of `project`, with `report`, `html`, `deadline`, `[verify]` and `[cluster]`.
+    The file's keys are the keywords of `project`, with `report`, `html`, `last_run`, `deadline`, `expand_variables`,
+    `[verify]` and `[cluster]`.
 
     Parameters
     ----------
@@ -54,8 +55,8 @@ def run(
 
     Returns
     -------
-    Projected
-        As from `project`. A violation is a result, not an error: see `verification.verdict`.
+    Projected or Preview
+        As from `project`. A violation is a result, not an error: see `verification.verdict`. A dry run gives a Preview.
 
     Raises
     ------
@@ -82,29 +83,48 @@ def run_job(
     progress: Progress,
     deadline: Duration | None = None,
     client: ClientLike = None,
-) -> Projected:
+    *,
+    dry_run: bool = False,
+) -> Any:
     """`flags` are the command line's settings of the cluster."""
+    file = JobFile(job)
+    last_run = LastRun(file, wanted=not dry_run)
+    with speaking("job"), last_run.recording_failure(), concealing(file.variables):
+        read = file.job()
+        read = replace(read, cluster=read.cluster.overridden(flags))
+        seconds = (read.deadline or math.inf) if deadline is None else duration("deadline", deadline)
+        for name in OUTPUTS:
+            check_output(file, name)
+        with time_limit(seconds):
+            result = file.variables.concealed(_compute(file, read, progress, client, dry_run))
+        if not dry_run:
+            _write_reports(file, read, result)
+            last_run.record(result)
+        return result
+
+
+def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dry_run: bool) -> Any:
     from daskjl.execution.choose import runner_for
     from daskjl.execution.clusters import open_runner
-    from daskjl.operations.shell import command_line
     from daskjl.projection import Projection
 
-    read = read_job(job)
-    read = replace(read, cluster=read.cluster.overridden(flags))
-    check_outputs(read)
-    keywords = dict(read.keywords)
+    keywords = dict(job.keywords)
     if "projection" in keywords:
         keywords["projection"] = Projection.from_dict(keywords["projection"])
-    seconds = (read.deadline or math.inf) if deadline is None else duration("deadline", deadline)
-    cluster = open_runner(read.cluster, progress) if client is None else nullcontext(runner_for(client))
-    with speaking("job"), time_limit(seconds), cluster as runner, deadline_enforced():
-        log.info("Running %s", read.path)
+    settings = ClusterSettings(workers=0) if dry_run else job.cluster
+    cluster = open_runner(settings, progress) if client is None else nullcontext(runner_for(client))
+    with cluster as runner, deadline_enforced():
+        log.info("Checking %s" if dry_run else "Running %s", file.path)
         runner.progress = progress
-        result = project(**keywords, client=runner)
-    if read.report is not None:
-        write_output(read.report, JSON, json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
-        log.info("Wrote %s", read.report)
-    if read.html is not None and result.verification is not None:
-        write_page(result.verification, read.html, command_line("run", [str(read.path)], {}))
-        log.info("Wrote %s", read.html)
-    return result
+        return project(**keywords, client=runner)
+
+
+def _write_reports(file: JobFile, job: Job, result: Projected) -> None:
+    from daskjl.operations.shell import command_line
+
+    if job.report is not None:
+        write_json(job.report, result.to_dict())
+        log.info("Wrote %s", job.report)
+    if job.html is not None and result.verification is not None:
+        write_page(result.verification, job.html, file.variables.concealed(command_line("run", [str(file.path)], {})))
+        log.info("Wrote %s", job.html)

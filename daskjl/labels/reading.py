@@ -17,7 +17,7 @@ from daskjl.errors import DaskJLError, InputError
 from daskjl.labels.table import pick_column, plain_label, read_column
 from daskjl.sources.opening import open_node
 from daskjl.spelling import option
-from daskjl.storage.faults import storage_faults
+from daskjl.storage import files
 from daskjl.storage.location import Location
 
 UNLABELLED = -1
@@ -95,12 +95,10 @@ def _locate(text: str, above: Location | None, options: Mapping[str, Any] | None
 def _load(location: Location, rows: int, column: str | None) -> tuple[Any, list[str], str | None]:
     """The labels or the table that holds them, notes, and the column that is still to be picked."""
     name = str(location)
-    with storage_faults(location, "read"):
-        in_zip = ".zip/" in f"{location.path.lower()}/"
-        is_file = not in_zip and location.filesystem.isfile(location.address)
-        content = location.read() if is_file else None
-        if content is None and not in_zip and not location.filesystem.exists(location.address):
-            raise InputError(f"The labels file {name} does not exist. Check the path.")
+    in_zip = ".zip/" in f"{location.path.lower()}/"
+    content = files.read(location) if not in_zip and files.is_file(location) else None
+    if content is None and not in_zip and not files.exists(location):
+        raise InputError(f"The labels file {name} does not exist. Check the path.")
     if content is None:
         node, column = _from_zarr(open_node(location), column, name, location)
         return node, [], column

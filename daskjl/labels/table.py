@@ -4,8 +4,8 @@ The number of rows is known, which settles most doubts about titles and headers.
 labels that are off by one row would go unnoticed.
 """
 
-# No library does this. csv.Sniffer, pandas, CleverCSV and DuckDB all misread a single column in which some labels hold
-# a comma, a title above a single column, and Excel's "sep=" line. None takes the row count, or refuses in doubt.
+# No library passes our tests. csv.Sniffer, pandas and CleverCSV cut up a single column in which some labels hold a
+# comma, and DuckDB takes its first label for a header. None can use the number of rows, or refuses in doubt.
 
 import csv
 import io

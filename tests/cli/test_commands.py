@@ -131,6 +131,18 @@ def test_bad_input_exits_2_without_a_traceback(call, tmp_path, line, words):
     assert [path.name for path in tmp_path.iterdir()] == ["x"]
 
 
+def test_flags_may_stand_anywhere_among_the_paths(call):
+    assert call("project --seed 1 x --k 8 y")[0] == call("plan --k 8 x")[0] == 0
+
+
+def test_a_forgotten_target_does_not_cost_the_last_source(call, tmp_path):
+    for name in "yz":
+        stored(tmp_path / name, random_rows())
+    code, _, err = call("project x y z --k 8 --overwrite")
+    assert (code, "may be one of the sources" in err) == (2, True)
+    np.testing.assert_array_equal(values_of("z"), random_rows())
+
+
 def test_debug_adds_the_traceback(call):
     assert "Traceback" in call("project absent y --k 5 --debug")[2]
 
@@ -182,7 +194,7 @@ def test_flags_arrive_with_their_types():
     line = "sweep x --dims 5,6 --trials 1e3 --eps .5 --label-column 2 --distortion-only --storage-option anon=true"
     assert vars(build_parser().parse_args(line.split())) == {
         "command": "sweep",
-        "source": "x",
+        "source": ["x"],
         "dims": "5,6",
         "trials": 1000,
         "eps": 0.5,

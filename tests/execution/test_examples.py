@@ -9,7 +9,7 @@ import sys
 import pytest
 import zarr
 
-from daskjl.jobs.file import TABLES
+from daskjl.jobs.file import CLUSTER_KEYS, OWN_KEYS, VERIFY_KEYS
 from tests.execution import examples
 from tests.execution.processes import BIN, ROOT, require
 
@@ -74,6 +74,6 @@ def test_the_python_example(lab, client):
     examples.assert_done(lab.folder, report=None)
 
 
-def test_the_manual_names_every_key():
-    manual = (ROOT / "docs/clusters.md").read_text().partition("## Job files")[2]
-    assert {key for keys in TABLES.values() for key in keys} <= set(re.findall(r"`\[?(\w+)]?`", manual))
+def test_the_manual_names_every_key_that_project_lacks():
+    manual = (ROOT / "docs/jobs.md").read_text()
+    assert {*OWN_KEYS, *VERIFY_KEYS, *CLUSTER_KEYS} <= set(re.findall(r"`\[?(\w+)]?`", manual))

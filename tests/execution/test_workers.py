@@ -19,6 +19,7 @@ from tests.execution.moments import Moment
 from tests.execution.processes import HOOK, Cluster, require, wait_until
 
 MIDWAY = Moment("chunk", 20, update=False)
+EMPTY = {"n_workers": 0, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture
@@ -136,8 +137,7 @@ def test_a_worker_on_another_python_is_named_and_survives(lab, corpus, cluster, 
 
 @pytest.mark.system
 def test_an_adaptive_cluster_starts_from_nothing_grows_and_ends_with_nothing(corpus):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, threads_per_worker=1, **loopback) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(**EMPTY) as cluster, Client(cluster, set_as_default=False) as client:
         cluster.adapt(minimum=0, maximum=2, interval="200ms")
         daskjl.project(corpus.source, corpus.target, k=K, seed=SEED, client=client)
         corpus.assert_finished()
@@ -150,8 +150,7 @@ def test_an_adaptive_cluster_starts_from_nothing_grows_and_ends_with_nothing(cor
 
 
 def test_from_python_the_wait_is_set_in_dasks_configuration():
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, **loopback) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(**EMPTY) as cluster, Client(cluster, set_as_default=False) as client:
         with dask.config.set({"daskjl.worker-wait": "0.1s"}), pytest.raises(daskjl.RunError) as error:
             runner_for(client).gather(abs, [(1,)])
         assert error.match(r"no workers for 0\.1 s.*daskjl\.worker-wait")

@@ -9,21 +9,10 @@ import daskjl
 from daskjl.cli.main import main
 from daskjl.jobs.file import VERIFY_KEYS, read_job
 from daskjl.operations.verify import VerifySettings
-from tests.operations.stores import assert_projection_of, random_rows, snapshot, stored
+from tests.operations.stores import assert_projection_of, random_rows, snapshot
 
 PATHS = 'source = "données.zarr"\ntarget = "y.zarr"\n'
 IN_THIS_THREAD = "\n[cluster]\nworkers = 0\n"
-
-
-@pytest.fixture
-def job(tmp_path):
-    stored(tmp_path / "données.zarr", random_rows())
-
-    def write(text, encoding="utf-8"):
-        (tmp_path / "job.toml").write_bytes(text.encode(encoding))
-        return tmp_path / "job.toml"
-
-    return write
 
 
 def test_a_job_projects_verifies_and_reports_from_any_folder(job, tmp_path, capsys):
@@ -86,7 +75,7 @@ def test_files_from_any_editor(job, tmp_path, encoding, newline):
         (PATHS + "k = 5\nhtml = 'données.zarr/r.html'", "inside the source"),
         (PATHS + "like = 'z'\nreport = 'z/r.json'", "inside the target given as like"),
         (PATHS + "k = 5\nreport = 's.json'\n[cluster]\nscheduler_file = 's.json'", "overwrite the scheduler_file"),
-        (PATHS + "k = 5\nreport = 'r'\nhtml = 'out/../r'", "overwrite the report"),
+        (PATHS + "k = 5\nreport = 'r'\nhtml = 'out/../r'", "html = .* would overwrite the report"),
         ("source = 'p/*'\ntarget = 'y'\nk = 5\nreport = 'p/r.json'", "overwrite the source"),
         ("source = 'données.zarr'\ntarget = 'r.json/y'\nk = 5\nreport = 'r.json'", "overwrite the target"),
         (PATHS + "k = 1.000", "1.000 is ambiguous. Write 1 or 1000"),
@@ -95,6 +84,12 @@ def test_files_from_any_editor(job, tmp_path, encoding, newline):
         (PATHS + "k = 5\n[cluster]\nworker_wait = '1:30'", "worker_wait is ambiguous"),
         (PATHS + "k = 5\n[cluster]\nkind = 'slurm'\nwalltime = '1:30'", "walltime is ambiguous"),
         (PATHS + "k = 5\nreport = 'y.zarr/r.json'", "inside the target"),
+        (PATHS + "k = 5\nlast_run = 'job.toml'", "overwrite the job file"),
+        (PATHS + "k = 5\nlast_run = 'données.zarr/r.json'", "inside the source"),
+        (PATHS + "k = 5\nlast_run = 'r.json'\nreport = 'r.json'", "overwrite the report"),
+        ("source = ['a', 'b']\ntarget = 'y'\nk = 5\nreport = 'b/r.json'", "inside the source"),
+        ("source = []\ntarget = 'y'\nk = 5", "source is empty"),
+        ("source = ['a', 1]\ntarget = 'y'\nk = 5", "source must be a path in quotes, or a list"),
         ("k = 5", "'source' is missing"),
     ],
 )

@@ -1,0 +1,68 @@
+"""A value from the environment does its work, and is seen nowhere."""
+
+import json
+import warnings
+
+import pytest
+
+import daskjl
+from daskjl.cli.main import main
+from tests.jobs.test_job_files import IN_THIS_THREAD
+from tests.operations.stores import assert_projection_of, random_rows, stored
+
+SECRET = "hunter2"
+JOB = """
+expand_variables = true
+source = "${VAULT}/x.zarr"
+target = "${VAULT}/y.zarr"
+report = "${VAULT}/report.json"
+last_run = "${VAULT}/last.json"
+"""
+
+
+@pytest.fixture(params=["absolute", "relative"])
+def vault(request, tmp_path, monkeypatch):
+    monkeypatch.setenv("VAULT", str(tmp_path / SECRET) if request.param == "absolute" else f"./{SECRET}/")
+    monkeypatch.setenv("WORD", SECRET)
+    stored(tmp_path / SECRET / "x.zarr", random_rows())
+    return tmp_path / SECRET
+
+
+def leaks(folder, *texts):
+    files = [file for file in folder.rglob("*") if file.is_file() and SECRET.encode() in file.read_bytes()]
+    return files + [text for text in texts if SECRET in text]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "k = '${WORD}'",
+        "k = 5\nmethod = '${WORD}'",
+        "like = '${VAULT}/absent'",
+        "k = 5\n[cluster]\nmemory = '${WORD}'",
+        "k = 5\n[cluster]\naddress = '${WORD}://127.0.0.1:1'",
+    ],
+)
+def test_errors_and_tracebacks_name_the_variable(job, vault, tmp_path, capsys, keys):
+    assert main(["run", str(job(JOB + keys)), "--debug"]) == 2
+    assert "${" in json.loads((vault / "last.json").read_text())["error"]
+    out, err = capsys.readouterr()
+    assert "Traceback" in err
+    assert not leaks(tmp_path, out, err)
+
+
+def test_so_do_warnings_and_other_libraries_errors(job, vault):
+    def misbehave(*_):
+        warnings.warn(f"in {vault}", UserWarning, stacklevel=1)
+        raise OSError(f"in {vault}")
+
+    with pytest.warns(UserWarning, match=r"\$\{VAULT\}$"), pytest.raises(daskjl.RunError) as error:
+        daskjl.run(job(JOB + "k = 5" + IN_THIS_THREAD), progress=misbehave)
+    assert error.match(r"Unexpected OSError: in .*\$\{VAULT\}\.$")
+    assert error.value.__suppress_context__
+
+
+def test_unless_asked_for_a_name_stays_as_it_is_with_a_warning(job, tmp_path):
+    with pytest.warns(daskjl.DaskJLWarning, match="add expand_variables = true"):
+        daskjl.run(job("source = 'données.zarr'\ntarget = '${HOME}'\nk = 32" + IN_THIS_THREAD))
+    assert_projection_of(tmp_path / "${HOME}", random_rows())
