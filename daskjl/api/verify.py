@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.entry import public
@@ -24,11 +24,18 @@ def verify(
     pairs: int | None = None,
     confidence: float = 0.95,
     seed: int = 0,
+    neighbours: int | None = None,
+    cache: PathLike | None = None,
     html: PathLike | None = None,
     non_finite: NonFinite | None = None,
+    preprocess: str | Sequence[str] | None = None,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
     client: ClientLike = None,
     progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    target_storage_options: Mapping[str, Any] | None = None,
 ) -> Verification:
     """Measure how much a target distorts the distances between a source's rows.
 
@@ -52,17 +59,33 @@ def verify(
         The probability with which the upper bounds hold.
     seed : int, default 0
         Picks the random pairs. It is not the matrix's seed.
+    neighbours : int, optional
+        Also estimate how many of a row's nearest neighbours are kept, of this many. They are sought among all rows.
+    cache : path or URL, optional
+        A folder for what lets the next verification skip rows that have not changed. It holds source rows, and must
+        lie outside the target. The modes `stream` and `exact` use it.
     html : path, optional
         Write the report here, as one page with charts.
     non_finite : {"error", "zero", "skip"}, optional
         Whether NaN and infinity in the source are an error, count as 0, or leave their rows out. By default as the
         target records, or else an error.
+    preprocess : list of str, or text with commas, optional
+        Steps for each source row before it is compared: unit, total=N, log1p. By default as the target records; give
+        an empty list for a source that has been through them.
+    column : str, optional
+        The column of a table that holds the vectors. By default as the target records.
+    ids : str, optional
+        The column that names the rows. By default as the target records.
+    row_dimension : str, optional
+        The dimension of a cube that gives the rows. By default as the target records.
     client : dask.distributed.Client, optional
         Where to compute: the current client unless given, or else this process's threads.
     progress : callable, optional
         Called as `progress(stage, done, total)`.
     storage_options : mapping, optional
         Options for fsspec, such as an endpoint or credentials.
+    target_storage_options : mapping, optional
+        Options for the target and the cache, where they differ from the source's.
 
     Returns
     -------
@@ -74,7 +97,7 @@ def verify(
     InputError
         For a bad argument, arrays of unequal rows, an incomplete target, or values that have no distance.
     RunError
-        If the cluster or the storage fails, or either array changes meanwhile.
+        If the cluster or the storage fails, or what looks like a violation may be rows that were rewritten meanwhile.
 
     Examples
     --------
@@ -85,17 +108,23 @@ def verify(
     ('certified', 4950)
     """
     from daskjl.execution.choose import runner_for
-    from daskjl.operations.scan import open_rows
-    from daskjl.operations.verify.recorded import open_with_record, verify_as_recorded
+    from daskjl.operations.verify import recorded
     from daskjl.operations.verify.settings import VerifySettings
 
-    settings = VerifySettings(eps, mode, pairs, confidence, seed)
+    settings = VerifySettings(eps, mode, pairs, confidence, seed, cache, neighbours)
     if html is not None:
         from daskjl.reports.page import check_page_path, write_page
 
         check_page_path(html)
-    original, (projected, record) = open_rows(source, storage_options), open_with_record(target, storage_options)
-    report = verify_as_recorded(original, projected, record, settings, runner_for(client, progress), non_finite)
+    target_options = storage_options if target_storage_options is None else target_storage_options
+    projected, record = recorded.open_with_record(target, target_options)
+    raw = recorded.open_as_recorded(
+        source, storage_options, record, column=column, ids=ids, row_dimension=row_dimension
+    )
+    original = recorded.with_steps(raw, projected, record, preprocess)
+    settings = settings.located(original, recorded.places_of(target, projected), target_options)
+    runner = runner_for(client, progress)
+    report = recorded.verify_as_recorded(original, projected, record, settings, runner, non_finite)
     if html is not None:
         write_page(report, html)
     return report

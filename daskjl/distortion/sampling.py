@@ -48,8 +48,8 @@ class Sample:
             per_row = count = min(units, most_anchors, math.isqrt(budget))
             runs = min(units, budget // count)
             positions = generator.integers(rows, size=(runs, 1)) + np.arange(budget // (count * runs))
-            run_rows = _around(skipped, np.sort(positions.ravel() % rows))
-        anchors = _around(skipped, generator.choice(rows, count, replace=False))
+            run_rows = around(skipped, np.sort(positions.ravel() % rows))
+        anchors = around(skipped, generator.choice(rows, count, replace=False))
         slots = np.argsort(anchors)
         return cls(rows, anchors[slots], slots, per_row, key, runs, run_rows)
 
@@ -119,7 +119,7 @@ def find_sorted(known: Dense, rows: Dense) -> tuple[Dense, Dense]:
     return found, positions[found]
 
 
-def _around(skipped: Dense, positions: Dense) -> Dense:
+def around(skipped: Dense, positions: Dense) -> Dense:
     """From positions among the rows that take part to row numbers."""
     rows: Dense = positions + np.searchsorted(skipped - np.arange(len(skipped)), positions, side="right")
     return rows

@@ -28,9 +28,14 @@ class Criteria(NamedTuple):
     precision: float
     """The gap between 1 and the next number of the target's type; 0 for integers."""
 
+    underflow: float = 0.0
+    """The squared distance that rounding can make between two target rows, however short they are."""
+
     @classmethod
-    def of(cls, eps: float | None, target: np.dtype[Any]) -> "Criteria":
-        return cls(eps, float(np.finfo(target).eps) if target.kind == "f" else 0.0)
+    def of(cls, eps: float | None, target: np.dtype[Any], k: int = 1) -> "Criteria":
+        if target.kind != "f":
+            return cls(eps, 0.0)
+        return cls(eps, float(np.finfo(target).eps), k * float(np.finfo(target).smallest_subnormal) ** 2)
 
     @property
     def split(self) -> float:
@@ -90,12 +95,13 @@ class Tally:
         _fill_bins(before, after, len(before), np.array([table.description for table in tables], np.int64), ratio_sum)
         stretched, shrunk, before_bins, after_bins = (table.bins() for table in tables)
         zero = np.flatnonzero(before == 0)
+        split = after[zero] > _rounding(measured, zero, criteria.split) + criteria.underflow
         violating = distortion > (np.inf if criteria.eps is None else criteria.eps)
         return cls(
             pairs=len(before),
             zero_pairs=len(zero),
             violations=int(np.count_nonzero(violating)),
-            split_zero_pairs=int(np.count_nonzero(after[zero] > _rounding(measured, zero, criteria.split))),
+            split_zero_pairs=int(np.count_nonzero(split)),
             rounding_violations=_count_rounding_violations(measured, violating, criteria),
             ratio_sum=float(ratio_sum[0]),
             stretched=stretched,
@@ -203,12 +209,16 @@ def _count_rounding_violations(measured: Measured, violating: Dense, criteria: C
     """Those where rounding is large enough both to matter beside eps and to account for the excess."""
     if criteria.eps is None or criteria.precision <= np.finfo(np.float64).eps:
         return 0
-    error = 8 * criteria.precision
-    most = error**2 * (measured.left.target_lengths.max() + measured.right.target_lengths.max())
+    # Half precision is computed in single and rounded once, so its error has a strict bound. Sums gather more.
+    half = criteria.precision > np.finfo(np.float32).eps
+    error, reach = (0.51 * criteria.precision, 2**0.5) if half else (8 * criteria.precision, 8)
+    most = error**2 * (measured.left.target_lengths.max() + measured.right.target_lengths.max()) + criteria.underflow
     pairs = np.flatnonzero(violating & (measured.before < 10 * most / criteria.eps))
-    before, after, noise = measured.before[pairs], measured.after[pairs], _rounding(measured, pairs, error)
-    excess = np.abs(np.sqrt(after) - np.sqrt(before)) - criteria.eps * np.sqrt(before)
-    return int(np.count_nonzero((before * criteria.eps < 10 * noise) & (excess < 8 * np.sqrt(noise))))
+    before, after = measured.before[pairs], measured.after[pairs]
+    noise = _rounding(measured, pairs, error) + criteria.underflow
+    allowed = np.sqrt(before * np.where(after > before, 1 + criteria.eps, 1 - criteria.eps))
+    excess = np.abs(np.sqrt(after) - allowed)
+    return int(np.count_nonzero((before * criteria.eps < 10 * noise) & (excess < reach * np.sqrt(noise))))
 
 
 def _pick_worst(measured: Measured, distortion: Dense, floor: float) -> Dense:

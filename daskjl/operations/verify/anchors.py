@@ -9,7 +9,7 @@ import scipy.sparse
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.rows import HeldRows
 from daskjl.operations.verify.comparison import ANCHOR_SHARE, Comparison
-from daskjl.operations.verify.reading import Band, Selection
+from daskjl.operations.verify.reading import Band, Selection, rows_decoded
 
 T = TypeVar("T")
 
@@ -29,9 +29,10 @@ def usual_anchor_count(comparison: Comparison) -> int:
 class Anchors:
     """Remembers the last turn, so that asking for the same rows again reads nothing."""
 
-    def __init__(self, comparison: Comparison) -> None:
-        self._comparison = comparison
-        self._room = ANCHOR_SHARE * comparison.memory
+    def __init__(self, comparison: Comparison, share: float = ANCHOR_SHARE, work_per_row: int = 0) -> None:
+        """They may take that share of a task's memory, counting `work_per_row` bytes beside each one's values."""
+        self._comparison, self._work_per_row = comparison, work_per_row
+        self._room = share * comparison.memory
         dense_row = sum(array.columns * array.dtype.itemsize for array in comparison.arrays if not array.sparse)
         self._held = _FEWEST_IN_TURN * dense_row <= self._room
         self._rows: Dense | None = None
@@ -41,17 +42,22 @@ class Anchors:
     def least_band_rows(self) -> int:
         return 1 if self._held else _UNHELD_BAND_ROWS
 
+    def in_turns(self, rows: Dense) -> list[Dense]:
+        sizes = self._comparison.row_bytes(rows) * self._held + self._work_per_row
+        return np.split(rows, np.flatnonzero(np.diff(np.maximum(np.cumsum(sizes) - 1, 0) // self._room)) + 1)
+
+    def hold(self, rows: Dense) -> None:
+        if self._rows is None or not np.array_equal(rows, self._rows):
+            self._rows = self._handle = None
+            self._rows, self._handle = rows, self._gather(rows)
+
     def turns(self, rows: Dense) -> Iterator[int]:
         """Yields each turn's first position in `rows`, and holds that turn in `handle` meanwhile."""
-        cuts = np.zeros(0, np.int64)
-        if self._held:
-            ends = np.cumsum(self._comparison.row_bytes(rows))
-            cuts = np.flatnonzero(np.diff((ends - 1) // self._room)) + 1
-        for first, turn in zip([0, *cuts], np.split(rows, cuts), strict=True):
-            if self._rows is None or not np.array_equal(turn, self._rows):
-                self._rows = self._handle = None
-                self._rows, self._handle = turn, self._gather(turn)
-            yield int(first)
+        first = 0
+        for turn in self.in_turns(rows):
+            self.hold(turn)
+            yield first
+            first += len(turn)
 
     @property
     def handle(self) -> Any:
@@ -67,6 +73,7 @@ class Anchors:
             pieces = runner.keep_all(_read_whole, ((comparison.select(band),) for band in bands))
             for position, _ in runner.map(_arrived, ((piece,) for piece in pieces)):
                 advance(len(bands[position]))
+                comparison.source_rows.add(rows_decoded(comparison.source, bands[position]))
         return kept(comparison, _join, rows, pieces)
 
 

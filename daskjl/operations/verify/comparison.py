@@ -1,8 +1,9 @@
 """Cutting the rows into tasks that fit the workers. No result depends on these cuts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from daskjl.distortion.rows import SEGMENT, spans
 from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.scan import POLICIES, RowReader
-from daskjl.operations.verify.reading import Selection, TargetReader
+from daskjl.operations.scan import POLICIES
+from daskjl.operations.verify.cache import Cache
+from daskjl.operations.verify.reading import RowCount, Selection, SourceReader, TargetReader, counted
 from daskjl.sources.source import Source
 from daskjl.units import size_text
+
+T = TypeVar("T")
 
 # Shares of a task's memory. What is left goes to decoding and to copies in flight.
 ANCHOR_SHARE = 0.3
@@ -23,6 +27,11 @@ BAND_SHARE = 0.25
 WORK_SHARE = 0.2
 
 _TASK_BYTES = 128_000_000
+
+
+def values_per_row(array: Source) -> int:
+    """A sparse entry counts with its index."""
+    return array.columns if array.nonzeros is None else 2 * array.nonzeros // array.rows + 1
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,13 @@ class Comparison:
     """The bytes that the shares refer to: a task's memory, or less if large chunks take more than is left for them."""
 
     skipped: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
+    cache: Cache | None = None
+
+    checksum: bool = False
+    """Whether only the values, and not the sizes and times of files, can tell that rows are unchanged."""
+
+    source_rows: RowCount = field(default_factory=RowCount)
+    """Those that were decoded so far."""
 
     @classmethod
     def of(cls, source: Source, target: Source, non_finite: str, eps: float | None, runner: Runner) -> "Comparison":
@@ -48,9 +64,14 @@ class Comparison:
                 f"{size_text(memory)}. Give each worker more memory or fewer threads, or store it in smaller chunks."
             )
         usable = min(memory, max(int((memory - decoding) / (ANCHOR_SHARE + BAND_SHARE + WORK_SHARE)), memory // 4))
-        return cls(
-            source, target, one_of("non_finite", non_finite, POLICIES), Criteria.of(eps, target.dtype), runner, usable
-        )
+        criteria = Criteria.of(eps, target.dtype, target.columns)
+        return cls(source, target, one_of("non_finite", non_finite, POLICIES), criteria, runner, usable)
+
+    def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
+        """`Runner.map`, counting the source rows that the tasks read through a Selection."""
+        for position, (result, rows) in self.runner.map(counted, ((function, *job) for job in jobs)):
+            self.source_rows.add(rows)
+            yield position, result
 
     @property
     def arrays(self) -> tuple[Source, Source]:
@@ -63,9 +84,7 @@ class Comparison:
 
     @property
     def row_values(self) -> int:
-        """Numbers in a row of both arrays; a sparse entry counts with its index."""
-        widths = (a.columns if a.nonzeros is None else 2 * a.nonzeros // a.rows + 1 for a in self.arrays)
-        return sum(widths)
+        return sum(map(values_per_row, self.arrays))
 
     @property
     def nbytes(self) -> int:
@@ -78,7 +97,7 @@ class Comparison:
     def select(self, rows: Dense) -> Selection:
         span = int(rows[0]), int(rows[-1]) + 1
         # Under `skip`, NaN in a row that takes part has come since the rows were looked through.
-        source = RowReader(self.source.part(*span), "zero" if self.non_finite == "zero" else "error")
+        source = SourceReader(self.source.part(*span), "zero" if self.non_finite == "zero" else "error")
         return Selection(source, TargetReader(self.target.part(*span)), rows, int(BAND_SHARE * self.memory))
 
     def row_bytes(self, rows: Dense) -> Dense:
@@ -104,11 +123,12 @@ class Comparison:
         wanted = min(_TASK_BYTES / (self.nbytes / rows + work_per_row), rows / (3 * self.runner.slots))
         return self.band_height(max(int(WORK_SHARE * self.memory / work_per_row), 1), max(int(wanted), 256), least)
 
-    def bands(self, height: int) -> Iterator[Dense]:
+    def bands(self, height: int, within: range | None = None) -> Iterator[Dense]:
         """The rows that take part."""
-        for band in spans(self.source.rows, height):
+        rows = range(self.source.rows) if within is None else within
+        for band in spans(len(rows), height):
             check_deadline()
-            yield from self._halved_to_fit(self.rows_in(band))
+            yield from self._halved_to_fit(self.rows_in(rows[band.start : band.stop]))
 
     def bands_of(self, rows: Dense, height: int) -> Iterator[Dense]:
         for group in np.split(rows, np.flatnonzero(np.diff(rows // height)) + 1):

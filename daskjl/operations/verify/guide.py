@@ -11,7 +11,7 @@ from daskjl.distortion.differences import Query, pair_distances
 from daskjl.distortion.rows import HeldRows, squared_lengths
 from daskjl.operations.verify.anchors import Anchors, kept, opened, shared
 from daskjl.operations.verify.comparison import Comparison
-from daskjl.operations.verify.reading import Band, Selection
+from daskjl.operations.verify.reading import Band, Selection, rows_decoded
 
 # 40 MB of float64.
 _CENTRE_VALUES = 5_000_000
@@ -55,6 +55,8 @@ def build_guide(comparison: Comparison, anchors: Anchors, rows: Dense, seed: int
     guide = comparison.runner.keep(_cluster, outlines, counts, seed)
     for first in anchors.turns(rows):
         guide = kept(comparison, _add_guides, guide, anchors.handle, first)
+        if isinstance(anchors.handle, Selection):
+            comparison.source_rows.add(rows_decoded(comparison.source, rows))
     return guide
 
 

@@ -4,19 +4,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner
 from daskjl.operations.preflight import require_shared
+from daskjl.operations.verify.cache import Cache
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.exact import check_all_pairs
+from daskjl.operations.verify.exact_cached import check_new_pairs
 from daskjl.operations.verify.findings import Findings
+from daskjl.operations.verify.neighbours import NeighbourSearch
 from daskjl.operations.verify.reading import NonFiniteTargetError
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.sampled import sample_pairs, search_pairs
 from daskjl.operations.verify.settings import VerifySettings, pair_count
-from daskjl.operations.verify.summary import summarise
+from daskjl.operations.verify.summary import steps_of, summarise
 from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
 from daskjl.sources.source import Source
+from daskjl.spelling import option
+from daskjl.storage.location import Location
 
 
 def verify_sources(
@@ -27,18 +34,18 @@ def verify_sources(
     *,
     projection: Mapping[str, Any] | None = None,
     non_finite: str = "error",
+    checksum: bool = False,
 ) -> Verification:
     """`projection` is the `to_dict()` of the matrix that made the target, if known."""
-    if source.rows != target.rows:
-        raise InputError(
-            f"The source {source.name} has {source.rows} rows, but the target {target.name} has {target.rows}. "
-            "Check both paths; if the source has changed, project it again."
-        )
+    check_same_rows(source, target)
     if non_finite != "skip":
         settings.check_budget(source.rows)
     comparison = Comparison.of(source, target, non_finite, settings.eps, runner)
+    cache = open_cache(settings, source, target.location, target.dtype, target.columns, non_finite)
+    comparison = replace(comparison, cache=cache, checksum=checksum)
     for array in comparison.arrays:
         require_shared(runner, array)
+        array.compute_shared(runner.compute, runner.memory)
     if non_finite == "skip":
         comparison = replace(comparison, skipped=rows_to_skip(comparison))
         if not comparison.rows:
@@ -46,24 +53,57 @@ def verify_sources(
         settings.check_budget(comparison.rows)
 
     mode, budget = settings.resolve(comparison.rows, comparison.row_values)
+    neighbours = None
+    if settings.neighbours is not None and comparison.rows > 1:
+        neighbours = NeighbourSearch(comparison, settings.neighbours, settings.seed)
     try:
-        findings = replace(_check(comparison, mode, budget, settings), rows_skipped=len(comparison.skipped))
+        findings = _check(comparison, mode, budget, settings, neighbours)
+        recall = neighbours.recall(settings.confidence) if neighbours else None
     except NonFiniteTargetError as error:
         raise blame(comparison, error) from None
     # A store that has vanished reads as its fill value.
     for array in comparison.arrays:
         array.check_unchanged()
 
-    fits = projection is not None and (projection.get("d"), projection["k"]) == (source.columns, target.columns)
-    method = projection["method"] if projection is not None and fits else None
-    report = summarise(source, target, settings, mode, findings, method=method, non_finite=non_finite)
+    findings = replace(
+        findings,
+        rows_skipped=findings.rows_skipped or len(comparison.skipped),
+        source_rows_read=findings.source_rows_read + round(comparison.source_rows.total),
+    )
+    report = summarise(
+        source, target, settings, mode, findings, projection=projection, non_finite=non_finite, recall=recall
+    )
     if report.split_zero_pairs:
         warn(report.split_warning())
     return report
 
 
-def _check(comparison: Comparison, mode: str, budget: int, settings: VerifySettings) -> Findings:
+def check_same_rows(source: Source, target: Source) -> None:
+    if source.rows != target.rows:
+        raise InputError(
+            f"The source {source.name} has {source.rows} rows, but the target {target.name} has {target.rows}. "
+            "Check both paths; if the source has changed, project it again."
+        )
+
+
+def open_cache(
+    settings: VerifySettings, source: Source, target: Location | None, dtype: np.dtype[Any], k: int, non_finite: str
+) -> Cache | None:
+    """`dtype` and `k` are the target's."""
+    if not isinstance(root := settings.located(source, [target] if target else [], None).cache, Location):
+        return None
+    values = source.columns, source.dtype, source.sparse, dict(source.options), steps_of(source), non_finite
+    return Cache.for_target(root, target, settings.eps, dtype, k, *values)
+
+
+def _check(
+    comparison: Comparison, mode: str, budget: int, settings: VerifySettings, neighbours: NeighbourSearch | None
+) -> Findings:
     if budget == pair_count(comparison.rows):
+        if comparison.cache is not None:
+            return check_new_pairs(comparison, comparison.cache.of("exact"))
         tally = check_all_pairs(comparison)
         return Findings(tally, tally)
-    return (sample_pairs if mode == "sample" else search_pairs)(comparison, budget, settings)
+    if comparison.cache is not None:
+        warn(f"The mode {mode} has no use for {option('cache')}: only stream and exact keep anything.")
+    return (sample_pairs if mode == "sample" else search_pairs)(comparison, budget, settings, neighbours)

@@ -2,21 +2,28 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import look_for_absent_chunks
+from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.scan import open_rows
-from daskjl.operations.verify.operation import verify_sources
+from daskjl.operations.verify.changes import Watch
+from daskjl.operations.verify.operation import check_same_rows, verify_sources
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.sources.source import Source
+from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
 from daskjl.targets.array import TargetArray, read_record
 from daskjl.targets.receipts import honoured_receipts
 from daskjl.targets.record import Record
+from daskjl.transforms.preprocess import parse_steps
 
 
 def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:
@@ -35,6 +42,41 @@ def open_with_record(target: object, storage_options: Mapping[str, Any] | None) 
     return opened, record
 
 
+def places_of(target: object, opened: Source) -> list[Location]:
+    """Where its values lie, and what the caller named, which may be the group around them."""
+    return opened.reads_from() + ([Location.parse(target)] if isinstance(target, str | os.PathLike) else [])
+
+
+def open_as_recorded(
+    source: object, storage_options: Mapping[str, Any] | None, record: Record | None, **selection: str | None
+) -> Source:
+    """With the recorded column, ids and row dimension, unless others are given or this source has no such thing."""
+    given = {name: value for name, value in selection.items() if value is not None}
+    options = (record.source.get("options") if record else None) or {}
+    recorded = {name: options[name] for name in selection if name in options}
+    try:
+        return open_rows(source, storage_options, **recorded | given)
+    except InputError:
+        # The same values may have been copied to another format, or without their names.
+        for dropped in ({"ids"} & recorded.keys(), recorded.keys()):
+            with suppress(InputError):
+                if dropped := set(dropped) - given.keys():
+                    kept = {name: value for name, value in (recorded | given).items() if name not in dropped}
+                    opened = open_rows(source, storage_options, **kept)
+                    if all(getattr(opened, name) is None for name in dropped - {"ids"}):
+                        return opened
+        raise
+
+
+def with_steps(source: Source, target: Source, record: Record | None, preprocess: object) -> Source:
+    """None stands for the recorded steps. No steps at all are for a source that has been through them already."""
+    recorded = parse_steps(record.projection.get("preprocess") if record else None)
+    steps = recorded if preprocess is None else parse_steps(preprocess)
+    if steps and recorded and steps != recorded:
+        warn(f"The target was projected after {', '.join(recorded)}, not after {', '.join(steps)}.")
+    return preprocessed(source, steps, np.float64 if target.dtype == np.float64 else None)
+
+
 def verify_as_recorded(
     source: Source,
     target: Source,
@@ -46,7 +88,18 @@ def verify_as_recorded(
     if record is not None:
         settings, non_finite = replace(settings, eps=settings.eps or record.eps), non_finite or record.non_finite
     projection = record.projection if record else None
-    report = verify_sources(source, target, settings, runner, projection=projection, non_finite=non_finite or "error")
+    check_same_rows(source, target)
+    watches = [Watch(array, runner) for array in (source, target)]
+    try:
+        report = verify_sources(
+            source, target, settings, runner, projection=projection, non_finite=non_finite or "error"
+        )
+    except InputError:
+        for watch in watches:
+            watch.refuse_if_rewritten()
+        raise
+    for watch in watches if report.verdict == "violated" else ():
+        watch.refuse_if_rewritten(report)
     for array in (source, target):
         look_for_absent_chunks(array, runner)
     if record is None or (row := _changed_worst_row(report, source, target, record)) is None:
@@ -75,7 +128,7 @@ def _changed_worst_row(report: Verification, source: Source, target: Source, rec
     """Without this, the report would blame the matrix, and suggest a larger k."""
     if report.verdict != "violated" or report.worst is None or source.location is None or target.location is None:
         return None
-    node = node_at(target.location) if record.source["identity"] == source.identity() else None
+    node = node_at(target.location) if source.is_known_as(record.source["identity"]) else None
     if node is None or (array := TargetArray.from_node(target.location, node)) is None:
         return None
     for row in (report.worst.i, report.worst.j):

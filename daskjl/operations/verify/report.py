@@ -1,7 +1,7 @@
 """What a verification found."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from daskjl.operations.result import Result
@@ -32,6 +32,10 @@ class Pair:
     ratio: float
     distortion: float
 
+    i_id: str | None = None
+    j_id: str | None = None
+    """The rows' names, where the source has any."""
+
 
 @dataclass(frozen=True)
 class FrequentRow:
@@ -39,6 +43,7 @@ class FrequentRow:
 
     row: int
     pairs: int
+    id: str | None = None
 
 
 @dataclass(frozen=True)
@@ -120,6 +125,28 @@ class Verification(Result):
     version: str = "0.1.0"
     """Of the daskjl that made it. Release 1 recorded none."""
 
+    date: str | None = None
+    """The day on which it was made, in UTC."""
+
+    matrix_seed: int | None = None
+    dtype: str | None = None
+    """Of the target."""
+
+    preprocess: tuple[str, ...] = ()
+    """The steps that the source's rows went through before they were compared."""
+
+    source_rows_read: int | None = field(default=None, compare=False)
+    """Decoded for this verification alone, repeats included. It tells the cost, which may depend on the cluster."""
+
+    rows_reused: int = field(default=0, compare=False)
+    """Rows whose part of the verification came from the cache."""
+
+    neighbours: int | None = None
+    recall: float | None = None
+    recall_interval: tuple[float, float] | None = None
+    recall_queries: int | None = None
+    """The share of a row's nearest `neighbours` that the target keeps, from that many rows as queries."""
+
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Verification":
         """The inverse of `to_dict`, of any version. Only a missing key that has no default is an error."""
@@ -152,7 +179,8 @@ class Verification(Result):
             if self.pairs_total == 0:
                 return "There is no pair of rows to compare."
             return f"No distance to distort: each of the {checked} checked joins equal rows."
-        found = f"the worst, rows {worst.i:,} and {worst.j:,}, has distortion {worst.distortion:.4g}"
+        found = f"the worst, rows {_row(worst.i, worst.i_id)} and {_row(worst.j, worst.j_id)}, has distortion"
+        found += f" {worst.distortion:.4g}"
         if self.verdict == "violated":
             return f"Violated: eps {self.eps:g} is exceeded by {self.violations:,} of {checked} checked; {found}."
         if self.verdict == "certified":
@@ -164,10 +192,12 @@ class Verification(Result):
     def facts(self) -> list[tuple[str, str]]:
         skipped = f", {self.rows_skipped:,} of them skipped" if self.non_finite == "skip" else ""
         share = _percent(self.pairs_checked / self.pairs_total if self.pairs_total else 1)
-        facts = [
-            ("data", f"{self.rows:,} rows{skipped}, {self.d:,} columns to {self.k:,}"),
-            ("pairs checked", f"{self.pairs_checked:,} of {self.pairs_total:,} ({share}), mode {self.mode}"),
-        ]
+        steps = f", after {', '.join(self.preprocess)}" if self.preprocess else ""
+        facts = [("data", f"{self.rows:,} rows{skipped}, {self.d:,} columns to {self.k:,}{steps}")]
+        if self.method is not None:
+            seed = "" if self.matrix_seed is None else f", seed {self.matrix_seed}"
+            facts.append(("matrix", f"{self.method}{seed}" + (f", stored as {self.dtype}" if self.dtype else "")))
+        facts.append(("pairs checked", f"{self.pairs_checked:,} of {self.pairs_total:,} ({share}), mode {self.mode}"))
         if self.zero_pairs:
             facts.append(("zero pairs", f"{self.zero_pairs:,} (equal source rows, which have no ratio)"))
         if self.ratio_mean is not None:
@@ -175,20 +205,26 @@ class Verification(Result):
             facts.append(("ratio", f"mean {self.ratio_mean:.4g}; 98% lie between {low:.4g} and {high:.4g}"))
         facts += self._rate_facts() + self._worst_facts()
         if self.frequent_rows:
-            rows = ", ".join(f"{entry.row:,} ({entry.pairs:,})" for entry in self.frequent_rows[:3])
-            facts.append(("frequent rows", f"{rows} among the {self.frequent_rows_among:,} worst pairs"))
-        return facts
+            rows = ", ".join(f"{_row(entry.row, entry.id)} in {entry.pairs:,}" for entry in self.frequent_rows[:3])
+            facts.append(("frequent rows", f"{rows} of the {self.frequent_rows_among:,} worst pairs"))
+        return facts + self._recall_facts() + self._run_facts()
 
     def remarks(self) -> list[str]:
         remarks = []
         if self.verdict == "no-violation-found" and self.pairs_checked < self.pairs_total:
             remarks.append(f"A sample cannot certify: only {option('mode', 'exact')} checks every pair.")
+        if self.worst_upper_basis == "extrapolated":
+            remarks.append(
+                "The worst of all pairs is only extrapolated from those checked. That is a guess and no guarantee: "
+                "a few odd pairs, such as near-duplicates, may be far worse."
+            )
         if self.verdict == "measured" and self.worst is not None:
             remarks.append(f"No eps is known, so nothing can violate. Give {option('eps')} for a verdict.")
         if self.rounding_violations:
+            wider = "float32" if self.dtype == "float16" else "float64"
             remarks.append(
-                f"In {self.rounding_violations:,} of the violating pairs the rows are so close, beside their length, "
-                f"that rounding in the target can explain it. Project again with {option('dtype', 'float64')}."
+                f"In {self.rounding_violations:,} of the violating pairs the rows are so close that rounding to "
+                f"{self.dtype or 'the target'} can explain it. Project again with {option('dtype', wider)}."
             )
         if self.split_zero_pairs:
             remarks.append(self.split_warning())
@@ -218,19 +254,41 @@ class Verification(Result):
         facts = [("worst found", f"{self.worst.distortion:.4g} (ratio {self.worst.ratio:.4g})")]
         if self.worst_upper_basis != "exact" and self.worst_estimate is not None:
             text = f"{self.worst_estimate:.4g} estimated"
-            if self.worst_upper is not None:
-                basis = "by theory" if self.worst_upper_basis == "theory" else "extrapolated from the sample"
-                text += f", at most {self.worst_upper:.4g} ({self._confidence_text()}, {basis})"
+            if self.worst_upper is not None and self.worst_upper_basis == "theory":
+                text += f", at most {self.worst_upper:.4g} ({self._confidence_text()}, by theory, rounding aside)"
+            elif self.worst_upper is not None:
+                text += f", perhaps up to {self.worst_upper:.4g} (extrapolated, not proven)"
             facts.append(("worst of all", text))
         return facts
+
+    def _recall_facts(self) -> list[tuple[str, str]]:
+        if self.recall is None or self.recall_interval is None:
+            return []
+        low, high = self.recall_interval
+        basis = f"{low:.3f} to {high:.3f} with {self._confidence_text()}, from {self.recall_queries:,} queries"
+        kept = f"{self.recall:.3f} of a row's {self.neighbours} nearest neighbours are kept"
+        return [("recall", f"{kept} ({'every row was a query' if low == high else basis})")]
+
+    def _run_facts(self) -> list[tuple[str, str]]:
+        made = ("verified", f"on {self.date} by daskjl {self.version}" if self.date else f"by daskjl {self.version}")
+        if self.source_rows_read is None:
+            return [made]
+        read = f"{self.source_rows_read:,} ({self.source_rows_read / self.rows:.3g} times the source)"
+        reused = f"; the cache stood in for {self.rows_reused:,}" if self.rows_reused else ""
+        return [("source rows read", read + reused), made]
 
     def _confidence_text(self) -> str:
         return f"{100 * self.confidence:g}% confidence"
 
 
 def _from_known_keys(kind: type[T], stored: Mapping[str, Any]) -> T:
-    known = {field.name: stored[field.name] for field in fields(kind) if field.name in stored}  # type: ignore[arg-type]
+    known = {each.name: stored[each.name] for each in fields(kind) if each.name in stored}  # type: ignore[arg-type]
     return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in known.items()})
+
+
+def _row(number: int, name: str | None) -> str:
+    """A name is quoted, so that no character in it can pass for ours or steer a terminal."""
+    return f"{number:,}" if name is None else f"{number:,} ({name!r})"
 
 
 def _percent(share: float) -> str:

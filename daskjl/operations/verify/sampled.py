@@ -15,6 +15,7 @@ from daskjl.operations.verify.anchors import Anchors, opened, shared, usual_anch
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.guide import Guide, build_guide
+from daskjl.operations.verify.neighbours import NeighbourSearch
 from daskjl.operations.verify.reading import Band, Selection
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.operations.verify.unmeasurable import check_target
@@ -25,20 +26,24 @@ _RANDOM_SHARE = 0.2
 _LEAST_RANDOM_PER_ROW = 4
 
 
-def sample_pairs(comparison: Comparison, budget: int, settings: VerifySettings) -> Findings:
+def sample_pairs(
+    comparison: Comparison, budget: int, settings: VerifySettings, neighbours: NeighbourSearch | None
+) -> Findings:
     sample = Sample.draw(comparison.rows, comparison.skipped, budget, usual_anchor_count(comparison), settings.seed)
     if sample.run_rows is not None:
         check_target(comparison)
-    return _check_random(comparison, Anchors(comparison), sample, None, settings.confidence)[0]
+    return _check_random(comparison, Anchors(comparison), sample, None, settings.confidence, neighbours)[0]
 
 
-def search_pairs(comparison: Comparison, budget: int, settings: VerifySettings) -> Findings:
+def search_pairs(
+    comparison: Comparison, budget: int, settings: VerifySettings, neighbours: NeighbourSearch | None
+) -> Findings:
     """Four passes: read anchors, stream past them, read the extreme rows, stream past those."""
     usual, anchors = usual_anchor_count(comparison), Anchors(comparison)
     random_pairs = max(int(_RANDOM_SHARE * budget), _LEAST_RANDOM_PER_ROW * comparison.rows)
     sample = Sample.draw(comparison.rows, comparison.skipped, random_pairs, usual, settings.seed)
     guide = build_guide(comparison, anchors, sample.anchors[sample.slots < usual], settings.seed)
-    random, profiles = _check_random(comparison, anchors, sample, guide, settings.confidence)
+    random, profiles = _check_random(comparison, anchors, sample, guide, settings.confidence, neighbours)
     del guide
 
     rows = comparison.rows_in(range(comparison.source.rows))
@@ -52,28 +57,32 @@ def search_pairs(comparison: Comparison, budget: int, settings: VerifySettings) 
 
 
 def _check_random(
-    comparison: Comparison, anchors: Anchors, sample: Sample, guide: Any, confidence: float
+    comparison: Comparison,
+    anchors: Anchors,
+    sample: Sample,
+    guide: Any,
+    confidence: float,
+    neighbours: NeighbourSearch | None,
 ) -> tuple[Findings, list[Profile]]:
     """The rare pair that was drawn twice counts twice in the rate."""
     work = sample.per_row * _BYTES_PER_PAIR + (0 if guide is None else _BYTES_PER_PROFILE)
-    height = comparison.streaming_height(work, anchors.least_band_rows)
     streamed = None if sample.run_rows is None else np.unique(sample.run_rows)
     count = comparison.rows if streamed is None else len(streamed)
     design = shared(comparison, sample)
     tally, draws, violating = Tally(), 0, 0
     profiles: dict[int, Profile] = {}
     for first in anchors.turns(sample.anchors):
+        run, turn_work, turn_guide = comparison.map, work, guide if first == 0 else None
+        if neighbours is not None and streamed is None and first == 0:
+            run, turn_work = neighbours.alongside, work + neighbours.work_per_row
+        height = comparison.streaming_height(turn_work, anchors.least_band_rows)
         bands = comparison.bands(height) if streamed is None else comparison.bands_of(streamed, height)
-        turn_guide = guide if first == 0 else None
         jobs = (
             (comparison.select(rows), anchors.handle, first, design, turn_guide, comparison.criteria) for rows in bands
         )
-        with comparison.runner.progress.stage(
-            "Sampling pairs", count, nbytes=comparison.nbytes * count // comparison.rows
-        ) as step:
-            for position, (rows, part, part_draws, part_violating, profile) in comparison.runner.map(
-                _sample_band, jobs
-            ):
+        nbytes = comparison.nbytes * count // comparison.rows
+        with comparison.runner.progress.stage("Sampling pairs", count, nbytes=nbytes) as step:
+            for position, (rows, part, part_draws, part_violating, profile) in run(_sample_band, jobs):
                 tally, draws, violating = tally + part, draws + part_draws, violating + part_violating
                 if profile is not None:
                     profiles[position] = profile
@@ -83,9 +92,14 @@ def _check_random(
 
 
 def _sample_band(
-    selection: Selection, held: Band | Selection, first: int, sample: Sample, guide: Guide | None, criteria: Criteria
+    selection: Band | Selection,
+    held: Band | Selection,
+    first: int,
+    sample: Sample,
+    guide: Guide | None,
+    criteria: Criteria,
 ) -> tuple[int, Tally, int, int, Profile | None]:
-    band, anchors = selection.open(), opened(held)
+    band, anchors = opened(selection), opened(held)
     i, j, draws = sample.pairs(band.rows)
     in_turn = (j >= first) & (j < first + len(anchors.rows))
     i, j, draws = i[in_turn], j[in_turn] - first, draws[in_turn]
@@ -119,7 +133,7 @@ def _check_guided(
         )
         nbytes = comparison.nbytes * len(rows) // comparison.rows
         with comparison.runner.progress.stage("Searching for the worst pair", len(rows), nbytes=nbytes) as step:
-            for _, (count, part) in comparison.runner.map(_check_guided_band, jobs):
+            for _, (count, part) in comparison.map(_check_guided_band, jobs):
                 tally += part
                 step(count)
     return tally

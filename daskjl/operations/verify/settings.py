@@ -1,20 +1,26 @@
 """What to check, and the mode and budget that follow for given data. Nothing here depends on the cluster."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from daskjl.checks import fraction, one_of, valid_seed, whole_number
-from daskjl.choices import Mode
+from daskjl.choices import Mode, PathLike
 from daskjl.distortion.sampling import LEAST_PAIRS
 from daskjl.errors import InputError
+from daskjl.operations.verify.comparison import values_per_row
+from daskjl.sources.source import Source
 from daskjl.spelling import option
+from daskjl.storage import files
+from daskjl.storage.location import Location
 
 MODES = get_args(Mode)
 
 SAMPLE_PAIRS = 1_000_000
 SEARCH_PAIRS_PER_ROW = 64
 LEAST_SEARCH_PAIRS_PER_ROW = 8
+_MOST_NEIGHBOURS = 1000
 
 # Some tens of seconds on one core.
 _CHEAP_PAIRS = 100_000_000
@@ -28,6 +34,8 @@ class VerifySettings:
     pairs: int | None = None
     confidence: float = 0.95
     seed: int = 0
+    cache: PathLike | Location | None = None
+    neighbours: int | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -36,20 +44,47 @@ class VerifySettings:
             "pairs": None if self.pairs is None else whole_number("pairs", self.pairs),
             "confidence": fraction("confidence", self.confidence),
             "seed": valid_seed(self.seed),
+            "neighbours": None if self.neighbours is None else whole_number("neighbours", self.neighbours),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if (self.neighbours or 0) > _MOST_NEIGHBOURS:
+            raise InputError(f"{option('neighbours')} must be at most {_MOST_NEIGHBOURS}, not {self.neighbours}.")
+        if not isinstance(self.cache, str | os.PathLike | Location | None):
+            raise InputError(f"{option('cache')} must be the path or URL of a folder, not {self.cache!r}.")
+
+    def located(
+        self, source: Source, targets: Iterable[Location], storage_options: Mapping[str, Any] | None
+    ) -> "VerifySettings":
+        """With the cache as a Location, unless that is no place for one."""
+        if self.cache is None or isinstance(self.cache, Location):
+            return self
+        cache, cure = Location.parse(self.cache, storage_options), f"Give {option('cache')} a folder of its own."
+        for target in targets:
+            if target in (cache, *cache.ancestors):
+                raise InputError(
+                    f"The cache {cache} lies inside the target {target}. It holds source rows, which must not "
+                    f"travel with the target. {cure}"
+                )
+        for place in source.reads_from():
+            if place in (cache, *cache.ancestors):
+                raise InputError(f"The cache {cache} lies inside the source {place}, which it would change. {cure}")
+        if cache.is_web or (cache.is_local and any(map(files.is_file, [cache, *cache.ancestors]))):
+            raise InputError(f"The cache {cache} is no folder that can be written. {cure}")
+        return replace(self, cache=cache)
 
     def to_record(self) -> dict[str, Any]:
-        """What a target keeps beside its verification."""
-        return asdict(self)
+        """What a target keeps beside its verification. Where the cache lies is not for those who get the target."""
+        return {**vars(self), "cache": self.cache is not None}
 
     def matches(self, recorded: object) -> bool:
         """Whether `to_record` of any version means these settings. A key that it lacks had its default."""
         if not isinstance(recorded, Mapping):
             return False
-        defaults = VerifySettings().to_record()
-        return all(recorded.get(name, defaults[name]) == value for name, value in self.to_record().items())
+        defaults, wanted = VerifySettings().to_record(), self.to_record()
+        if self.cache is None:  # a new cache must be filled, but one that is given up changes nothing
+            del wanted["cache"]
+        return all(recorded.get(name, defaults[name]) == value for name, value in wanted.items())
 
     def check_budget(self, rows: int) -> None:
         least = _least_pairs(self.mode, rows)
@@ -59,6 +94,10 @@ class VerifySettings:
                 f"A budget of {self.pairs} pairs is too small for mode {self.mode} on {rows} rows. "
                 f"The least that would do is {option('pairs', least)}{other}."
             )
+
+    def cheapest(self, source: Source, k: int) -> "VerifySettings":
+        """With the mode that `auto` stands for, on a dense target of k columns."""
+        return replace(self, mode=self.resolve(source.rows, values_per_row(source) + k)[0])
 
     def resolve(self, rows: int, row_values: int) -> tuple[str, int]:
         """The mode and budget for rows that hold `row_values` numbers in source and target together."""

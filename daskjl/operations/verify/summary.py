@@ -1,6 +1,8 @@
 """From tallies to the report."""
 
 from collections import Counter
+from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ from daskjl.distortion.bins import Spread
 from daskjl.distortion.diagnosis import diagnose
 from daskjl.distortion.extremes import Shape, worst_bound, worst_estimate
 from daskjl.distortion.tally import Tally
+from daskjl.execution.runner import with_retries
 from daskjl.operations.result import rounded
 from daskjl.operations.verify.findings import Findings
+from daskjl.operations.verify.neighbours import Recall
 from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings
+from daskjl.sources.ids import as_text
 from daskjl.sources.source import Source
 from daskjl.version import __version__
 
@@ -22,17 +27,29 @@ _LISTED = 10
 
 
 def summarise(
-    source: Source, target: Source, settings: VerifySettings, mode: str, findings: Findings, **context: Any
+    source: Source,
+    target: Source,
+    settings: VerifySettings,
+    mode: str,
+    findings: Findings,
+    *,
+    projection: Mapping[str, Any] | None,
+    non_finite: str,
+    recall: Recall | None = None,
 ) -> Verification:
-    """`context` holds the fields `method` and `non_finite`."""
     checked, unbiased = findings.checked, findings.unbiased
-    shape = Shape(source.rows - findings.rows_skipped, source.columns, target.columns, context["method"])
-    worst = tuple(Pair(*record) for record in checked.worst[:_LISTED].tolist())
+    fits = projection is not None and (projection.get("d"), projection["k"]) == (source.columns, target.columns)
+    matrix = projection if projection is not None and fits else {}
+    shape = Shape(source.rows - findings.rows_skipped, source.columns, target.columns, matrix.get("method"))
+    involved = Counter(np.sort(np.concatenate([checked.worst["i"], checked.worst["j"]])).tolist())
+    frequent = [(row, pairs) for row, pairs in involved.most_common(_LISTED) if pairs > 1]
+    listed = checked.worst[:_LISTED].tolist()
+    names = _names(source, [row for pair in listed for row in pair[:2]] + [row for row, _ in frequent])
+    worst = tuple(Pair(i, j, ratio, distortion, names.get(i), names.get(j)) for i, j, ratio, distortion in listed)
     extremes = _extremes(findings, shape, mode, settings.confidence)
     diagnosis = suggested_k = None
     if settings.eps is not None and (checked.violations or checked.split_zero_pairs):
         diagnosis, suggested_k = diagnose(checked, unbiased, extremes["worst_estimate"], settings.eps, shape)
-    involved = Counter(np.sort(np.concatenate([checked.worst["i"], checked.worst["j"]])).tolist())
     return Verification(
         rows=source.rows,
         eps=settings.eps,
@@ -51,18 +68,44 @@ def summarise(
         rows_skipped=findings.rows_skipped,
         unbiased_pairs=unbiased.pairs,
         worst_pairs=worst,
-        frequent_rows=tuple(FrequentRow(*entry) for entry in involved.most_common(_LISTED) if entry[1] > 1),
+        frequent_rows=tuple(FrequentRow(row, pairs, names.get(row)) for row, pairs in frequent),
         frequent_rows_among=len(checked.worst),
         split_zero_pairs=checked.split_zero_pairs,
         rounding_violations=checked.rounding_violations,
         suggested_k=suggested_k,
         diagnosis=diagnosis,
         version=__version__,
-        **context,
+        date=datetime.now(UTC).date().isoformat(),
+        method=shape.method,
+        matrix_seed=matrix.get("seed"),
+        dtype=target.dtype.name,
+        preprocess=steps_of(source),
+        non_finite=non_finite,
+        source_rows_read=findings.source_rows_read,
+        rows_reused=findings.rows_reused,
+        neighbours=settings.neighbours,
+        **_recall(recall),
         **extremes,
         **_violations(findings, shape.pairs, settings.eps),
         **_distributions(unbiased),
     )
+
+
+def steps_of(source: Source) -> tuple[str, ...]:
+    return tuple(source.preprocessor.steps) if hasattr(source, "preprocessor") else ()
+
+
+def _names(source: Source, rows: list[int]) -> dict[int, str]:
+    if source.ids is None or not rows:
+        return {}
+    return dict(zip(rows, as_text(with_retries(source.ids.take, np.array(rows))), strict=True))
+
+
+def _recall(recall: Recall | None) -> dict[str, Any]:
+    if recall is None:
+        return {}
+    interval = tuple(map(rounded, recall.interval))
+    return {"recall": rounded(recall.mean), "recall_interval": interval, "recall_queries": recall.queries}
 
 
 def _violations(findings: Findings, total: int, eps: float | None) -> dict[str, Any]:

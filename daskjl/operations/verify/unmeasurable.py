@@ -25,6 +25,7 @@ def rows_to_skip(comparison: Comparison) -> Dense:
             for position, rows in comparison.runner.map(_non_finite_rows, jobs):
                 found.append(rows)
                 advance(min(height, source.rows - position * height))
+        comparison.source_rows.add(source.rows)
     return np.sort(np.concatenate(found))
 
 

@@ -62,6 +62,12 @@ class SmallRunner(ThreadRunner):
         return self._task_bytes
 
 
+def figures(report):
+    """What must not depend on how, where or when the rows were read."""
+    circumstances = "source", "target", "source_rows_read", "rows_reused", "date"
+    return {key: value for key, value in report.to_dict().items() if key not in circumstances}
+
+
 def stored(path, values, chunks):
     zarr.create_array(path, data=values, chunks=chunks)
     return path

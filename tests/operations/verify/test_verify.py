@@ -13,7 +13,7 @@ from benchmarks.verifier_data import draw, gaussian_image
 from daskjl import InputError, verify
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
-from tests.operations.verify.reference import MODES, SmallRunner, Truth, every_mode, stored
+from tests.operations.verify.reference import MODES, SmallRunner, Truth, every_mode, figures, stored
 
 
 @pytest.fixture
@@ -24,10 +24,6 @@ def source():
 @pytest.fixture
 def target(source):
     return gaussian_image(source, 128, 0)
-
-
-def figures(report):
-    return {key: value for key, value in report.to_dict().items() if key not in ("source", "target")}
 
 
 @every_mode

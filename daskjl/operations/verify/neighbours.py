@@ -1,0 +1,114 @@
+"""Recall over the whole corpus: every row streams past uniformly drawn queries."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.distortion.all_pairs import Distances
+from daskjl.distortion.gram import SLAB
+from daskjl.distortion.recall import Nearest, mean_interval
+from daskjl.distortion.sampling import around
+from daskjl.operations.verify.anchors import Anchors, opened
+from daskjl.operations.verify.comparison import Comparison
+from daskjl.operations.verify.reading import Band, Selection
+
+T = TypeVar("T")
+
+_FIRST_DRAWS = 1000
+_MOST_DRAWS = 20_000
+_HALF_WIDTH = 0.02
+_BYTES_PER_PAIR = 64
+
+# Of a task's memory, beside the anchors' share.
+_QUERY_SHARE = 0.15
+
+
+class Recall(NamedTuple):
+    mean: float
+    interval: tuple[float, float]
+    queries: int
+
+
+class NeighbourSearch:
+    """Finds the `count` nearest rows of the queries in both arrays, in another's pass over all rows or in its own."""
+
+    def __init__(self, comparison: Comparison, count: int, seed: int) -> None:
+        self._comparison, self._count = comparison, min(count, comparison.rows - 1)
+        self._generator = np.random.default_rng([seed, 2])
+        # Products are taken of float64 copies.
+        self._slab_bytes = 16 * min(SLAB, max(array.columns for array in comparison.arrays))
+        self._anchors = Anchors(comparison, _QUERY_SHARE, self._slab_bytes)
+        self._draws = self._drawn(np.zeros(0, np.int64), _FIRST_DRAWS)
+        self._recalls: dict[int, float] = {}
+
+    @property
+    def work_per_row(self) -> int:
+        """The bytes that `alongside` adds to a task for each row of its band."""
+        return self._work_per_row(len(self._anchors.in_turns(self._waiting())[0]))
+
+    def alongside(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
+        """Like `Comparison.map`, for jobs that begin with a Selection and cover each row once. It arrives opened.
+
+        Serves as many queries as the workers can hold.
+        """
+        queries = self._anchors.in_turns(self._waiting())[0]
+        self._anchors.hold(queries)
+        nearest = Nearest(len(queries), self._count)
+        joined = ((self._anchors.handle, self._count, nearest.limits(), function, *job) for job in jobs)
+        for position, (found, result) in self._comparison.map(_search_and_call, joined):
+            nearest += found
+            yield position, result
+        self._recalls.update(zip(queries.tolist(), nearest.recalls().tolist(), strict=True))
+
+    def recall(self, confidence: float) -> Recall:
+        """Where the rows' recalls vary so much that the interval is wide, more queries take another pass."""
+        first = self._estimate(confidence)
+        half_width = (first.interval[1] - first.interval[0]) / 2
+        if half_width <= 1.1 * _HALF_WIDTH:
+            return first
+        wanted = math.ceil(len(self._draws) * (half_width / _HALF_WIDTH) ** 2)
+        self._draws = self._drawn(self._draws, min(wanted, _MOST_DRAWS))
+        return self._estimate(confidence)
+
+    def _estimate(self, confidence: float) -> Recall:
+        comparison = self._comparison
+        while len(self._waiting()):
+            height = comparison.streaming_height(self.work_per_row, self._anchors.least_band_rows)
+            jobs = ((comparison.select(rows),) for rows in comparison.bands(height))
+            stage = comparison.runner.progress.stage("Finding neighbours", comparison.rows, nbytes=comparison.nbytes)
+            with stage as advance:
+                for _, rows in self.alongside(_row_count, jobs):
+                    advance(rows)
+        shares = np.array([self._recalls[row] for row in self._draws.tolist()])
+        mean = float(shares.mean())
+        interval = (mean, mean) if len(shares) == comparison.rows else mean_interval(shares, confidence)
+        return Recall(mean, interval, len(self._recalls))
+
+    def _drawn(self, draws: Dense, total: int) -> Dense:
+        """Independent draws, so a row may come twice; or each row once, if there are no more than that."""
+        rows, skipped = self._comparison.rows, self._comparison.skipped
+        if total >= rows:
+            return around(skipped, np.arange(rows))
+        return np.concatenate([draws, around(skipped, self._generator.integers(rows, size=total - len(draws)))])
+
+    def _waiting(self) -> Dense:
+        return np.setdiff1d(self._draws, np.array(list(self._recalls), np.int64))
+
+    def _work_per_row(self, queries: int) -> int:
+        return queries * _BYTES_PER_PAIR + self._slab_bytes
+
+
+def _search_and_call(
+    held: Band | Selection, count: int, limits: Dense, function: Callable[..., T], selection: Selection, *rest: Any
+) -> tuple[Nearest, T]:
+    queries, band = opened(held), selection.open()
+    result = function(band, *rest)
+    before, after = Distances(queries.source, band.source), Distances(queries.target, band.target)
+    return Nearest.of(before, after, queries.rows, band.rows, count, limits), result
+
+
+def _row_count(band: Band) -> int:
+    return len(band.rows)
