@@ -31,6 +31,9 @@ class RowIds(ABC):
         runs = np.split(distinct, np.flatnonzero(np.diff(distinct // _ROWS_AT_ONCE)) + 1)
         return np.concatenate([self.read(int(run[0]), int(run[-1]) + 1)[run - run[0]] for run in runs])[places]
 
+    def dtype(self) -> np.dtype[Any]:
+        return self.read(0, 1).dtype
+
     def version(self, start: int, stop: int) -> str | None:
         """Changes whenever these rows' names may have, and costs less than reading them. None if nothing can tell."""
         return None

@@ -52,7 +52,10 @@ def read_header(folder: Folder, key: str) -> Header | None:
 
 
 def open_npy(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
-    if (header := read_header(folder, file)) is None or inside:
+    if (header := read_header(folder, file)) is None:
+        with storage_faults(folder.location / file, "read"):
+            raise Damage("it does not begin as a .npy file does")
+    if inside:
         raise InputError(f"{folder.location / file} is a single array, and holds no {inside}. Name the file itself.")
     matrix_shape(str(folder.location / file), header.shape)
     return NpySource(folder, file, header)
