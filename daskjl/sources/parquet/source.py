@@ -1,0 +1,207 @@
+"""The rows of a Parquet file: one column of lists, or many columns of numbers."""
+
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.errors import InputError
+from daskjl.sources.content import by_content, combined
+from daskjl.sources.files.stored import HELD_BYTES, StoredFile
+from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
+from daskjl.sources.limits import matrix_shape
+from daskjl.sources.parquet.table import Columns, footer_of
+from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.storage.faults import Damage
+
+_BATCH_VALUES = 1 << 18
+_ROWS_FOR_WIDTH = 64
+
+# Each column of a batch costs some microseconds, so a wide table's batches are tall, up to a point.
+_WIDE_BATCH_ROWS = 4096
+_WIDE_BATCH_VALUES = 1 << 22
+_COLUMNS_AT_ONCE = 32
+
+
+class ParquetSource(Source):
+    nonzeros = None
+
+    def __init__(self, table: Columns, columns: int, dtype: np.dtype[Any]) -> None:
+        footer = footer_of(table.file)
+        self.name, self.location = str(table.file.location), table.file.on_disk
+        self.rows, self.columns = matrix_shape(self.name, (footer.edges[-1], columns))
+        self.dtype, self._table = dtype, table
+        self.chunk_rows = usual_chunk_rows(np.diff(footer.edges))
+        self._page_memory = footer.page_memory(table.names) + 2 * HELD_BYTES * table.file.folder.remote
+
+    @abstractmethod
+    def _matrix(self, batch: Any, row: int) -> Dense:
+        """The values of a record batch that begins at that row."""
+
+    def identity(self) -> str:
+        return self.name
+
+    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
+        wanted = range(self.columns) if columns is None else columns
+        low = LowStrips(min(min_rows, stop - start), len(wanted), self.dtype)
+        for row, block in self._blocks(start, stop, wanted):
+            while len(block) and (low.rows or len(block) < min(min_rows, stop - row)):
+                used = min(low.lacking or min_rows, len(block))
+                low.add(block[:used])
+                row, block = row + used, block[used:]
+                if not low.lacking or row == stop:
+                    yield Tile(row - low.rows, wanted.start, low.flush())
+            if len(block):
+                yield Tile(row, wanted.start, block)
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
+        wanted = range(self.columns) if columns is None else columns
+        out = np.empty((stop - start, len(wanted)), self.dtype)
+        for row, block in self._blocks(start, stop, wanted):
+            out[row - start : row - start + len(block)] = block
+        return out
+
+    def take(self, rows: Dense) -> Dense:
+        rows, out = np.asarray(rows, np.int64), np.empty((len(rows), self.columns), self.dtype)
+        for first, last in pairwise(np.unique(rows.searchsorted(footer_of(self._table.file).edges))):
+            for row, batch in self._table.batches(int(rows[first]), int(rows[last - 1]) + 1):
+                low, high = rows.searchsorted([row, row + len(batch)])
+                if high > low:
+                    out[low:high] = self._matrix(batch, row)[rows[low:high] - row]
+        return out
+
+    def strip_rows(self, rows: int, min_rows: int = 1) -> int:
+        return min(rows, max(self._table.batch_rows, min_rows))
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        """The last batch and this one, as decoded with their levels, and as converted."""
+        batch = min(self._table.batch_rows, self.rows) * self.columns * (5 * max(self.dtype.itemsize, 4) + 12)
+        return self._page_memory + batch + min(rows, min_rows) * self.columns * self.dtype.itemsize + (8 << 20)
+
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        found = [Fingerprint(self._table.file.digest(str(self._table.names)), 0)] * len(bands)
+        return by_content(self, bands, found) if checksum else found
+
+    def column_labels(self) -> str | None:
+        return combined(*self._table.names)
+
+    def check_unchanged(self) -> None:
+        self._table.file.check_unchanged()
+
+    def non_finite_hint(self) -> str:
+        return "A null in Parquet reads as NaN."
+
+    def _blocks(self, start: int, stop: int, columns: range) -> Iterator[tuple[int, Dense]]:
+        for row, batch in self._table.batches(start, stop):
+            yield row, self._matrix(batch, row)[:, columns.start : columns.stop]
+
+    def _numbers(self, array: Any, column: str) -> Dense:
+        """Of an Arrow array of numbers, with NaN for null."""
+        if hasattr(array.type, "precision"):
+            array = array.cast("string").cast("float64")  # cast directly, a decimal may miss the nearest float
+        name = f"The column {column} of {self.name}"
+        if not array.null_count:
+            return converted(array.to_numpy(zero_copy_only=False), self.dtype, name)
+        self._require_floats()
+        values = np.full(len(array), np.nan, self.dtype)
+        known = array.drop_null().to_numpy(zero_copy_only=False)
+        values[array.is_valid().to_numpy(zero_copy_only=False)] = converted(known, self.dtype, name)
+        return values
+
+    def _require_floats(self) -> None:
+        if self.dtype.kind != "f":
+            with self._table.file.reading():
+                raise Damage("it holds nulls where its statistics say that there are none")
+
+
+class ListSource(ParquetSource):
+    def __init__(self, file: StoredFile, column: str, width: int | None, dtype: np.dtype[Any]) -> None:
+        """`width` is None unless the type fixes it."""
+        width = _width(file, column) if width is None else width
+        super().__init__(Columns(file, (column,), max(_BATCH_VALUES // max(width, 1), 1)), width, dtype)
+        self.column = column
+
+    def _matrix(self, batch: Any, row: int) -> Dense:
+        column = self._table.names[0]
+        lists = _lists(batch, column)
+        if hasattr(lists, "offsets") and _odd(lengths := _lengths(lists), self.columns).any():
+            raise self._ragged(row, lengths)
+        values = self._numbers(lists.flatten(), column).reshape(-1, self.columns)
+        if not lists.null_count:
+            return values
+        self._require_floats()
+        out = np.full((len(lists), self.columns), np.nan, self.dtype)
+        out[lists.is_valid().to_numpy(zero_copy_only=False)] = values
+        return out
+
+    def _ragged(self, row: int, lengths: Dense) -> InputError:
+        column, width = self._table.names[0], self.columns
+        if (usual := _usual_length(self._table.file, column)) != width:  # the mean length was whole by chance
+            everything = ((at, _lengths(_lists(batch, column))) for at, batch in self._table.batches(0, self.rows))
+            odd = ((at, found) for at, found in everything if _odd(found, usual).any())
+            (row, lengths), width = next(odd), usual
+        first = int(_odd(lengths, width).argmax())
+        return InputError(
+            f"The column {column} is ragged: row {row + first} of {self.name} has {lengths[first]} values, where "
+            f"others have {width}. Drop that row, or make it null."
+        )
+
+
+def _lists(batch: Any, column: str) -> Any:
+    lists = batch.column(column)
+    return getattr(lists, "storage", lists)
+
+
+def _lengths(lists: Any) -> Dense:
+    """-1 for null."""
+    if lists.null_count or hasattr(lists, "sizes"):
+        return lists.value_lengths().fill_null(-1).to_numpy()  # type: ignore[no-any-return]
+    return np.diff(np.asarray(lists.offsets))
+
+
+def _odd(lengths: Dense, width: int) -> Dense:
+    return (lengths != width) & (lengths >= 0)  # type: ignore[no-any-return]
+
+
+def _width(file: StoredFile, column: str) -> int:
+    """From the footer if that leaves no doubt, which saves decoding a page of each of many files."""
+    footer = footer_of(file)
+    width, rest = divmod(sum(chunk.num_values for chunk in footer.chunks(column)), int(footer.edges[-1]))
+    return _usual_length(file, column) if rest or width < 2 or footer.may_hold_nulls(column) else int(width)
+
+
+def _usual_length(file: StoredFile, column: str) -> int:
+    """Among the first rows that hold anything."""
+    seen: Counter[int] = Counter()
+    for _, batch in Columns(file, (column,), _ROWS_FOR_WIDTH).batches(0, int(footer_of(file).edges[-1])):
+        seen.update(length for length in _lengths(_lists(batch, column)).tolist() if length > 0)
+        if seen.total() >= _ROWS_FOR_WIDTH:
+            break
+    if not seen:
+        raise InputError(f"Every list in the column {column} of {file.location} is null or empty. Leave that file out.")
+    return seen.most_common(1)[0][0]
+
+
+class WideSource(ParquetSource):
+    def __init__(self, file: StoredFile, names: Sequence[str], dtype: np.dtype[Any]) -> None:
+        tall = min(_WIDE_BATCH_ROWS, _WIDE_BATCH_VALUES // len(names))
+        super().__init__(Columns(file, tuple(names), max(_BATCH_VALUES // len(names), tall, 1)), len(names), dtype)
+
+    def order_columns_as(self, other: Source) -> bool:
+        """False unless it has the same ones."""
+        if not isinstance(other, WideSource) or set(other._table.names) != set(self._table.names):
+            return False
+        self._table = replace(self._table, names=other._table.names)
+        return True
+
+    def _matrix(self, batch: Any, row: int) -> Dense:
+        out, names = np.empty((len(batch), self.columns), self.dtype), self._table.names
+        for left in range(0, self.columns, _COLUMNS_AT_ONCE):
+            some = [self._numbers(batch.column(name), name) for name in names[left : left + _COLUMNS_AT_ONCE]]
+            out[:, left : left + len(some)] = np.stack(some).T
+        return out
