@@ -33,9 +33,8 @@ def decode_times(values: Dense, attributes: Mapping[str, Any]) -> Dense:
         return values
     try:
         match = _UNITS.fullmatch(units)
-        origin = match and _origin(match)
-        if match and calendar in _GREGORIAN and (calendar == "proleptic_gregorian" or origin >= _REFORM):
-            return _after(origin, values, match[1].lower())
+        if match and calendar in _GREGORIAN and (calendar == "proleptic_gregorian" or _origin(match) >= _REFORM):
+            return _after(_origin(match), values, match[1].lower())
     except ValueError:  # a day such as 30 February
         pass
     return _through_cftime(values, units, calendar) if find_spec("cftime") else values

@@ -1,0 +1,147 @@
+"""An HDF5 file, which may be AnnData's or netCDF's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from daskjl.errors import InputError
+from daskjl.sources.chunks.layout import ChunkLayout
+from daskjl.sources.files.array import ArrayBytes, ArrayInFile
+from daskjl.sources.files.container import Array, Container
+from daskjl.sources.files.stored import StoredFile
+from daskjl.sources.hdf5.datasets import stored_values
+from daskjl.sources.hdf5.handles import Handle, opened
+from daskjl.sources.hdf5.names import Hdf5Ids
+from daskjl.sources.ids import RowIds
+from daskjl.sources.limits import matrix_shape, real_type, row_axis
+from daskjl.sources.netcdf.conventions import ATTRIBUTES
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.storage.faults import Damage
+from daskjl.storage.folder import Folder
+
+_MOST_ARRAYS = 2000
+_NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
+
+
+def open_hdf5(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
+    from daskjl.sources.hdf5.anndata import AnnDataFile, is_anndata
+
+    stored = StoredFile.at(folder, file)
+    with opened(stored) as handle:
+        return (AnnDataFile if is_anndata(handle.root) else Hdf5File)(stored, handle).open(inside.strip("/"), options)
+
+
+def attribute(node: Any, name: str) -> Any:
+    """Text as `str`, and a single number as a NumPy scalar; None if it is absent or empty."""
+    value = node.attrs.get(name)
+    if isinstance(value, np.ndarray):
+        value = value.reshape(-1)[0] if value.size == 1 else value if value.size else None
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if isinstance(value, str | np.ndarray | np.generic) else None
+
+
+def sparse_format(node: Any) -> str | None:
+    """Cell Ranger's matrix of genes by cells in CSC is one of cells by genes in CSR."""
+    if "barcodes" in node and "indptr" in node and "shape" in node:
+        return "10x"
+    spelled = str(attribute(node, "encoding-type") or attribute(node, "h5sparse_format")).removesuffix("_matrix")
+    return spelled if spelled in ("csr", "csc") else None
+
+
+class Hdf5File(Container):
+    """Lives only while the source is opened. A sparse matrix, which is a group, counts as an array."""
+
+    def __init__(self, file: StoredFile, handle: Handle) -> None:
+        super().__init__(file)
+        self.handle = handle
+
+    def arrays(self) -> Mapping[str, Array]:
+        found: dict[str, Array] = {}
+
+        def visit(path: str, node: Any) -> bool | None:
+            if path.rpartition("/")[0] not in found and (array := self._describe(path, node)):
+                found[path] = array
+            return len(found) >= _MOST_ARRAYS or None
+
+        if self.handle.root.visititems(visit):
+            raise InputError(
+                f"{self.name} holds over {_MOST_ARRAYS:,} arrays, too many to search. "
+                f"Name one by its whole path, as in {self.name}/{next(iter(found))}."
+            )
+        return found
+
+    def find(self, path: str) -> Array | None:
+        root, steps = self.handle.root, path.split("/")
+        for depth in range(1, len(steps) + 1):
+            link = root.get("/".join(steps[:depth]), getlink=True)
+            if isinstance(link, self.handle.h5py.ExternalLink):
+                raise InputError(f"{self.name}/{path} is a link into {link.filename}. Give that file as the source.")
+            if link is None:
+                return None
+        return self._describe(path, node) if (node := root.get(path)) is not None else None
+
+    def stored(self, array: Array) -> tuple[ArrayBytes, ChunkLayout]:
+        return stored_values(self.file, array.path)
+
+    def names_in(self, array: Array) -> RowIds:
+        is_text = array.dtype.kind in "SO"
+        return Hdf5Ids(array.path.rpartition("/")[2], self.file, array.path) if is_text else super().names_in(array)
+
+    def open_array(self, array: Array, options: SourceOptions) -> Source:
+        node = self.handle[array.path]
+        if isinstance(node, self.handle.h5py.Group):
+            return self._open_sparse(array, sparse_format(node), options)
+        source = super().open_array(array, options)
+        if not array.dimensions and (unused := [key for key in ("scale_factor", "_FillValue") if key in node.attrs]):
+            source.notes += (f"{source.name} is no netCDF variable, so its {' and '.join(unused)} is not applied.",)
+        return source
+
+    def _open_sparse(self, array: Array, form: str | None, options: SourceOptions) -> Source:
+        from daskjl.sources.hdf5.sparse import CscInFile, CsrInFile
+
+        name, vectors = f"{self.name}/{array.path}", []
+        row_axis(name, (), options)
+        matrix_shape(name, array.shape)
+        for key in ("indptr", "indices", "data"):
+            if (vector := self.find(f"{array.path}/{key}")) is None or len(vector.shape) != 1:
+                raise Damage(f"the sparse matrix {array.path} lacks its vector {key!r}")
+            real_type(f"{name}/{key}", vector.dtype)
+            vectors.append(ArrayInFile(*self.stored(vector)))
+        source = (CscInFile if form == "csc" else CsrInFile)(name, self.file.on_disk, array.shape, vectors)
+        if form == "10x":
+            source.ids = self.chosen_ids(array, source, f"{array.path}/barcodes")
+            genes = self.find(f"{array.path}/features/id") or self.find(f"{array.path}/genes")
+            source.labels = ((self.names_in(genes), source.columns),) if genes else ()
+            source.notes += (f"{name} is Cell Ranger's: its barcodes are the rows, and its features the columns.",)
+        if options.ids is not None:
+            source.ids = self.chosen_ids(array, source, options.ids)
+        return source
+
+    def _describe(self, path: str, node: Any) -> Array | None:
+        if isinstance(node, self.handle.h5py.Group) and (form := sparse_format(node)):
+            shape = (
+                node["shape"][:][::-1] if form == "10x" else node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
+            )
+            if np.shape(shape) != (2,):
+                raise Damage(f"{shape} is no shape for the sparse matrix {path}")
+            return Array(path, (int(shape[0]), int(shape[1])), np.dtype(float))
+        if not isinstance(node, self.handle.h5py.Dataset) or node.shape is None:
+            return None
+        if str(attribute(node, "NAME")).startswith(_NO_VARIABLE):
+            return None
+        if not (dimensions := self._dimensions(node)):
+            return Array(path, node.shape, node.dtype)
+        present = set(node.attrs).intersection(ATTRIBUTES)
+        attributes = {key: value for key in present if (value := attribute(node, key)) is not None}
+        return Array(path, node.shape, node.dtype, dimensions, attributes)
+
+    def _dimensions(self, node: Any) -> tuple[str, ...]:
+        """netCDF keeps them as dimension scales. A coordinate is itself the scale of its first axis."""
+        if node.is_scale and node.shape:
+            return (node.name.rpartition("/")[2], *[""] * (node.ndim - 1))
+        scales = node.attrs.get("DIMENSION_LIST", ())
+        if len(scales) != node.ndim or not all(map(len, scales)):
+            return ()
+        return tuple(self.handle.root[references[-1]].name.rpartition("/")[2] for references in scales)
