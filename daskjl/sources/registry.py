@@ -1,5 +1,6 @@
 """Every kind of source, a line each. An opener is `module:function` below this package, imported on use."""
 
+import re
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ class FileFormat(NamedTuple):
     """A regular expression for the start of the first 16 bytes."""
 
     suffixes: tuple[str, ...]
+    has_footer: bool = False
+    """Whether it is described at its end."""
 
 
 class ObjectFormat(NamedTuple):
@@ -23,9 +26,18 @@ class ObjectFormat(NamedTuple):
     opener: str
 
 
-FILES = (FileFormat("npy:open_npy", ".npy or .npz", b"\x93NUMPY", ()),)
+FILES = (
+    FileFormat("npy:open_npy", ".npy or .npz", b"\x93NUMPY", (".npy",)),
+    FileFormat("parquet.opening:open_parquet", "Parquet", b"PAR1", (".parquet", ".parq", ".pq"), has_footer=True),
+    FileFormat("hdf5.opening:open_hdf5", "HDF5 or .h5ad", b"\x89HDF", (".h5", ".hdf5", ".hdf", ".he5", ".h5ad")),
+    FileFormat("netcdf.classic:open_classic", "netCDF", b"CDF[\1\2\5]", (".nc", ".nc4", ".cdf")),
+    FileFormat("safetensors:open_safetensors", "safetensors", b".{4}\0{4}\\{", (".safetensors",)),
+)
 
-FOLDERS = ("zarr.opening:open_zarr", "npz:open_npz")
+_NPZ = FileFormat("", ".npz", b"PK", (".npz",))
+"""A zip file is opened as a folder."""
+
+FOLDERS = ("zarr.opening:open_zarr", "npz:open_npz", "files.opening:open_folder")
 """`opener(folder, options)` returns a Source, or None to leave it to later ones. The folder need not exist."""
 
 OBJECTS = (
@@ -35,8 +47,18 @@ OBJECTS = (
     ObjectFormat("xarray", ("Dataset", "DataArray", "Variable"), "objects.xarray:open_xarray"),
     ObjectFormat("anndata", ("AnnData",), "objects.anndata:open_anndata"),
     ObjectFormat("numpy", ("memmap",), "objects.memmap:open_memmap"),
+    ObjectFormat("builtins", ("list", "tuple"), "files.opening:open_list"),
     ObjectFormat("builtins", ("object",), "objects.arrays:open_array"),
 )
+
+
+def kind_by_name(name: str) -> FileFormat | None:
+    name = name.lower()
+    return next((kind for kind in (*FILES, _NPZ) if name.endswith(kind.suffixes)), None)
+
+
+def kinds_by_content(start: bytes) -> list[FileFormat]:
+    return [kind for kind in FILES if re.match(kind.magic, start, re.DOTALL)]
 
 
 def opener(name: str) -> Any:

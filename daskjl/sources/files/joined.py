@@ -1,0 +1,196 @@
+"""The rows of several files, one file after another."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice, pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from daskjl.arrays import Block, Dense
+from daskjl.checks import check_deadline
+from daskjl.sources.content import by_content, combined
+from daskjl.sources.files.listing import Listing
+from daskjl.sources.files.parts import Parts
+from daskjl.sources.files.strips import LowStrips, converted
+from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
+from daskjl.storage.folder import UNKNOWN_VERSION
+from daskjl.storage.location import Location
+from daskjl.storage.retries import in_parallel
+
+T = TypeVar("T")
+
+_PARTS_AT_ONCE = 256
+
+
+def listing_digest(listing: Listing, versions: Sequence[str | None], count: int) -> str | None:
+    """Of its first `count` entries. None unless all are files that have versions."""
+    found = zip(listing.entries[:count], versions, strict=False)
+    return combined(
+        *(None if at in (None, UNKNOWN_VERSION) else f"{entry.location} {entry.inside} {at}" for entry, at in found)
+    )
+
+
+class JoinedSource(Source):
+    """`open_joined` sets the attributes."""
+
+    parts: Parts
+    is_remote: bool
+
+    offsets: Dense
+    """Decoded bytes before each of `parts.edges`."""
+
+    demanding: Sequence[Source]
+    """The parts that take the most memory."""
+
+    tallest_strip: int
+
+    list_again: Callable[[], Listing] | None
+    """None in what `part` returns, which looks only at its own files."""
+
+    listed: int
+    listed_digest: str | None
+    """How many entries were taken, empty ones too, and their `listing_digest` before any was opened."""
+
+    def identity(self) -> str:
+        """A list stays the same source when files are added to it."""
+        return f"{self.files[0]} and the files after it" if self.files else self.name
+
+    def is_known_as(self, identity: str) -> bool:
+        return identity in (self.identity(), *self.files[:1])
+
+    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
+        wanted = range(self.columns) if columns is None else columns
+        low = LowStrips(min(min_rows, stop - start), len(wanted), self.dtype)
+        for source, origin, first, last in self.parts.stretches(start, stop):
+            # First the rows that fill up a strip from earlier files.
+            for top, bottom in pairwise(sorted({first, min(first + low.lacking, last), last})):
+                for row, column, values in source.tiles(top, bottom, min_rows=min_rows, columns=columns):
+                    row, values = origin + row, self._converted(values, source)
+                    if not isinstance(values, np.ndarray) or not (low.rows or len(values) < min(min_rows, stop - row)):
+                        yield Tile(row, column, values)
+                        continue
+                    low.add(values, column - wanted.start)
+                    is_whole = column + values.shape[1] == wanted.stop
+                    if is_whole and (not low.lacking or row + len(values) == stop):
+                        yield Tile(row + len(values) - low.rows, wanted.start, low.flush())
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Block:
+        blocks = (
+            self._converted(source.read(first, last, columns), source)
+            for source, _, first, last in self.parts.stretches(start, stop)
+        )
+        return self._stacked(blocks, (stop - start, self.columns if columns is None else len(columns)))
+
+    def take(self, rows: Dense) -> Block:
+        rows, edges = np.asarray(rows, np.int64), self.parts.edges
+        cuts = rows.searchsorted(edges)
+
+        def taken(number: int) -> Block:
+            source = self.parts[number]
+            return self._converted(source.take(rows[cuts[number] : cuts[number + 1]] - edges[number]), source)
+
+        return self._stacked(map(taken, np.flatnonzero(np.diff(cuts)).tolist()), (len(rows), self.columns))
+
+    def strip_rows(self, rows: int, min_rows: int = 1) -> int:
+        return min(rows, self.tallest_strip + min_rows - 1)
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        """The last file's buffers are still there while the next is read, beside a strip that spans files."""
+        reading = max(source.tile_memory(min(rows, source.rows), min_rows) for source in self.demanding)
+        spanning = 0 if self.sparse or min_rows == 1 else min(rows, min_rows) * self.columns * self.dtype.itemsize
+        widening = max(self.dtype.itemsize // source.dtype.itemsize for source in self.demanding)
+        return reading * (1 + widening) + spanning
+
+    def row_offsets(self, rows: Dense) -> Dense:
+        offsets: Dense = np.interp(rows, self.parts.edges, self.offsets)
+        return offsets
+
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        """Of which rows of which files a band holds, and of their own fingerprints."""
+        edges, wanted = self.parts.edges, defaultdict[int, dict[int, range]](dict)
+        for position, band in enumerate(bands):
+            for number in self.parts.numbers(band.start, band.stop):
+                origin, end = edges[number : number + 2].tolist()
+                wanted[number][position] = range(max(band.start, origin) - origin, min(band.stop, end) - origin)
+
+        def of_part(number: int) -> tuple[str, list[Fingerprint]]:
+            source = self.parts[number]
+            return source.name, source.fingerprints(list(wanted[number].values()))
+
+        found, numbers = [Fingerprint("", 0)] * len(bands), sorted(wanted)
+        for number, (name, own) in zip(numbers, self._each(of_part, numbers), strict=True):
+            for (position, rows), (digest, missing) in zip(wanted[number].items(), own, strict=True):
+                digest = combined(found[position].digest, f"{name} {rows.start} {rows.stop}", digest)
+                found[position] = Fingerprint(digest, found[position].missing_chunks + missing)
+        return by_content(self, bands, found) if checksum else found
+
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        for source, _, _, last in self.parts.stretches(0, self.rows if stop is None else min(stop, self.rows)):
+            yield from source.chunk_counts(last)
+
+    def reads_from(self) -> list[Location]:
+        return [place for source, *_ in self.parts.stretches(0, self.rows) for place in source.reads_from()]
+
+    def column_labels(self) -> str | None:
+        return self.demanding[0].column_labels()
+
+    def non_finite_hint(self) -> str:
+        return self.demanding[0].non_finite_hint()
+
+    def part(self, start: int, stop: int) -> "JoinedSource":
+        part, numbers = copy.copy(self), self.parts.numbers(start, stop)
+        part.parts, part.offsets = self.parts.within(start, stop), self.offsets[numbers.start : numbers.stop + 1]
+        part.ids, part.files, part.list_again = self.ids and self.ids.part(start, stop), self.files[:1], None
+        return part
+
+    def stamp(self) -> str | None:
+        if self.listed_digest is None or self._look_again()[0] != self.listed_digest:
+            return None
+        return combined(self.listed_digest, str(self.column), str(self.row_dimension))
+
+    def check_unchanged(self) -> None:
+        self.has_grown()
+
+    def has_grown(self) -> bool:
+        """A new file is growth wherever it falls: the files that were opened still hold the rows that they did."""
+        digest, count = self._look_again()
+        if digest is not None and digest == self.listed_digest:
+            return count > self.listed
+        grown = list(self._each(lambda number: self.parts[number].has_grown(), range(len(self.parts.edges) - 1)))
+        return any(grown) or count > self.listed or digest is not None
+
+    def _look_again(self) -> tuple[str | None, int]:
+        if self.list_again is None:
+            return None, 0
+        now = self.list_again()
+        return listing_digest(now, now.versions(), self.listed), len(now.entries)
+
+    def _each(self, function: Callable[[int], T], numbers: Iterable[int]) -> Iterator[T]:
+        waiting = iter(numbers)
+        while batch := list(islice(waiting, _PARTS_AT_ONCE)):
+            check_deadline()
+            yield from (in_parallel if self.is_remote else map)(function, batch)
+
+    def _converted(self, values: Any, source: Source) -> Block:
+        if source.dtype == self.dtype:
+            return values  # type: ignore[no-any-return]
+        if isinstance(values, np.ndarray):
+            return converted(values, self.dtype, source.name)
+        values = copy.copy(values)
+        values.data = converted(values.data, np.result_type(values.dtype, self.dtype), source.name)
+        return values  # type: ignore[no-any-return]
+
+    def _stacked(self, blocks: Iterable[Any], shape: tuple[int, int]) -> Block:
+        if self.sparse:
+            import scipy.sparse
+
+            return scipy.sparse.vstack([*blocks] or [scipy.sparse.csr_array(shape, dtype=self.dtype)], "csr")
+        out, row = np.empty(shape, self.dtype), 0
+        for block in blocks:
+            if len(block) == len(out):
+                return block  # type: ignore[no-any-return]
+            out[row : row + len(block)] = block
+            row += len(block)
+        return out

@@ -1,0 +1,203 @@
+"""Opening a list, a folder or a pattern of files. Every file's header is read, and compared with the first's."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from daskjl.checks import check_deadline
+from daskjl.errors import DaskJLError, InputError
+from daskjl.sources import registry
+from daskjl.sources.files.joined import JoinedSource, listing_digest
+from daskjl.sources.files.listing import Entry, Listing, holder_of, is_hidden, listing_of, version_at
+from daskjl.sources.files.parts import PER_PACK, JoinedIds, Parts, packed
+from daskjl.sources.files.stored import Prefetched
+from daskjl.sources.files.strips import usual_chunk_rows
+from daskjl.sources.limits import NoRows, matrix_shape
+from daskjl.sources.opening import open_file, open_path
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.storage.archive import ZipFolder
+from daskjl.storage.faults import storage_faults
+from daskjl.storage.finding import folder_at
+from daskjl.storage.folder import Folder
+from daskjl.storage.location import Location
+from daskjl.storage.retries import in_parallel
+
+STILL_SECONDS = 0.5
+"""An unreadable last file that changes within this time is being written."""
+
+_AT_ONCE = 128
+_HEADER_BYTES = 1 << 16
+
+
+def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
+    """Or a pattern."""
+    if isinstance(folder, ZipFolder) or folder.location.is_web:
+        return None
+    list_again = partial(listing_of, folder.location)
+    listing = list_again()
+    return _joined(str(folder.location), listing, list_again, options) if listing.entries else None
+
+
+def open_list(places: Sequence[Any], options: SourceOptions) -> Source | None:
+    """`open_source` has made Locations of paths. A shell's `parts/*` brings markers along."""
+    if not places or not all(isinstance(place, Location) for place in places):
+        return None
+    kept = [place for place in places if registry.kind_by_name(place.name) or not _is_marker(place)] or places
+    listing = Listing([Entry(place) for place in kept])
+    name = f"{kept[0]}{f' and {len(kept) - 1:,} more' * (len(kept) > 1)}"
+    source = _joined(name, listing, partial(Listing, listing.entries), options)
+    source.files = tuple(map(str, kept))
+    return source
+
+
+def _is_marker(place: Location) -> bool:
+    return is_hidden(place.name) and version_at(place) is not None
+
+
+def _joined(name: str, listing: Listing, list_again: Callable[[], Listing], options: SourceOptions) -> JoinedSource:
+    _refuse_mixed_formats(name, listing)
+    versions, headers = listing.versions(), _Headers()
+    source = JoinedSource()
+    source.is_remote = not all(entry.location.is_local for entry in listing.entries)
+    source.listed = len(listing.entries)
+    waiting = zip(listing.entries[:-1], versions, strict=False)
+    while batch := list(islice(waiting, _AT_ONCE)):
+        check_deadline()
+        for part in (in_parallel if source.is_remote else map)(lambda at: _open_part(at[0], at[1], options), batch):
+            headers.add(part)
+    notes = []
+    try:
+        headers.add(_open_part(last := listing.entries[-1], versions[-1], options))
+    except DaskJLError:
+        if headers.first is None or versions[-1] is None or not _is_being_written(last.location, versions[-1]):
+            raise
+        source.listed -= 1
+        notes.append(f"{last.location} is still being written, and is left for the next run.")
+    if headers.first is None:
+        raise NoRows(f"{name} is empty: none of its {source.listed:,} files has a row. Check that they were written.")
+    source.name, source.list_again = name, list_again
+    source.listed_digest = listing_digest(listing, versions, source.listed)
+    source.location = listing.root or headers.first.location
+    headers.describe(source)
+    if listing.passed_over:
+        count = len(listing.passed_over)
+        notes.append(
+            f"Passed over, as in no known format: {', '.join(listing.passed_over[:3])}{' and more' * (count > 3)}."
+        )
+    ends = f"from {headers.first.name} to {source.parts[source.file_count - 1].name}"
+    order = [f"Joining the rows of {source.file_count:,} files, {ends}."] * (source.file_count > 1)
+    source.notes = (*order, *notes, *headers.first.notes)
+    return source
+
+
+def _refuse_mixed_formats(name: str, listing: Listing) -> None:
+    kinds = {registry.kind_by_name(entry.location.name): entry.location for entry in reversed(listing.entries)}
+    if len(found := [place for kind, place in kinds.items() if kind]) > 1:
+        pattern = holder_of(found[-1]) / f"*.{found[-1].name.rpartition('.')[2]}"
+        raise InputError(
+            f"{name} has files of several kinds, such as {found[-1]} and {found[-2]}. "
+            f"Choose one kind, as by the pattern {pattern}."
+        )
+
+
+def _is_being_written(file: Location, version: str) -> bool:
+    """An object appears whole or not at all."""
+    time.sleep(STILL_SECONDS if file.is_local else 0)
+    return version_at(file) != version
+
+
+def _open_part(entry: Entry, version: str | None, options: SourceOptions) -> Source | None:
+    """None if it has no rows."""
+    place, kind = entry.location, registry.kind_by_name(entry.location.name)
+    if version is not None and version.startswith("0:"):
+        return None
+    has_footer = kind is not None and kind.has_footer
+    try:
+        if version is None or place.name.lower().endswith((".npz", ".zip")) or (place.is_local and kind is None):
+            return open_path(place / entry.inside, options)
+        folder = folder_at(holder_of(place))
+        if folder.remote:  # one request for each file
+            with storage_faults(place, "read"):
+                folder = Prefetched(
+                    folder, place.name, slice(-_HEADER_BYTES, None) if has_footer else slice(0, _HEADER_BYTES)
+                )
+        if kind and has_footer:
+            return registry.opener(kind.opener)(folder, place.name, entry.inside, options)  # type: ignore[no-any-return]
+        return open_file(folder, place.name, entry.inside, options)
+    except NoRows:
+        return None
+
+
+class _Headers:
+    """What the joined source needs to know of its parts, gathered without holding them."""
+
+    def __init__(self) -> None:
+        self.first: Source | None = None
+        self._labels: str | None = None
+        self._packs: list[bytes] = []
+        self._unpacked: list[Source] = []
+        self._sizes: list[tuple[int, ...]] = []
+        self._types: dict[np.dtype[Any], int] = {}
+        self._id_types: set[np.dtype[Any] | None] = set()
+
+    def add(self, part: Source | None) -> None:
+        if part is None:
+            return
+        if self.first is None:
+            self.first, self._labels = part, part.column_labels()
+        else:
+            self._compare(part, self.first)
+        self._types.setdefault(part.dtype, len(self._sizes))
+        self._id_types.add(None if part.ids is None else part.ids.dtype())
+        strip, memory = part.strip_rows(part.rows), part.tile_memory(part.rows)
+        self._sizes.append((part.rows, part.nbytes, part.nonzeros or 0, part.chunk_rows, strip, memory))
+        self._unpacked.append(part)
+        if len(self._unpacked) == PER_PACK:
+            self._packs.append(packed(self._unpacked))
+            self._unpacked.clear()
+
+    def describe(self, source: JoinedSource) -> None:
+        first = self.first
+        assert first is not None
+        rows, nbytes, nonzeros, chunk_rows, strips, memory = np.array(self._sizes, np.int64).T
+        source.rows, source.columns = matrix_shape(source.name, (rows.sum(), first.columns))
+        source.parts = Parts(np.cumsum([0, *rows.tolist()]), [*self._packs, packed(self._unpacked)])
+        source.offsets, source.file_count = np.cumsum([0, *nbytes.tolist()]), len(rows)
+        source.dtype, source.nonzeros = np.result_type(*self._types), int(nonzeros.sum()) if first.sparse else None
+        source.chunk_rows, source.chunk_columns = usual_chunk_rows(chunk_rows), first.chunk_columns
+        source.row_dimension, source.row_shape, source.column = first.row_dimension, first.row_shape, first.column
+        source.tallest_strip = int(strips.max())
+        demanding = {0, int(memory.argmax()), int(rows.argmax()), *self._types.values()}
+        source.demanding = [source.parts[number] for number in sorted(demanding)]
+        if first.ids is not None and len(types := [kind for kind in self._id_types if kind is not None]) == len(
+            self._id_types
+        ):
+            source.ids = JoinedIds(first.ids.name, source.parts, _common_type(types), source.is_remote)
+
+    def _compare(self, part: Source, first: Source) -> None:
+        if part.sparse != first.sparse:
+            fault = f"is {'sparse' if part.sparse else 'dense'}, unlike {first.name}"
+        elif part.columns != first.columns:
+            fault = f"has {part.columns:,} columns, but {first.name} has {first.columns:,}"
+        elif len(part.row_shape or ()) > 1 < len(first.row_shape or ()) and part.row_shape != first.row_shape:
+            fault = f"has rows of shape {part.row_shape}, but those of {first.name} are {first.row_shape}"
+        elif part.column_labels() != self._labels and not _put_in_order(part, first):
+            fault = f"has other columns than {first.name}: their names, order or coordinates differ"
+        else:
+            return
+        raise InputError(f"{part.name} {fault}. Files that are joined must be alike: mend that one, or leave it out.")
+
+
+def _put_in_order(part: Source, first: Source) -> bool:
+    """A table's columns can be read in any order."""
+    return hasattr(part, "order_columns_as") and bool(part.order_columns_as(first))
+
+
+def _common_type(types: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
+    """Text, unless one type holds all the names."""
+    are_short_numbers = all(kind.kind == "f" or (kind.kind in "iu" and kind.itemsize < 8) for kind in types)
+    return np.result_type(*types) if len({kind.kind for kind in types}) == 1 or are_short_numbers else np.dtype(object)
