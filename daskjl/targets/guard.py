@@ -31,13 +31,13 @@ def target_location(target: object, storage_options: Mapping[str, Any] | None) -
 
 def refuse_overlap(target: Location, sources: Iterable[Location]) -> None:
     for source in sources:
-        inside, around = _lies_in(target, source), _lies_in(source, target)
+        inside, around = lies_in(target, source), lies_in(source, target)
         if inside or around:
             relation = "is" if inside and around else "lies inside" if inside else "contains"
             raise InputError(f"The target {target} {relation} the source {source}. Choose another target.")
 
 
-def _lies_in(inner: Location, outer: Location) -> bool:
+def lies_in(inner: Location, outer: Location) -> bool:
     return inner.protocol == outer.protocol and any(_same(place, outer) for place in [inner, *inner.ancestors])
 
 
