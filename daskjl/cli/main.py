@@ -36,18 +36,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             with _stopping_on_signals():
                 result = _call(command, keywords, progress)
+                with speaking("job" if command == "run" else "shell"):
+                    return _show(result, as_json)
         except KeyboardInterrupt as stop:
             hint = " Finished work is kept: run the same command again to go on." * (command in ("project", "run"))
             log.error("%s%s", explanation(stop), hint)
             return exit_code(stop)
-        except Exception as error:
+        except BaseException as error:  # Python's own exit code, 1, would mean a violation
             if debug:
                 log.error("%s", "".join(traceback.format_exception(error)).rstrip())
             hint = "" if debug or isinstance(error, DaskJLError | MemoryError) else " --debug shows where it came from."
             log.error("error: %s%s", explanation(error), hint)
             return exit_code(error)
-        with speaking("job" if command == "run" else "shell"):
-            return _show(result, as_json)
 
 
 def _call(command: str, keywords: dict[str, Any], progress: Progress) -> Any:

@@ -11,6 +11,8 @@ from daskjl.checks import check_deadline, seconds_left
 # Code that does look at the clock gets this long to stop in order, and to release its lock.
 GRACE_SECONDS = 5.0
 LONGEST_TIMER_SECONDS = 1e8
+# Tidying up may wait for the very read that hangs.
+REPEAT_SECONDS = 60.0
 
 
 class _Overdue(KeyboardInterrupt):
@@ -30,7 +32,8 @@ def deadline_enforced() -> Iterator[None]:
         raise _Overdue
 
     signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, min(max(seconds_left(), 0) + GRACE_SECONDS, LONGEST_TIMER_SECONDS))
+    delay = min(max(seconds_left(), 0) + GRACE_SECONDS, LONGEST_TIMER_SECONDS)
+    signal.setitimer(signal.ITIMER_REAL, delay, REPEAT_SECONDS)
     try:
         yield
     except _Overdue:

@@ -183,6 +183,8 @@ def _anchored(name: str, path: str | list[str], folder: Path) -> Any:
         raise InputError(f"{name} is empty.")
     if isinstance(path, list):
         return [_anchored(name, each, folder) for each in path]
+    if set(path) & set("\b\f\n\r\t"):
+        warn(f"{name} = {path!r} holds a control character. If a backslash was meant, put the path in single quotes.")
     return path if "://" in path else str(folder / _with_home(path))
 
 

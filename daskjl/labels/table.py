@@ -21,10 +21,11 @@ from daskjl.spelling import option
 SEPARATORS = "\t;,| "
 NO_SEPARATOR = "\x1f"
 MOST_HEADING_LINES = 20
-MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
+SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
+MISSING = frozenset({"", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", *SPREADSHEET_ERRORS})
 LABEL_HEADERS = frozenset({"label", "labels", "class", "classes", "target", "y"})
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[iI]nf)")
 _HEADER_LIKE = re.compile(r"y|\D*(label|class|target|type|categor|group|cluster|outcome|status|name)\D*", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
@@ -169,15 +170,17 @@ def _is_heading(lines: list[Line], at: int) -> bool:
 
 def _is_surely_heading(lines: list[Line], at: int) -> bool:
     """Text above numbers, a word such as `label` that never recurs, or the unnamed index that pandas and R write."""
+    above_numbers = holds_a_label = False
     for position, cell in enumerate(lines[at].cells):
         below = [line.cells[position] for line in lines[at + 1 :]]
+        is_text = cell not in MISSING and not _NUMBER.fullmatch(cell)
         if cell in below:
-            continue
-        if cell.casefold() in LABEL_HEADERS or (not cell and position == 0 and _is_identifier(below)):
+            holds_a_label |= is_text
+        elif cell.casefold() in LABEL_HEADERS or (not cell and position == 0 and _is_identifier(below)):
             return True
-        if cell not in MISSING and not _NUMBER.fullmatch(cell) and _is_numeric(below):
-            return True
-    return False
+        else:
+            above_numbers |= is_text and _is_numeric(below)
+    return above_numbers and not holds_a_label
 
 
 def _names_labels(line: Line) -> bool:

@@ -1,5 +1,6 @@
 """The commands, their output and their exit codes."""
 
+import asyncio
 import inspect
 import json
 import os
@@ -141,6 +142,16 @@ def test_a_forgotten_target_does_not_cost_the_last_source(call, tmp_path):
     code, _, err = call("project x y z --k 8 --overwrite")
     assert (code, "may be one of the sources" in err) == (2, True)
     np.testing.assert_array_equal(values_of("z"), random_rows())
+
+
+@pytest.mark.parametrize("fault", [KeyError, asyncio.CancelledError, SystemExit])
+def test_a_crash_is_taken_neither_for_a_violation_nor_for_success(call, monkeypatch, fault):
+    def crash(_):
+        raise fault
+
+    monkeypatch.setattr("daskjl.operations.result.Result.__str__", crash)
+    code, out, err = call("plan x --k 5")
+    assert (code, out, f"Unexpected {fault.__name__}" in err) == (3, "", True)
 
 
 def test_debug_adds_the_traceback(call):

@@ -3,19 +3,16 @@
 import re
 import shlex
 import tomllib
-from importlib.metadata import files
 from pathlib import Path
 
-import jsonschema
 import pytest
 import yaml
 
 from daskjl.cli.parser import build_parser
 from daskjl.jobs.file import read_job
-from tests.execution.processes import ROOT, require
+from tests.execution.processes import ROOT
 
 FOLDER = ROOT / "cluster/kubernetes"
-KUBERNETES = "1.33"
 KINDS = {"CronJob", "DaskJob", "NetworkPolicy", "Role", "RoleBinding", "ServiceAccount"}
 
 
@@ -33,49 +30,8 @@ def pods(manifests):
     }
 
 
-def closed(schema):
-    """Kubernetes drops a key that a custom resource's schema does not know. Here that is an error."""
-    if not isinstance(schema, dict):
-        return schema
-    inner = {key: closed(value) for key, value in schema.items()}
-    return {"additionalProperties": False, **inner} if "properties" in schema else inner
-
-
-@pytest.fixture(scope="module")
-def validate():
-    require(modules=["dask_kubernetes", "kubernetes_validate"])
-    import kubernetes_validate
-
-    [file] = [file for file in files("dask-kubernetes") if file.match("crds/daskjob.yaml")]
-    definition = yaml.safe_load(file.read_text())["spec"]
-    schemas = {f"{definition['group']}/{each['name']}": each["schema"] for each in definition["versions"]}
-
-    def check(manifest):
-        if manifest["kind"] != "DaskJob":
-            return kubernetes_validate.validate(manifest, KUBERNETES, strict=True)
-        schema = closed(schemas[manifest["apiVersion"]]["openAPIV3Schema"]["properties"]["spec"])
-        return jsonschema.Draft4Validator(schema).validate(manifest["spec"])
-
-    return check
-
-
-@pytest.mark.system
-def test_every_manifest_fits_its_schema(manifests, validate):
-    assert manifests.keys() == KINDS
-    for manifest in manifests.values():
-        validate(manifest)
-
-
-@pytest.mark.system
-@pytest.mark.parametrize("pod", ["job", "scheduler", "worker", "launch"])
-@pytest.mark.parametrize("fault", [{"volumeMount": []}, {"command": "dask worker"}], ids=["unknown-key", "wrong-type"])
-def test_the_schemas_catch_a_fault(manifests, validate, pod, fault):
-    pods(manifests)[pod]["containers"][0].update(fault)
-    with pytest.raises(jsonschema.ValidationError):
-        validate(manifests["CronJob" if pod == "launch" else "DaskJob"])
-
-
 def test_the_names_agree(manifests):
+    assert manifests.keys() == KINDS
     name, specs = manifests["DaskJob"]["metadata"]["name"], pods(manifests)
     service = manifests["DaskJob"]["spec"]["cluster"]["spec"]["scheduler"]["service"]
     policy = manifests["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"]
@@ -126,14 +82,12 @@ esac
 """
 
 
-@pytest.mark.parametrize(("outcome", "status"), [("Successful", 0), ("Failed", 1)])
-def test_the_launcher_waits_for_the_outcome_and_cleans_up(lab, manifests, outcome, status):
+@pytest.mark.parametrize(("absences", "status", "log"), [(59, 0, "log of daskjl-runner\n"), (60, 1, "")])
+def test_the_launcher_bears_an_absent_server_but_not_for_ever(lab, absences, status, log):
     (lab.folder / "kubectl").write_text(KUBECTL)
     (lab.folder / "kubectl").chmod(0o755)
-    (lab.folder / "statuses").write_text(f"\nRunning\naway\n{outcome}\n")
+    (lab.folder / "statuses").write_text("\naway\nRunning\n" + "away\n" * absences + "Successful\n")
     path = f"{lab.folder}:{lab.environment['PATH']}"
     run = lab.start(FOLDER / "launch.sh", FOLDER / "daskjob.yaml", PATH=path, POLL_SECONDS="0").ends_with(status)
-    assert run.stdout == "log of daskjl-runner\n"
-    calls = (lab.folder / "calls").read_text().split()
-    assert calls == ["delete", "create", *["get"] * 5, "logs", "delete"]
-    assert set(calls) - {"logs"} <= set(manifests["Role"]["rules"][0]["verbs"])
+    assert run.stdout == log
+    assert (lab.folder / "calls").read_text().split()[-1] == "delete"

@@ -101,5 +101,10 @@ def test_a_bad_job_is_refused_before_any_work(job, tmp_path, text, match):
     assert snapshot(tmp_path) == before
 
 
+def test_a_backslash_that_toml_takes_for_an_escape_is_pointed_out(job):
+    with pytest.warns(daskjl.DaskJLWarning, match="target = .*put the path in single quotes"):
+        read_job(job('source = "x"\ntarget = "out\\new.zarr"'))
+
+
 def test_the_keys_under_verify_are_those_that_project_passes_on():
     assert VERIFY_KEYS.keys() == {"html", *(field.name for field in fields(VerifySettings))}

@@ -57,6 +57,16 @@ def test_whole_numbers_however_spelled(from_text, spelling):
     assert from_text(lines("label", *map(spelling.format, DIGITS))) == DIGITS
 
 
+@pytest.mark.parametrize("odd", ["inf", "#DIV/0!", "about 5"])
+def test_an_odd_cell_in_another_column_does_not_make_the_first_row_a_header(from_text, odd):
+    rows = (f"{word},{number or odd}" for number, word in enumerate(PLAIN))
+    assert from_text(lines("drink,price", *rows)) == PLAIN
+
+
+def test_a_spreadsheets_error_is_no_class(from_text):
+    assert from_text(lines("label", "#VALUE!", *DIGITS[1:])) == [None, *DIGITS[1:]]
+
+
 def test_codes_that_only_look_equal_stay_apart(from_text):
     codes = ["1.1", "1.10", "01", "1"] * 2
     assert from_text(lines(*codes)) == codes
