@@ -106,7 +106,7 @@ def tune(
     from daskjl.operations.scan import open_reader
     from daskjl.operations.tune.judge import Judge
     from daskjl.operations.tune.operation import tune_rows
-    from daskjl.operations.verify import VerifySettings
+    from daskjl.operations.verify.settings import VerifySettings
 
     settings = VerifySettings(eps=fraction("eps", eps), mode=mode, pairs=pairs, confidence=confidence)
     seed, tries = valid_seed(seed), None if tries is None else whole_number("tries", tries)

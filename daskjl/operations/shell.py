@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 
 from daskjl.operations.preprocessed import Preprocessed
+from daskjl.operations.verify.report import Verification
 from daskjl.sources.source import Source
 from daskjl.spelling import flag
 
@@ -14,6 +15,24 @@ def command_on(source: Source, command: str, others: Sequence[str], options: Map
     paths = source.files or [source.identity() if source.location else "SOURCE"]
     steps = ",".join(source.preprocessor.steps) if isinstance(source, Preprocessed) else None
     return command_line(command, [*paths, *others], {**options, **source.options, "preprocess": steps})
+
+
+def verify_command(report: Verification, source: Source | None = None) -> str:
+    """Only the `source` itself knows its files, and which column or dimension was chosen."""
+    options = {
+        "eps": report.eps,
+        "mode": report.mode,
+        "pairs": None if report.mode == "exact" else report.pairs_budget,
+        "confidence": report.confidence,
+        "seed": report.seed,
+        "neighbours": report.neighbours,
+        "non_finite": None if report.non_finite == "error" else report.non_finite,
+        "preprocess": ",".join(report.preprocess) or None,
+    }
+    target = _path_or(report.target, "TARGET")
+    if source is None:
+        return command_line("verify", [_path_or(report.source, "SOURCE"), target], options)
+    return command_on(source, "verify", [target], options)
 
 
 def command_line(command: str, paths: Sequence[str], options: Mapping[str, object]) -> str:
@@ -26,6 +45,11 @@ def command_line(command: str, paths: Sequence[str], options: Mapping[str, objec
             text = str(value)
             words.append(f"{flag(keyword)}{'=' if text.startswith('-') else ' '}{_quoted(text)}")
     return " ".join(words)
+
+
+def _path_or(name: str, placeholder: str) -> str:
+    """An object in memory has a description for a name."""
+    return name if name.startswith("/") or "://" in name else placeholder
 
 
 def _quoted(word: str) -> str:

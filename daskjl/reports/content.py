@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from daskjl.operations.shell import command_line
+from daskjl.operations.shell import verify_command
 from daskjl.operations.sweep.report import VIOLATION_RATE, Sweep
 from daskjl.operations.verify.report import Verification
 from daskjl.reports.charts import distance_chart, measure_chart, ratio_chart
@@ -66,14 +66,8 @@ def verification_content(report: Verification) -> Content:
         key_figures.append((f"found beyond eps {report.eps:g}", f"{report.violations:,}"))
     if report.worst is not None:
         key_figures.append(("worst distortion found", f"{report.worst.distortion:.4g}"))
-    flags = {
-        "eps": report.eps,
-        "mode": report.mode,
-        "pairs": None if report.mode == "exact" else report.pairs_budget,
-        "confidence": report.confidence,
-        "seed": report.seed,
-        "non_finite": None if report.non_finite == "error" else report.non_finite,
-    }
+    if report.recall is not None:
+        key_figures.append((f"of the {report.neighbours} nearest neighbours kept", f"{report.recall:.0%}"))
     return Content(
         operation="verify",
         tone=_TONES.get(report.verdict, "blue"),
@@ -81,7 +75,7 @@ def verification_content(report: Verification) -> Content:
         key_figures=key_figures,
         charts=_verification_charts(report),
         tables=_verification_tables(report),
-        command=command_line("verify", [_path_or(report.source, "SOURCE"), _path_or(report.target, "TARGET")], flags),
+        command=verify_command(report),
     )
 
 
@@ -108,11 +102,6 @@ def sweep_content(sweep: Sweep) -> Content:
     )
 
 
-def _path_or(name: str, placeholder: str) -> str:
-    """An object in memory has a description for a name."""
-    return name if name.startswith("/") or "://" in name else placeholder
-
-
 def _verification_charts(report: Verification) -> list[Chart]:
     charts = []
     if (ratios := report.ratio_histogram) and report.worst:
@@ -134,13 +123,21 @@ def _verification_tables(report: Verification) -> list[Table]:
     tables = []
     if report.worst_pairs:
         rows = [
-            [str(pair.i), str(pair.j), f"{pair.ratio:#.4g}", f"{pair.distortion:#.4g}"] for pair in report.worst_pairs
+            [_row(pair.i, pair.i_id), _row(pair.j, pair.j_id), f"{pair.ratio:#.4g}", f"{pair.distortion:#.4g}"]
+            for pair in report.worst_pairs
         ]
         header = ["row", "and row", "ratio", "distortion"]
         tables.append(Table("Worst pairs", "The most distorted pairs found. Rows count from 0.", [header, *rows]))
     if report.frequent_rows:
         among = report.frequent_rows_among
-        rows = [[str(entry.row), f"{entry.pairs:,}", f"{entry.pairs / among:.1%}"] for entry in report.frequent_rows]
+        rows = [
+            [_row(entry.row, entry.id), f"{entry.pairs:,}", f"{entry.pairs / among:.1%}"]
+            for entry in report.frequent_rows
+        ]
         caption = f"The rows that recur among the {among:,} most distorted pairs found."
         tables.append(Table("Worst rows", caption, [["row", "pairs", "share"], *rows]))
     return tables
+
+
+def _row(number: int, name: str | None) -> str:
+    return f"{number} ({name})" if name else str(number)

@@ -13,7 +13,9 @@ from daskjl.operations.scan import RowReader, admit
 from daskjl.operations.trials.sample import SampleTooLargeError, keep_sample
 from daskjl.operations.trials.trial import projection_memory, run_trial
 from daskjl.operations.tune.projected import ProjectedSource
-from daskjl.operations.verify import Verification, VerifySettings, verify_sources
+from daskjl.operations.verify.operation import verify_sources
+from daskjl.operations.verify.report import Verification
+from daskjl.operations.verify.settings import VerifySettings
 from daskjl.projection import Projection
 from daskjl.transforms.inputs import result_dtype
 

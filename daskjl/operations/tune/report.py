@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from daskjl.operations.result import Result
 from daskjl.operations.tune.search import Try as Try
-from daskjl.operations.verify import Verification
+from daskjl.operations.verify.report import Verification
 
 
 @dataclass(frozen=True)
