@@ -97,7 +97,7 @@ def verify(
     InputError
         For a bad argument, arrays of unequal rows, an incomplete target, or values that have no distance.
     RunError
-        If the cluster or the storage fails, or what looks like a violation may be rows that were rewritten meanwhile.
+        If the cluster or the storage fails, or rows of either array are rewritten meanwhile.
 
     Examples
     --------

@@ -65,15 +65,20 @@ class Watch:
         self._before = self._look()
 
     def refuse_if_rewritten(self, report: Verification | None = None) -> None:
-        """Raise RunError if a violation, or without `report` an unreadable row, may be due to a writer."""
+        """Raise RunError if the report, or without one an unreadable row, may be due to a writer."""
         changed = [band for band, old, new in zip(self._bands, self._before, self._look(), strict=True) if old != new]
-        worst = None if report is None or report.split_zero_pairs else report.worst
-        stands = worst is not None and changed == [self._last] and worst.j not in self._last
-        if changed and not stands:
+        if changed and not (report is not None and self._array.has_grown() and self._stands(report, changed)):
             raise RunError(
                 f"{self._array.name} changed during the verification, in rows {changed[0].start:,} to "
                 f"{changed[-1].stop - 1:,}, so there is no verdict. Bring the target up to date, and verify again."
             )
+
+    def _stands(self, report: Verification, changed: list[range]) -> bool:
+        """Whether an append explains the change, and cannot have made the violation."""
+        if report.verdict != "violated":
+            return True
+        worst = None if report.split_zero_pairs else report.worst
+        return changed == [self._last] and worst is not None and worst.j not in self._last
 
     def _look(self) -> list[str | None]:
         if _is_told_by_content(self._array, checksum=False):

@@ -1,6 +1,6 @@
 """From two open arrays to the report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.exact import check_all_pairs
 from daskjl.operations.verify.exact_cached import check_new_pairs
 from daskjl.operations.verify.findings import Findings
-from daskjl.operations.verify.neighbours import NeighbourSearch
+from daskjl.operations.verify.neighbours import NeighbourSearch, Recall
 from daskjl.operations.verify.reading import NonFiniteTargetError
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.sampled import sample_pairs, search_pairs
@@ -35,8 +35,12 @@ def verify_sources(
     projection: Mapping[str, Any] | None = None,
     non_finite: str = "error",
     checksum: bool = False,
+    finish_stream: Callable[[Source], Findings] | None = None,
 ) -> Verification:
-    """`projection` is the `to_dict()` of the matrix that made the target, if known."""
+    """`projection` is the `to_dict()` of the matrix that made the target, if known.
+
+    `finish_stream` is the `finish` of a Stream that has listened to the projection, with `settings.stream_budget`.
+    """
     check_same_rows(source, target)
     if non_finite != "skip":
         settings.check_budget(source.rows)
@@ -46,30 +50,15 @@ def verify_sources(
     for array in comparison.arrays:
         require_shared(runner, array)
         array.compute_shared(runner.compute, runner.memory)
-    if non_finite == "skip":
-        comparison = replace(comparison, skipped=rows_to_skip(comparison))
-        if not comparison.rows:
-            raise all_rows_skipped(source)
-        settings.check_budget(comparison.rows)
-
-    mode, budget = settings.resolve(comparison.rows, comparison.row_values)
-    neighbours = None
-    if settings.neighbours is not None and comparison.rows > 1:
-        neighbours = NeighbourSearch(comparison, settings.neighbours, settings.seed)
     try:
-        findings = _check(comparison, mode, budget, settings, neighbours)
-        recall = neighbours.recall(settings.confidence) if neighbours else None
+        mode, findings, recall = _measure(comparison, settings, finish_stream)
     except NonFiniteTargetError as error:
         raise blame(comparison, error) from None
     # A store that has vanished reads as its fill value.
     for array in comparison.arrays:
         array.check_unchanged()
 
-    findings = replace(
-        findings,
-        rows_skipped=findings.rows_skipped or len(comparison.skipped),
-        source_rows_read=findings.source_rows_read + round(comparison.source_rows.total),
-    )
+    findings = replace(findings, source_rows_read=findings.source_rows_read + round(comparison.source_rows.total))
     report = summarise(
         source, target, settings, mode, findings, projection=projection, non_finite=non_finite, recall=recall
     )
@@ -94,6 +83,41 @@ def open_cache(
         return None
     values = source.columns, source.dtype, source.sparse, dict(source.options), steps_of(source), non_finite
     return Cache.for_target(root, target, settings.eps, dtype, k, *values)
+
+
+def _measure(
+    comparison: Comparison, settings: VerifySettings, finish_stream: Callable[[Source], Findings] | None
+) -> tuple[str, Findings, Recall | None]:
+    """A stream finds the rows to skip on its way. All else must know them beforehand."""
+    source, findings = comparison.source, None
+    mode, budget = settings.resolve(source.rows, comparison.row_values)
+    if mode == "stream" and budget < pair_count(source.rows):
+        from daskjl.operations.verify.stream import stream_pairs
+
+        settings.check_budget(source.rows)
+        if finish_stream is None:
+            findings = stream_pairs(comparison, budget, settings, comparison.cache)
+        else:
+            findings = finish_stream(comparison.target)
+        # So few rows may be left that all their pairs are due.
+        left = source.rows - findings.rows_skipped
+        if settings.resolve(left, comparison.row_values)[1] == pair_count(left):
+            comparison.source_rows.add(findings.source_rows_read)
+            findings = None
+    if comparison.non_finite == "skip" and (findings is None or (findings.rows_skipped and settings.neighbours)):
+        comparison = replace(comparison, skipped=rows_to_skip(comparison))
+        if not comparison.rows:
+            raise all_rows_skipped(source)
+        settings.check_budget(comparison.rows)
+
+    neighbours = None
+    if settings.neighbours is not None and comparison.rows > 1:
+        neighbours = NeighbourSearch(comparison, settings.neighbours, settings.seed)
+    if findings is None:
+        mode, budget = settings.resolve(comparison.rows, comparison.row_values)
+        findings = _check(comparison, mode, budget, settings, neighbours)
+        findings = replace(findings, rows_skipped=len(comparison.skipped))
+    return mode, findings, neighbours.recall(settings.confidence) if neighbours else None
 
 
 def _check(

@@ -98,7 +98,7 @@ def verify_as_recorded(
         for watch in watches:
             watch.refuse_if_rewritten()
         raise
-    for watch in watches if report.verdict == "violated" else ():
+    for watch in watches:
         watch.refuse_if_rewritten(report)
     for array in (source, target):
         look_for_absent_chunks(array, runner)

@@ -19,7 +19,8 @@ MODES = get_args(Mode)
 
 SAMPLE_PAIRS = 1_000_000
 SEARCH_PAIRS_PER_ROW = 64
-LEAST_SEARCH_PAIRS_PER_ROW = 8
+STREAM_PAIRS_PER_ROW = 200
+LEAST_PAIRS_PER_ROW = 8
 _MOST_NEIGHBOURS = 1000
 
 # Some tens of seconds on one core.
@@ -99,6 +100,11 @@ class VerifySettings:
         """With the mode that `auto` stands for, on a dense target of k columns."""
         return replace(self, mode=self.resolve(source.rows, values_per_row(source) + k)[0])
 
+    def stream_budget(self, source: Source, k: int) -> int | None:
+        """The pairs that a stream may check, on a dense target of k columns; None if no stream would run."""
+        mode, budget = self.resolve(source.rows, values_per_row(source) + k)
+        return budget if mode == "stream" and budget < pair_count(source.rows) else None
+
     def resolve(self, rows: int, row_values: int) -> tuple[str, int]:
         """The mode and budget for rows that hold `row_values` numbers in source and target together."""
         total = pair_count(rows)
@@ -111,7 +117,8 @@ class VerifySettings:
                 mode = "exact"
             else:
                 mode = "search" if (self.pairs or total) >= _least_pairs("search", rows) else "sample"
-        default = {"exact": total, "search": search_pairs, "sample": SAMPLE_PAIRS}[mode]
+        stream_pairs = STREAM_PAIRS_PER_ROW * rows
+        default = {"exact": total, "search": search_pairs, "stream": stream_pairs, "sample": SAMPLE_PAIRS}[mode]
         return mode, min(self.pairs or default, total)
 
 
@@ -120,5 +127,5 @@ def pair_count(rows: int) -> int:
 
 
 def _least_pairs(mode: str, rows: int) -> int:
-    total = pair_count(rows)
-    return min({"exact": total, "search": LEAST_SEARCH_PAIRS_PER_ROW * rows}.get(mode, LEAST_PAIRS), total)
+    total, guided = pair_count(rows), LEAST_PAIRS_PER_ROW * rows
+    return min({"exact": total, "search": guided, "stream": guided}.get(mode, LEAST_PAIRS), total)
