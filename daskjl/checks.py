@@ -1,16 +1,21 @@
 """Checks of arguments and of the deadline, so that every entry point refuses the same things in the same words."""
 
 import difflib
+import inspect
 import math
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import wraps
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import ParamSpec, TypeAlias, TypeVar
 
-from daskjl.errors import InputError, RunError
+from daskjl.errors import InputError, RunError, UnknownKeywordError
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 Duration: TypeAlias = float | str
 """Seconds, or text such as "90m"."""
@@ -72,6 +77,26 @@ def suggestion(value: object, known: list[str]) -> str:
     spelled = str(value).lower()
     close = difflib.get_close_matches(spelled, known, n=1) or [each for each in known if each[:3] == spelled[:3]]
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def strict_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Refuses a keyword that `function` lacks, and names the one that was meant. None counts as left out."""
+    parameters = [each for each in inspect.signature(function).parameters.values() if each.name not in ("self", "cls")]
+    known = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
+    title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+
+    @wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+        for name in [name for name in keywords if name not in known]:
+            hint = suggestion(name, known)
+            if keywords[name] is None:
+                del keywords[name]
+            elif hint or len(known) == len(parameters):
+                cure = hint or f" Its keywords are: {', '.join(known)}."
+                raise UnknownKeywordError(f"{title}() has no keyword {name!r}.{cure}")
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def size(name: str, value: object) -> int:
