@@ -39,7 +39,8 @@ class Result(ABC):
         return "\n".join([self.headline(), *(f"  {label:{width}}  {text}" for label, text in facts), *self.remarks()])
 
     def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in self.facts())
+        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        rows = "".join(row.format(escape(label), escape(text)) for label, text in self.facts())
         remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self.remarks())
         return f"<p><b>{escape(self.headline())}</b></p><table>{rows}</table>{remarks}"
 
