@@ -73,7 +73,16 @@ BFLOAT16 = CfEncoding(np.dtype(np.float32), np.dtype(np.float32), (), None, None
 def dimension_names(document: Mapping[str, Any]) -> list[str | None]:
     is_v3 = "data_type" in document
     names = document.get("dimension_names") if is_v3 else document["attributes"].get("_ARRAY_DIMENSIONS")
-    return list(names) if isinstance(names, list | tuple) else []
+    if names is None and not is_v3:  # netCDF-C, unless it is asked to suit xarray
+        own = [
+            found
+            for holder in (document, document["attributes"])
+            for key, found in holder.items()
+            if key.lower() == "_nczarr_array"
+        ]
+        paths = own and isinstance(own[0], dict) and (own[0].get("dimension_references") or own[0].get("dimrefs"))
+        names = paths and [str(path).rpartition("/")[2] for path in paths]
+    return list(names) if isinstance(names, list | tuple) and len(names) == len(document.get("shape", names)) else []
 
 
 def cf_encoding_of(name: str, document: Mapping[str, Any], dtype: np.dtype[Any]) -> CfEncoding | None:

@@ -26,6 +26,12 @@ def by_content(source: Source, bands: Sequence[range], by_files: Sequence[Finger
     return [found._replace(digest=content_digest(source, band)) for band, found in zip(bands, by_files, strict=True)]
 
 
+def by_version(source: Source, bands: Sequence[range], version: str | None, checksum: bool) -> list[Fingerprint]:
+    """For a source that has one version as a whole, or none."""
+    found = [Fingerprint(version, 0)] * len(bands)
+    return by_content(source, bands, found) if checksum else found
+
+
 def combined(*digests: str | None) -> str | None:
     """None if any of them is."""
     return None if None in digests else hashlib.sha256(repr(digests).encode()).hexdigest()[:32]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from daskjl.sources import bfloat16
 from daskjl.sources.source import SourceOptions
 from daskjl.spelling import option
 from daskjl.units import size_text
+
+T = TypeVar("T")
 
 MAX_CHUNK_BYTES = 2**36
 MAX_FILES_ACROSS = 2**24
@@ -78,6 +80,10 @@ def row_axis(name: str, dimensions: Sequence[object], options: SourceOptions) ->
         )
         raise InputError(f"{name} has no dimension {options.row_dimension!r} to take the rows from. {cure}.")
     return names.index(options.row_dimension)
+
+
+def rows_first(per_axis: Sequence[T], axis: int) -> tuple[T, ...]:
+    return (*per_axis[axis : axis + 1], *per_axis[:axis], *per_axis[axis + 1 :])
 
 
 def flattening_notes(name: str, shape: Sequence[int], row_dimension: str | None = None) -> tuple[str, ...]:

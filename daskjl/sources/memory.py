@@ -10,8 +10,10 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.chunks.tiling import TILE_BYTES
+from daskjl.sources.content import by_version
 from daskjl.sources.limits import flattening_notes, real_type
-from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.sources.origins import is_zarr_array
+from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
 from daskjl.storage.location import Location
 
 IN_MEMORY = Fingerprint("in memory", 0)
@@ -23,6 +25,11 @@ _ROWS_TO_TRANSPOSE = 64
 class ArraySource(Source):
     location = None
     nonzeros = None
+
+    lasting_name: str | None = None
+    """What it is known by whatever it holds. Then `version`, if there is one, tells its contents apart."""
+
+    version: str | None = None
 
     def __init__(self, name: str, values: Any, origins: Sequence[Location] = ()) -> None:
         self.name, self.notes = name, flattening_notes(name, values.shape)
@@ -37,12 +44,15 @@ class ArraySource(Source):
         self._identity: str | None = None
 
     def identity(self) -> str:
+        if self.lasting_name is not None:
+            return self.lasting_name
         if self._identity is None:
             # Row by row, so that the same numbers in another memory order are the same source.
             digest = hashlib.sha256(f"{self.rows} {self.columns} {self.dtype}".encode())
             height = max(TILE_BYTES // self.dtype.itemsize // self.columns // self.chunk_rows, 1) * self.chunk_rows
             for top in range(0, self.rows, height):
-                digest.update(np.ascontiguousarray(self._plain(self._matrix(slice(top, top + height)))).data)
+                strip = self._matrix(slice(top, min(top + height, self.rows)))
+                digest.update(np.ascontiguousarray(self._plain(strip)).data)
             self._identity = f"array {digest.hexdigest()[:32]}"
         return self._identity
 
@@ -80,10 +90,17 @@ class ArraySource(Source):
         return rows * row_bytes + 3 * (tile if self._is_matrix else max(height, self.chunk_rows) * row_bytes)
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        return [IN_MEMORY] * len(bands)
+        return by_version(self, bands, self.version, checksum) if self.lasting_name else [IN_MEMORY] * len(bands)
+
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        if is_zarr_array(array := getattr(self._values, "array", None)):
+            from daskjl.sources.zarr.any_store import count_stored_chunks
+
+            yield from count_stored_chunks(array)
 
     def part(self, start: int, stop: int) -> "ArraySource":
         part = copy.copy(self)
+        part.ids = None
         part._values, part._first = np.asarray(self._values[start - self._first : stop - self._first]), start
         return part
 

@@ -1,7 +1,6 @@
 """From whatever the user names to a Source, through the formats in the registry."""
 
 import os
-import re
 import sys
 from collections.abc import Mapping
 from itertools import islice
@@ -36,6 +35,8 @@ def open_source(
     options = SourceOptions(column, ids, row_dimension)
     if isinstance(source, str | os.PathLike):
         source = Location.parse(source, storage_options)
+    elif isinstance(source, list | tuple) and all(isinstance(path, str | os.PathLike) for path in source):
+        source = [Location.parse(path, storage_options) for path in source]
     opened = open_path(source, options, role) if isinstance(source, Location) else open_object(source, options)
     opened.options = options.given()
     for name, value in opened.options.items():
@@ -47,11 +48,14 @@ def open_source(
 def open_path(location: Location, options: SourceOptions, role: str = "source") -> Source:
     found = find(location)
     if found.file is not None:
-        return open_file(found.folder, found.file, getattr(found, "inside", ""), options)
+        return open_file(found.folder, found.file, found.inside, options)
     opened = (registry.opener(name)(found.folder, options) for name in registry.FOLDERS)
     if (source := next(filter(None, opened), None)) is None:
-        raise _nothing_there(location, found.folder, role)
-    return source  # type: ignore[no-any-return]
+        from daskjl.sources.objects.memmap import reopen_raw
+
+        if (source := reopen_raw(str(location))) is None:
+            raise _nothing_there(location, found.folder, role)
+    return source
 
 
 def open_object(value: Any, options: SourceOptions) -> Source:
@@ -60,9 +64,7 @@ def open_object(value: Any, options: SourceOptions) -> Source:
         kinds = tuple(getattr(sys.modules.get(module), kind, ()) for kind in classes)
         if isinstance(value, kinds) and (source := registry.opener(name)(value, options)):
             return source  # type: ignore[no-any-return]
-    raise InputError(
-        f"A source cannot be a {type(value).__name__}. Give a path, or a NumPy, SciPy, Zarr, Dask or xarray array."
-    )
+    raise InputError(f"A source cannot be a {type(value).__name__}. Give a path, an array, a data frame or an AnnData.")
 
 
 def open_file(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
@@ -71,8 +73,9 @@ def open_file(folder: Folder, file: str, inside: str, options: SourceOptions) ->
         if opened := folder.open(file):
             with opened:
                 start = opened.read(0, min(opened.size, 16))
-    kinds = [kind for kind in registry.FILES if re.match(kind.magic, start, re.DOTALL)]
-    for kind in kinds or [kind for kind in registry.FILES if file.lower().endswith(kind.suffixes)]:
+    for kind in registry.kinds_by_content(start) or [
+        kind for kind in registry.FILES if file.lower().endswith(kind.suffixes)
+    ]:
         return registry.opener(kind.opener)(folder, file, inside, options)  # type: ignore[no-any-return]
     raise InputError(
         f"{folder.location / file} is damaged, or is in none of the formats that can be read: Zarr, zipped Zarr, "
@@ -84,7 +87,8 @@ def _nothing_there(location: Location, folder: Folder, role: str) -> InputError:
     with storage_faults(location, "list"):
         names = folder.children()
     if not names and not (location.is_local and os.path.isdir(location.path)):  # noqa: PTH112 - never raises
-        return InputError(f"The {role} {location} does not exist. Check the path.")
+        unmatched = ", and matches no file" * (role == "source" and not set("*?[").isdisjoint(location.path))
+        return InputError(f"The {role} {location} does not exist{unmatched}. Check the path.")
     start = f"{location} is a folder, but no Zarr array or group: it has no zarr.json, .zarray or .zgroup."
     inside = list(islice(matrices_below(folder, depth=1), 5)) if len(names) <= 100 else []
     return InputError(f"{start} It holds {listing(folder, inside)}" if inside else f"{start} Check the path.")

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
-from daskjl.sources.ids import RowIds
+from daskjl.sources.ids import HeldIds, RowIds
 from daskjl.storage.location import Location
 
 
@@ -100,6 +100,15 @@ class Source(ABC):
 
     notes: tuple[str, ...] = ()
     """How the source was interpreted, where that is not obvious."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Names that are held in memory stay behind: whoever needs some is sent their `part`."""
+        return {name: value for name, value in vars(self).items() if name != "ids" or not isinstance(value, HeldIds)}
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
 
     @property
     def sparse(self) -> bool:

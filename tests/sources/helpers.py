@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -59,6 +60,22 @@ def assert_reads(source, values, seed=0):
 def counted(source, stop=None):
     """The chunks that are present, and those that are absent."""
     return tuple(map(sum, zip((0, 0), *source.chunk_counts(stop), strict=True)))
+
+
+def peak_of(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def names_of(source):
+    """Also as a task would get them."""
+    names = source.ids.read(0, source.rows)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(source.ids.part(1, 3))).read(1, 3), names[1:3])
+    return names if names.dtype.kind == "M" else names.tolist()
 
 
 def write_array(path, values, **settings):

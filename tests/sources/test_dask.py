@@ -7,9 +7,11 @@ import pytest
 import scipy.sparse
 from dask import delayed
 
-from daskjl.errors import InputError
+from daskjl.errors import DaskJLWarning, InputError
+from daskjl.execution.choose import runner_for
+from daskjl.execution.threads import ThreadRunner
 from daskjl.sources.opening import open_source
-from tests.sources.helpers import assert_reads, numbers, sparse_numbers, write_array
+from tests.sources.helpers import assert_reads, numbers, peak_of, sparse_numbers, write_array
 
 VALUES = numbers((20, 12))
 
@@ -55,7 +57,10 @@ def test_the_stores_in_a_graph_are_found(tmp_path):
     assert [place.path for place in open_source(array).reads_from()] == [str(tmp_path / "a")]
 
 
-@pytest.mark.parametrize("function", [lambda block: block[:, :2], lambda block: block / 3, lambda block: block.nothing])
+@pytest.mark.parametrize(
+    "function",
+    [lambda block: block[:, :2], lambda block: block / 3, lambda block: block.astype(str), lambda block: block.nothing],
+)
 def test_a_graph_that_fails_or_is_not_what_it_declares(function):
     array = da.ones((4, 4), dtype="i4", chunks=2).map_blocks(function, meta=np.empty((0, 0), "i4"), chunks=(2, 4))
     with pytest.raises(InputError, match="the Dask array"):
@@ -75,3 +80,116 @@ def test_persisted_arrays_on_workers_that_are_all_busy_reading_them(client):
         np.testing.assert_array_equal(np.vstack([future.result(60) for future in futures]), expected)
         np.testing.assert_array_equal(source.read(0, source.rows), expected)
     np.testing.assert_array_equal(client.compute(persisted).result(60), VALUES)
+
+
+def declared_as(values, dtype):
+    return da.from_array(values, (10, 6)).map_blocks(np.copy, meta=np.empty((0, 0), dtype))
+
+
+@pytest.mark.parametrize(
+    ("values", "dtype"),
+    [
+        (VALUES.astype("u2") * 10, "u1"),
+        (-VALUES.astype("i1"), "u1"),
+        (VALUES.astype("u8") + 2**63, "i8"),
+        (VALUES.astype("i8") + 17 * 10**17, "f8"),
+        (VALUES.astype("f8") + 1e12, "f4"),
+        (VALUES.astype("f8") * 1e300, "f4"),
+        (VALUES, "bool"),
+    ],
+)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_blocks_that_the_declared_type_would_change(values, dtype, sparse):
+    array = declared_as(values, dtype)
+    if sparse:
+        array = array.map_blocks(scipy.sparse.csr_array, meta=scipy.sparse.csr_array((0, 0), dtype=dtype))
+    with pytest.raises(InputError, match=f"holds {values.dtype} values that the declared {np.dtype(dtype)} would"):
+        open_source(array).read(0, 20)
+
+
+def test_blocks_that_the_declared_type_holds():
+    assert_reads(open_source(declared_as(VALUES.astype("i8"), "u1")), VALUES)
+    thirds = np.where(VALUES > 90, np.nan, VALUES.astype("f8") / 3)
+    assert_reads(open_source(declared_as(thirds, "f4")), thirds.astype("f4"))
+
+
+@pytest.mark.parametrize("becomes", ["coo_matrix", "coo_array", "csc_array", "lil_matrix", "dense"])
+def test_blocks_that_are_no_longer_csr(becomes):
+    values = sparse_numbers((20, 12)).toarray()
+    convert = getattr(scipy.sparse, becomes, np.asarray)
+    source = open_source(
+        da.from_array(values, (6, 5)).map_blocks(convert, meta=scipy.sparse.csr_matrix((0, 0), dtype="f4"))
+    )
+    assert source.nonzeros == np.count_nonzero(values)
+    assert_reads(source, values)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("fill", [0, np.nan])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_pydata_sparse(fill, lazy):
+    sparse = pytest.importorskip("sparse")
+    values = np.where(VALUES > 70, VALUES, fill).astype("f4").reshape(20, 4, 3)
+    whole = sparse.COO.from_numpy(values, fill_value=fill)
+    blocks = da.from_array(values, (6, 2, 3)).map_blocks(sparse.COO.from_numpy, fill_value=fill, meta=whole[:0, :0, :0])
+    source = open_source(blocks if lazy else whole)
+    assert source.sparse == (fill == 0)
+    assert_reads(source, values)
+
+
+TALL = numbers((320, 12), "f8")
+GRAPHS = {
+    "centred": (lambda x: x - x.mean(0), 2),
+    "centred, then scaled": (lambda x: (y := x - x.mean(0)) / abs(y).max(), 3),
+    "by its own Gram matrix": (lambda x: x @ (x.T @ x), 2),
+    "running sums": (lambda x: x.cumsum(0), 2.1),
+    "rechunked": (lambda x: x.rechunk((1, 12)), 1),
+    "less its first row": (lambda x: x - x[0], 1.1),
+    "unshared": (lambda x: x + 1, 1),
+}
+
+
+def counted_blocks(computed):
+    def block(number):
+        computed.append(number)
+        return TALL[10 * number : 10 * number + 10]
+
+    return da.concatenate([da.from_delayed(delayed(block)(number), (10, 12), "f8") for number in range(32)])
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_shared_work_is_done_once(name):
+    (build, passes), computed = GRAPHS[name], []
+    source = open_source(build(counted_blocks(computed)))
+    source.compute_shared(ThreadRunner(2).compute, 1 << 30)
+    found = np.vstack([source.part(top, top + 10).read(top, top + 10) for top in range(0, 320, 10)])
+    expected = build(da.from_array(TALL, -1)).compute()
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    assert 32 <= len(computed) <= 32 * passes
+
+
+def test_shared_work_holds_few_blocks_at_once():
+    """Dask alone keeps every block of this graph until the mean is known."""
+    x = da.random.default_rng(0).random((32_000, 128), chunks=(1000, 128))
+    centred = x - x.mean(0)
+    source = open_source(centred / centred.std(0))
+    assert peak_of(lambda: source.compute_shared(ThreadRunner(0).compute, 1 << 27)) < x.nbytes / 4
+    assert len(pickle.dumps(source.part(0, 1000))) < 20_000
+
+
+def test_a_shared_result_that_is_too_large_is_not_held(monkeypatch):
+    monkeypatch.setattr("daskjl.sources.lazy.dask_array._TILE_BYTES", 1000)
+    source = open_source((da.from_array(TALL, (320, 1)) + 1).rechunk((10, 12), method="tasks", threshold=1000))
+    with pytest.warns(DaskJLWarning, match="Up to 32 blocks .* computed again for each"):
+        source.compute_shared(ThreadRunner(0).compute, 16_000)
+    assert_reads(source, TALL + 1)
+
+
+def test_shared_work_on_a_cluster(client):
+    x = da.from_array(TALL, (10, 12))
+    for lazy in (x, client.persist(x)):
+        source = open_source(lazy - lazy.mean(0))
+        source.compute_shared(runner_for(client).compute, 1 << 30)
+        part = source.part(0, 10)
+        assert len(part._graph.tasks) < 6
+        np.testing.assert_allclose(client.submit(part.read, 0, 10).result(60), (TALL - TALL.mean(0))[:10])

@@ -60,11 +60,11 @@ def test_csr_is_read_at_every_step_of_an_append(tmp_path):
 def test_opening_csr_waits_for_the_end_of_an_append(tmp_path, monkeypatch):
     monkeypatch.setattr("daskjl.sources.zarr.anndata.STILL_SECONDS", 30)
     group = write_sparse(tmp_path, MATRIX[:10])
-    append_vector(group, "data")
+    append_vector(group, "indptr")
 
     def finish():
         append_vector(group, "indices")
-        append_vector(group, "indptr")
+        append_vector(group, "data")
         group.attrs["shape"] = [14, 4]
 
     writer = threading.Timer(0.2, finish)

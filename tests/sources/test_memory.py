@@ -1,7 +1,5 @@
 """`tile_memory` against traced peaks, and tiles of a useful size."""
 
-import tracemalloc
-
 import numcodecs
 import numpy as np
 import pytest
@@ -11,17 +9,8 @@ from zarr import codecs
 
 from daskjl.sources.opening import open_source
 from daskjl.sources.sparse import scanned
-from tests.sources.helpers import sparse_numbers, write_array, write_sparse
+from tests.sources.helpers import peak_of, sparse_numbers, write_array, write_sparse
 from tests.sources.test_layouts import stored
-
-
-def peak_of(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def assert_truthful(source, rows, min_rows=1):

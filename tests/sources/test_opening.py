@@ -280,4 +280,4 @@ def test_only_a_finished_read_touches_the_cache(tmp_path, monkeypatch, sparse):
     gc.collect()
     assert not cached
     assert sum(tile.values.sum() for tile in source.tiles(0, 40)) == values.size
-    assert len(cached) == (3 if sparse else 1)
+    assert len(cached) == 2 * (3 if sparse else 1)  # to borrow, and to give back

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from daskjl.sources.chunks.reader import ChunkReader, Job
 from daskjl.sources.chunks.scratch import Scratch
-from daskjl.storage.remote import REQUESTS_AT_ONCE
+from daskjl.storage.retries import REQUESTS_AT_ONCE
 
 T = TypeVar("T")
 

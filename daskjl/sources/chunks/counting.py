@@ -11,7 +11,7 @@ from daskjl.sources.chunks.shards import GAP, read_index
 from daskjl.sources.source import ChunkCount
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.folder import UNKNOWN_VERSION, Folder
-from daskjl.storage.remote import REQUESTS_AT_ONCE
+from daskjl.storage.retries import REQUESTS_AT_ONCE
 
 Version = tuple[Position, str | None]
 """A file's place in the grid, and its version; None if it is absent."""

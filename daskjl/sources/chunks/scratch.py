@@ -10,6 +10,7 @@ from daskjl.arrays import Dense
 from daskjl.storage.cache import ExpiringCache
 
 _LARGE = 64 << 20
+_KEPT = 4  # a sparse matrix has three vectors
 
 
 class Scratch:
@@ -30,15 +31,18 @@ class Scratch:
         return sum(map(len, self._buffers.values()))
 
 
-_idle: ExpiringCache[Scratch] = ExpiringCache(capacity=256, seconds=2)
+_idle: ExpiringCache[dict[str, Scratch]] = ExpiringCache(capacity=256, seconds=2)
+"""For each thread, by the source that last used them, oldest first."""
 
 
 @contextmanager
 def borrowed_scratch(token: str) -> Iterator[Scratch]:
-    key = token, threading.get_ident()
-    if (scratch := _idle.take(key)) is None:
-        _idle.discard(lambda other: other.nbytes > _LARGE)
-        scratch = Scratch()
+    idle = _idle.share(threading.get_ident(), dict)
+    if (scratch := idle.pop(token, None)) is None:
+        # Going through many files, a thread hands its buffers on from one to the next.
+        spare = [other for other, kept in idle.items() if len(idle) >= _KEPT or kept.nbytes > _LARGE]
+        scratch = idle.pop(spare[0]) if spare else Scratch()
+        scratch.decoded = None
     yield scratch
     # Not in a `finally`: the garbage collector ends an abandoned read at any moment, even under the cache's lock.
-    _idle.put(key, scratch)
+    _idle.share(threading.get_ident(), dict)[token] = scratch

@@ -1,8 +1,8 @@
-"""A Dask array. A task computes the blocks that it needs, in its own thread."""
+"""A Dask array. A task computes the blocks that it needs, in its own thread, but not what they share with others."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from operator import attrgetter
 from typing import Any
@@ -11,17 +11,22 @@ import numpy as np
 import scipy.sparse
 
 from daskjl.arrays import Block, Dense, Sparse
-from daskjl.errors import InputError
-from daskjl.sources.content import by_content
+from daskjl.errors import warn
+from daskjl.sources.content import by_version
+from daskjl.sources.lazy.blocks import dense_block, is_sparse, sparse_block, stored_entries
 from daskjl.sources.lazy.graph import Graph
-from daskjl.sources.limits import flattening_notes, matrix_shape, real_type
-from daskjl.sources.source import Fingerprint, Source, SourceOptions, Tile
+from daskjl.sources.limits import flattening_notes, matrix_shape, real_type, rows_first
+from daskjl.sources.origins import is_zarr_array, origin_of
+from daskjl.sources.source import ChunkCount, Compute, Fingerprint, Source, SourceOptions, Tile
 from daskjl.sources.sparse.base import STRIP_ROWS, only_columns, sparse_type
 from daskjl.sources.sparse.from_scipy import open_scipy
 from daskjl.storage.location import Location
 
 # Each computation costs Dask about a millisecond.
 _TILE_BYTES = 8 << 20
+_MOST_HELD_BYTES = 128 << 20
+_HARMLESS_REPEATS = 4
+_FEW_CHUNKS = 100_000
 
 
 def open_dask(array: Any, options: SourceOptions) -> Source:
@@ -29,16 +34,23 @@ def open_dask(array: Any, options: SourceOptions) -> Source:
 
 
 class DaskSource(Source):
+    version: str | None = None
+    """Of the whole, if anything can tell: the same name may stand for other values once the graph's inputs change."""
+
     def __init__(
         self,
         array: Any,
         name: str = "the Dask array",
         location: Location | None = None,
         check: Callable[[], None] | None = None,
+        axis: int = 0,
     ) -> None:
         """`location` and `check`, which is to raise RunError once that has changed, are for an array in one store."""
         self.name, self.location, self._check = name, location, check
-        self._identity = f"dask {array.name}" if location is None else name
+        stored = Graph.of(array, name).lasting_name()
+        self.lasting_name = name if location else stored and f"lazy {stored}{f' along {axis}' * bool(axis)}"
+        array = array.transpose(rows_first(range(array.ndim), axis)) if axis else array
+        self._batch_bytes, self._held_bytes, self._is_prepared = _TILE_BYTES, 0, False
         self.dtype = real_type(name, array.dtype).newbyteorder("=")
         if np.isnan(array.shape).any():
             array = _with_chunk_sizes(array, Graph.of(array, name))
@@ -47,19 +59,48 @@ class DaskSource(Source):
         if array.ndim > 2:
             array = array.rechunk(dict.fromkeys(range(2, array.ndim), -1))
         self._graph, self._key, self._axes = Graph.of(array, name), array.name, array.ndim
+        self._inputs = self._graph.inputs()
         self._row_edges = np.cumsum([0, *array.chunks[0]])
         self._column_edges = np.cumsum([0, *array.chunks[1]]) * (self.columns // array.shape[1])
         self.chunk_rows, self.chunk_columns = int(max(array.chunks[0])), int(np.diff(self._column_edges).max())
         self.nonzeros = None
-        if scipy.sparse.issparse(array._meta):
-            self.nonzeros = sum(self._graph.measure(array, list(np.ndindex(array.numblocks)), attrgetter("nnz")))
+        if is_sparse(array._meta):
+            self.nonzeros = sum(self._graph.measure(array, list(np.ndindex(array.numblocks)), stored_entries))
             self.dtype = sparse_type(self.dtype)
 
     def identity(self) -> str:
-        return self._identity
+        return self.lasting_name or f"dask {self._key}"
+
+    def is_known_as(self, identity: str) -> bool:
+        return identity in (self.identity(), f"dask {self._key}")
 
     def reads_from(self) -> list[Location]:
-        return list(dict.fromkeys([*super().reads_from(), *self._graph.origins()]))
+        return list(dict.fromkeys([*super().reads_from(), *filter(None, map(origin_of, self._inputs))]))
+
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        """Of the whole Zarr arrays that it reads, but for huge ones of which it takes a small part."""
+        for array in filter(is_zarr_array, self._inputs):
+            if array.ndim > 1 and (array.size <= 4 * self.rows * self.columns or array.nchunks <= _FEW_CHUNKS):
+                from daskjl.sources.zarr.any_store import count_stored_chunks
+
+                yield from count_stored_chunks(array)
+
+    def compute_shared(self, compute: Compute, memory: int) -> None:
+        if self._is_prepared:
+            return
+        blocks = product(range(len(self._row_edges) - 1), range(len(self._column_edges) - 1))
+        budget = min(memory // 16, _MOST_HELD_BYTES)
+        shared = self._graph.with_shared_results({self._block_key(*at): at[0] for at in blocks}, compute, budget)
+        self._graph = replace(self._graph, tasks=shared.tasks)
+        self._held_bytes, self._is_prepared = shared.held_bytes, True
+        if shared.repeats > 1:  # blocks that are computed together do share their work
+            together = shared.repeats * self.chunk_rows * self.nbytes // self.rows
+            self._batch_bytes = max(min(2 * together, budget), _TILE_BYTES)
+            if together > _HARMLESS_REPEATS * self._batch_bytes and shared.repeats > _HARMLESS_REPEATS:
+                warn(
+                    f"Up to {shared.repeats} blocks of {self.name} share a result that is too large to hold, so it is "
+                    "computed again for each. Persist the array on a cluster, or store it as Zarr first."
+                )
 
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         columns = range(self.columns) if columns is None else columns
@@ -69,7 +110,7 @@ class DaskSource(Source):
                 for top in range(0, len(rows), height):
                     yield Tile(rows.start + top, columns.start, strip[top : top + height])
                 continue
-            for span in _runs(self._column_edges, columns, _TILE_BYTES // self.dtype.itemsize // len(rows)):
+            for span in _runs(self._column_edges, columns, self._batch_bytes // self.dtype.itemsize // len(rows)):
                 yield Tile(rows.start, span.start, self.read(rows.start, rows.stop, span))
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Block:
@@ -89,15 +130,15 @@ class DaskSource(Source):
         """What the graph needs to make a block cannot be known; twice the block is allowed for it."""
         height = max(min(rows, self._wanted_rows(min_rows) + self.chunk_rows - 1), self.chunk_rows)
         share = 1 if self.sparse else self.chunk_columns / self.columns
-        return int(4 * (height * share * self.nbytes / self.rows + min(_TILE_BYTES, self.nbytes)))
+        blocks = height * share * self.nbytes / self.rows + min(self._batch_bytes, self.nbytes)
+        return int(4 * blocks) + 2 * self._held_bytes
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        """The same name may stand for other values once the graph's inputs have changed."""
-        unknown = [Fingerprint(None, 0)] * len(bands)
-        return by_content(self, bands, unknown) if checksum else unknown
+        return by_version(self, bands, self.version, checksum)
 
     def part(self, start: int, stop: int) -> "DaskSource":
         part = copy.copy(self)
+        part.ids, part._inputs = None, []
         blocks = product(_blocks(self._row_edges, range(start, stop)), range(len(self._column_edges) - 1))
         part._graph = self._graph.culled([self._block_key(*block) for block in blocks])
         return part
@@ -107,7 +148,7 @@ class DaskSource(Source):
             self._check()
 
     def _wanted_rows(self, min_rows: int) -> int:
-        return max(min_rows, _TILE_BYTES * self.rows // self.nbytes)
+        return max(min_rows, self._batch_bytes * self.rows // self.nbytes)
 
     def _block_key(self, down: int, right: int) -> tuple[Any, ...]:
         return self._key, down, right, *[0] * (self._axes - 2)
@@ -115,13 +156,9 @@ class DaskSource(Source):
     def _dense_rows(self, rows: Dense, columns: range) -> Dense:
         out = np.empty((len(rows), len(columns)), self.dtype)
         for into, wanted, held, block in self._computed(rows, columns):
-            if np.ma.is_masked(block):
-                if self.dtype.kind != "f":
-                    raise InputError(f"{self.name} has masked {self.dtype} values. Convert it to floats, or fill them.")
-                block = block.filled(np.nan)
             low, high = max(columns.start, held.start), min(columns.stop, held.stop)
             picked = slice(wanted[0], wanted[-1] + 1) if wanted[-1] - wanted[0] < len(wanted) else wanted
-            values = np.asarray(block).reshape(-1, len(held))[picked, low - held.start : high - held.start]
+            values = block[picked, low - held.start : high - held.start]
             out[into, low - columns.start : high - columns.start] = values
         return out
 
@@ -137,26 +174,17 @@ class DaskSource(Source):
         """For each block: which of `rows` it has, their places in it, its columns, and the block. A few at a time."""
         cuts = rows.searchsorted(self._row_edges)
         blocks = list(product(np.flatnonzero(np.diff(cuts)).tolist(), _blocks(self._column_edges, columns)))
-        step = int(_TILE_BYTES * self.rows * self.columns / (self.nbytes * self.chunk_rows * self.chunk_columns)) or 1
+        block_bytes = self.nbytes * self.chunk_rows * self.chunk_columns / (self.rows * self.columns)
+        step, as_declared = int(self._batch_bytes / block_bytes) or 1, sparse_block if self.sparse else dense_block
         for first in range(0, len(blocks), step):
             batch = blocks[first : first + step]
             computed = self._graph.compute([self._block_key(*block) for block in batch])
             for (down, right), block in zip(batch, computed, strict=True):
                 top, bottom = self._row_edges[down : down + 2]
                 held = range(*self._column_edges[right : right + 2])
-                self._check_block(block, (bottom - top, len(held)))
+                declared = as_declared(self.name, block, (int(bottom - top), len(held)), self.dtype)
                 into = slice(cuts[down], cuts[down + 1])
-                yield into, rows[into] - top, held, block
-
-    def _check_block(self, block: Any, shape: tuple[int, int]) -> None:
-        """Dask takes on trust what `map_blocks` is told, and copying such a block would change its values silently."""
-        same_shape = (block.shape[0], math.prod(block.shape[1:])) == shape
-        same_kind = np.can_cast(block.dtype, self.dtype, "same_kind") and scipy.sparse.issparse(block) == self.sparse
-        if not (same_shape and same_kind):
-            raise InputError(
-                f"A block of {self.name} is a {type(block).__name__} of {block.dtype} with shape {block.shape}, which "
-                "is not what the array declares. Give the right `chunks`, `dtype` and `meta` where it is built."
-            )
+                yield into, rows[into] - top, held, declared
 
 
 def _with_chunk_sizes(array: Any, graph: Graph) -> Any:

@@ -2,8 +2,7 @@
 
 import io
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +13,10 @@ from dask.delayed import delayed
 from dask.local import get_sync
 from dask.optimization import cull
 
-from daskjl.errors import DaskJLError, InputError, TransientError
-from daskjl.sources.origins import origin_of
-from daskjl.storage.location import Location, without_url_credentials
+from daskjl.sources.lazy.shared import Shared, with_shared_results
+from daskjl.sources.origins import is_zarr_array, lasting_name, origin_of
+from daskjl.sources.sliced import foreign_faults
+from daskjl.sources.source import Compute
 
 
 @dataclass(frozen=True)
@@ -45,45 +45,48 @@ class Graph:
 
     def compute(self, keys: list[Any]) -> Any:
         # A worker's own client gives up the task's thread while it waits, so waiting for futures cannot deadlock.
-        with self._failures():
+        with foreign_faults("Computing", self.name):
             get = (self.owner or sys.modules["distributed"].get_client()).get if self.has_futures else get_sync
             return get(self.culled(keys).tasks, keys)
 
     def measure(self, array: Any, positions: list[tuple[int, ...]], of_block: Callable[[Any], Any]) -> list[Any]:
         """Computes those blocks where the current scheduler runs, and brings back only what `of_block` says."""
         blocks = array.to_delayed()
-        with self._failures():
+        with foreign_faults("Computing", self.name):
             return list(compute(*(delayed(of_block)(blocks[at]) for at in positions), scheduler=self.owner))
 
-    def origins(self) -> list[Location]:
-        finder = _OriginFinder()
+    def with_shared_results(self, outputs: dict[Any, int], compute: Compute, budget: int) -> Shared:
+        with foreign_faults("Computing", self.name):
+            return with_shared_results(self.tasks, outputs, self.owner.get if self.owner else compute, budget)
+
+    def inputs(self) -> list[Any]:
+        """The Zarr arrays and the memory maps in it."""
+        finder = _InputFinder()
         try:
             finder.dump(self.tasks)
         except Exception:  # a graph that cannot be pickled still runs on threads
             for task in dict(self.tasks).values():
                 finder.persistent_id(getattr(task, "value", task))
-        return finder.found
+        return list(finder.found.values())
 
-    @contextmanager
-    def _failures(self) -> Iterator[None]:
-        try:
-            yield
-        except DaskJLError:
-            raise
-        except Exception as error:  # the user's own functions run here
-            kind = TransientError if isinstance(error, ConnectionError | TimeoutError) else InputError
-            detail = without_url_credentials(f"{type(error).__name__}: {error}")
-            raise kind(f"Computing {self.name} failed ({detail}). Check that it can be computed by itself.") from error
+    def lasting_name(self) -> str | None:
+        """That of the stored array, if the graph does nothing but cut it into blocks."""
+        layers = getattr(self.tasks, "layers", {})
+        wholes = [name for name in layers if name.startswith("original-") and name.removeprefix("original-") in layers]
+        if len(layers) != 2 or len(wholes) != 1:
+            return None
+        whole = layers[wholes[0]][wholes[0]]
+        return lasting_name(whole.value if type(whole).__name__ == "DataNode" else whole)
 
 
-class _OriginFinder(cloudpickle.Pickler):  # type: ignore[misc]
+class _InputFinder(cloudpickle.Pickler):  # type: ignore[misc]
     """Pickling is the one way to reach every object in a graph, however it is wrapped."""
 
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
-        self.found: list[Location] = []
+        self.found: dict[int, Any] = {}
 
     def persistent_id(self, value: object) -> str | None:
-        if (origin := origin_of(value)) is not None:
-            self.found.append(origin)
-        return "left out" if origin is not None or isinstance(value, np.ndarray) else None
+        if is_zarr_array(value) or origin_of(value) is not None:
+            self.found[id(value)] = value
+        return "left out" if id(value) in self.found or isinstance(value, np.ndarray) else None

@@ -1,10 +1,52 @@
-"""An AnnData object."""
+"""An AnnData object, and the sparse matrices that a backed one leaves in its file."""
 
+import os
 from typing import Any
 
-from daskjl.sources.opening import open_object
+from daskjl.errors import InputError
+from daskjl.sources.objects.frames import held_ids
+from daskjl.sources.opening import open_object, open_path
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.spelling import option
+from daskjl.storage.location import Location
 
 
 def open_anndata(cells: Any, options: SourceOptions) -> Source:
-    return open_object(cells.X, SourceOptions())
+    with foreign_faults("Reading X of", "the AnnData"):
+        matrix, obs = cells.X, cells.obs
+    if matrix is None:
+        raise InputError("The AnnData has no X. Pass one of its layers, or an entry of its obsm.")
+    source = open_object(matrix, SourceOptions())
+    if options.ids is None:
+        source.ids = held_ids(cells.obs_names.name or "obs_names", cells.obs_names)
+    elif options.ids in obs.columns:
+        source.ids = held_ids(options.ids, obs[options.ids])
+    else:
+        cure = f"Choose among {', '.join(map(str, obs.columns))}" if len(obs.columns) else "Leave it out"
+        raise InputError(f"{option('ids', options.ids)} is no column of the AnnData's obs. {cure}.")
+    return source
+
+
+def open_backed(matrix: Any, options: SourceOptions) -> Source:
+    """As its path, so that workers read it themselves, if that path still leads to it."""
+    group, name = matrix.group, "the backed sparse matrix"
+    with foreign_faults("Reading", name):
+        if matrix.backend == "zarr":
+            from daskjl.sources.origins import origin_of
+
+            place = origin_of(group)
+        else:
+            place = _place_of(group)
+        return open_object(matrix.to_memory(), options) if place is None else open_path(place, options)
+
+
+def _place_of(group: Any) -> Location | None:
+    file = group.file
+    if file.driver != "sec2" or not os.path.exists(file.filename):  # noqa: PTH110 - never raises
+        return None
+    if not os.path.samestat(os.fstat(file.id.get_vfd_handle()), os.stat(file.filename)):  # noqa: PTH116
+        return None
+    if file.mode != "r":
+        file.flush()
+    return Location.parse(file.filename) / str(group.name).lstrip("/")

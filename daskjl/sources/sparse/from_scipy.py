@@ -1,5 +1,6 @@
 """A SciPy matrix or array of any format, in this process. It is never changed."""
 
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from daskjl.errors import InputError
 from daskjl.sources.limits import matrix_shape, real_type
 from daskjl.sources.memory import ArraySource
-from daskjl.sources.source import SourceOptions
+from daskjl.sources.sliced import Sliced
+from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.sparse.base import from_entries, sparse_type
 from daskjl.sources.sparse.by_rows import CsrInMemory
 
@@ -31,3 +33,12 @@ def open_scipy(matrix: Any, name: str = "the SciPy matrix") -> CsrInMemory:
 
 def open_scipy_object(matrix: Any, options: SourceOptions) -> CsrInMemory:
     return open_scipy(matrix)
+
+
+def open_pydata(array: Any, options: SourceOptions) -> Source:
+    """An array of pydata/sparse. If what it leaves out is not 0, it is made dense a few rows at a time."""
+    name = "the sparse array"
+    shape, entries = matrix_shape(name, array.shape), array.asformat("coo")
+    if array.fill_value == 0:
+        return open_scipy(entries.reshape(shape).to_scipy_sparse(), name)
+    return ArraySource(name, Sliced(name, entries, array.dtype, [1] * array.ndim, decode=methodcaller("todense")))

@@ -1,5 +1,7 @@
 """Zarr arrays that are left to zarr itself: stores that are not files, and extensions that only it knows."""
 
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -10,43 +12,64 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.cf_encoding import CfEncoding, cf_encoding_of, dimension_names
 from daskjl.sources.lazy.dask_array import DaskSource
-from daskjl.sources.limits import matrix_shape, real_type
+from daskjl.sources.limits import matrix_shape, real_type, row_axis, rows_first
 from daskjl.sources.memory import ArraySource
-from daskjl.sources.source import Source
+from daskjl.sources.origins import icechunk_session, lasting_name
+from daskjl.sources.sliced import Sliced
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.zarr.any_store import document_of
 from daskjl.storage.nodes import Node
 
 
-class _Values:
-    """The user's numbers, for whatever slices them."""
-
-    def __init__(self, array: Any, cf: CfEncoding | None, chunks: tuple[int, ...]) -> None:
-        self._array, self._cf = array, cf
-        self.shape, self.ndim, self.chunks = array.shape, array.ndim, chunks
-        self.dtype = array.dtype.newbyteorder("=") if cf is None else cf.dtype
-
-    def __getitem__(self, selection: Any) -> Dense:
-        stored = np.asarray(self._array[selection], self._array.dtype.newbyteorder("="))
-        return stored if self._cf is None else self._cf.decode(stored)
-
-
-def through_zarr(array: Any, node: Node | None = None) -> Source:
+def through_zarr(array: Any, options: SourceOptions, node: Node | None = None) -> Source:
     """`node` is the same array, if it is in files."""
-    if not hasattr(array, "shape"):
-        raise InputError(f"This Zarr group is not in files. Pass one of its arrays: {', '.join(sorted(array.keys()))}.")
-    name = node.name if node else "the Zarr array"
-    matrix_shape(name, array.shape)
-    document = {**array.metadata.to_dict(), "attributes": dict(array.attrs)}
+    name, document = node.name if node else "the Zarr array", document_of(array)
+    dimensions = dimension_names(document)
+    axis = row_axis(name, dimensions, options)
+    matrix_shape(name, rows_first(array.shape, axis))
     try:
         chunks = largest = array.chunks
     except NotImplementedError:  # the grid is not regular
         chunks = array.read_chunk_sizes
         largest = tuple(map(max, chunks))
-    values = _Values(array, cf_encoding_of(name, document, real_type(name, array.dtype)), largest)
-    source: Source
-    if isinstance(array.store, MemoryStore | ZipStore):  # these would travel whole, or not at all
-        source = ArraySource(name, values)
-    else:
-        lazy = dask.array.from_array(values, chunks=chunks, meta=np.empty((0,) * array.ndim, values.dtype))
+    stored = real_type(name, array.dtype).newbyteorder("=")
+    cf = cf_encoding_of(name, document, stored)
+    values = Sliced(name, array, cf.dtype if cf else stored, largest, axis, partial(_decoded, stored, cf))
+    source: ArraySource | DaskSource
+    if _travels(array):
+        meta = np.empty((0,) * array.ndim, values.dtype)
+        lazy = dask.array.from_array(values, chunks=rows_first(chunks, axis), meta=meta)
         source = DaskSource(lazy, name, node.folder.on_disk, node.check_unchanged) if node else DaskSource(lazy, name)
-    source.row_dimension = next(iter(dimension_names(document)), None)
+    else:
+        source = ArraySource(name, values)
+    if (session := icechunk_session(array)) and (lasting := lasting_name(array)):
+        source.lasting_name = lasting
+        source.version = None if session.has_uncommitted_changes else f"{session.snapshot_id} {axis}"
+    source.row_dimension = dimensions[axis] if dimensions else None
     return source
+
+
+def only_array(group: Any) -> Any:
+    """Of a group that is not in files."""
+    from daskjl.sources.netcdf.conventions import auxiliary_names
+
+    arrays = {path: member for path, member in group.members(max_depth=None) if hasattr(member, "shape")}
+    auxiliary = auxiliary_names({path: dict(array.attrs) for path, array in arrays.items()})
+    found = sorted(path for path, array in arrays.items() if array.ndim >= 2 and path not in auxiliary)
+    if len(found) != 1:
+        raise InputError(f"This Zarr group has {len(found)} matrices. Pass one array of {', '.join(sorted(arrays))}.")
+    return arrays[found[0]]
+
+
+def _decoded(dtype: np.dtype[Any], cf: CfEncoding | None, stored: Any) -> Dense:
+    return np.asarray(stored, dtype) if cf is None else cf.decode(np.asarray(stored, dtype))
+
+
+def _travels(array: Any) -> bool:
+    """Whether workers can be sent the store. One in memory would travel whole, and a writable session not at all."""
+    import cloudpickle  # type: ignore[import-untyped]
+
+    in_memory = isinstance(array.store, MemoryStore | ZipStore) or (icechunk_session(array) and not lasting_name(array))
+    with suppress(Exception):
+        return not in_memory and bool(cloudpickle.dumps(array))
+    return False

@@ -1,11 +1,15 @@
 """Choosing the matrix that a Zarr group stands for."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, partial
 from itertools import islice
 
 from daskjl.errors import InputError
+from daskjl.sources.netcdf.conventions import auxiliary_names
 from daskjl.sources.zarr.anndata import sparse_format
-from daskjl.storage.faults import storage_faults
+from daskjl.storage.faults import DeniedError, storage_faults
 from daskjl.storage.finding import METADATA_FILES
 from daskjl.storage.folder import Folder
 from daskjl.storage.nodes import Node, read_node
@@ -21,31 +25,75 @@ def choose_matrix(group: Node) -> Node:
         return matrix
     others: list[tuple[str, Node]] = []
     targets: list[tuple[str, Node]] = []
-    for path, node in matrices_below(group.folder):
-        (targets if "daskjl" in node.attributes else others).append((path, node))
-        if len(others) > _MOST_LISTED:
+    attributes = {}
+    for path, node in _nodes_below(group.folder, _DEEPEST, _consolidated_paths(group)):
+        attributes[path] = node.attributes
+        if _is_matrix(node):
+            (targets if "daskjl" in node.attributes else others).append((path, node))
+        if len(others) > 2 * _MOST_LISTED:
             break
+    auxiliary = auxiliary_names(attributes)
+    others = [(path, node) for path, node in others if path not in auxiliary] or others
     candidates = others or targets
     if len(candidates) == 1:
         return candidates[0][1]
     if not candidates:
-        raise InputError(
-            f"{group.name} is a Zarr group that holds no array with two or more dimensions. Check the path."
-        )
+        cure = "Check the path"
+        if group.folder.location.is_web:
+            cure = "If the server cannot list it, name the array by its path, or consolidate the group's metadata"
+        raise InputError(f"{group.name} is a Zarr group that holds no array with two or more dimensions. {cure}.")
     what = "an AnnData store without X, and" if is_anndata else "a Zarr group that"
     raise InputError(f"{group.name} is {what} holds several matrices: {listing(group.folder, candidates)}")
 
 
 def matrices_below(folder: Folder, depth: int = _DEEPEST) -> Iterator[tuple[str, Node]]:
-    with storage_faults(folder.location, "list"):
-        names = [name for name in folder.children() if name not in METADATA_FILES]
+    return ((path, node) for path, node in _nodes_below(folder, depth, list) if _is_matrix(node))
+
+
+def _is_matrix(node: Node) -> bool:
+    """netCDF has text as a matrix of single characters."""
+    return not node.is_array or (len(node.shape) >= 2 and str(node.document.get("dtype"))[1:] != "S1")
+
+
+def _nodes_below(folder: Folder, depth: int, paths: Callable[[], list[str]]) -> Iterator[tuple[str, Node]]:
+    """Arrays and sparse matrices. `paths` names them where the store cannot be listed."""
+    denied = None
+    try:
+        with storage_faults(folder.location, "list"):
+            names = [name for name in folder.children() if name not in METADATA_FILES]
+    except InputError as error:
+        names, denied = [], error
+    if folder.location.is_web or not names:  # a web server's page for a folder need be no listing
+        names = sorted({*names, *(path.partition("/")[0] for path in paths())})
+    if denied and not names:
+        raise denied
     for name in names:
         if (node := read_node(folder / name)) is None:
             continue
-        if sparse_format(node) or (node.is_array and len(node.shape) >= 2):
+        if node.is_array or sparse_format(node):
             yield name, node
-        elif not node.is_array and depth:
-            yield from ((f"{name}/{path}", inner) for path, inner in matrices_below(node.folder, depth - 1))
+        elif depth:
+            inner = _nodes_below(node.folder, depth - 1, partial(_paths_within, paths, name))
+            yield from ((f"{name}/{path}", found) for path, found in inner)
+
+
+def _paths_within(paths: Callable[[], list[str]], name: str) -> list[str]:
+    return [path.removeprefix(f"{name}/") for path in paths() if path.startswith(f"{name}/")]
+
+
+def _consolidated_paths(group: Node) -> Callable[[], list[str]]:
+    """Only the names are believed: all else in consolidated metadata may be stale."""
+
+    @cache
+    def paths() -> list[str]:
+        with suppress(DeniedError, LookupError, TypeError, ValueError):
+            if group.zarr_format == 3:
+                return list(group.document["consolidated_metadata"]["metadata"])
+            keys = json.loads(group.folder.read(".zmetadata") or b"")["metadata"]
+            return [key.rpartition("/")[0] for key in keys if "/" in key]
+        return []
+
+    return paths
 
 
 def listing(folder: Folder, candidates: list[tuple[str, Node]]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from daskjl.sources import bfloat16
 from daskjl.sources.chunks.layout import ChunkLayout, ShardIndex, Step, inverse
 
 _V3_FIELDS = {
@@ -29,14 +30,21 @@ def stored_type(document: Mapping[str, Any]) -> np.dtype[Any] | str:
         name = document["data_type"]
         name = str(name["name"] if isinstance(name, Mapping) else name)
         return np.dtype(name) if name in _V3_TYPES else name
+    if document["dtype"] == bfloat16.NAME:  # which NumPy knows only once ml_dtypes is imported
+        return bfloat16.NAME
     try:
         return np.dtype(document["dtype"]) if isinstance(document["dtype"], str) else "structured"
     except TypeError:
         return str(document["dtype"])
 
 
-def parse_layout(document: Mapping[str, Any], dtype: np.dtype[Any]) -> ChunkLayout:
-    """Raises Unfamiliar, or for nonsense KeyError, TypeError, ValueError and their like."""
+def parse_layout(document: Mapping[str, Any], dtype: np.dtype[Any] | str) -> ChunkLayout:
+    """Raises Unfamiliar, or for nonsense KeyError, TypeError, ValueError and their like. Text stands for bfloat16."""
+    if isinstance(dtype, str):
+        fill, dtype = document.get("fill_value"), np.dtype("<u2")
+        if not str(fill).startswith("0x"):
+            fill = int(bfloat16.bits_of(float(fill or 0)))
+        document = {**document, "fill_value": fill, **({"data_type": "uint16"} if "data_type" in document else {})}
     layout = _version_3(document, dtype) if "data_type" in document else _version_2(document, dtype)
     if len(layout.shape) > 1:
         return layout
@@ -57,9 +65,19 @@ def _version_2(document: Mapping[str, Any], dtype: np.dtype[Any]) -> ChunkLayout
         file=chunk,
         order={"C": axes, "F": axes[::-1]}[document.get("order", "C")],
         key={".": ".", "/": "/"}[document.get("dimension_separator") or "."].join(["{}"] * len(shape)),
-        steps=tuple(_step(codec["id"], codec) for codec in codecs if codec),
+        steps=tuple(_step(codec["id"], _with_numbers(codec, dtype)) for codec in codecs if codec),
         fill=_fill(document.get("fill_value"), dtype),
     )
+
+
+def _with_numbers(codec: Mapping[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """netCDF-C writes numbers as text, and for the size of what it shuffles 0, which means that of a value."""
+    settings = {
+        name: int(value) if isinstance(value, str) and value.isdecimal() else value for name, value in codec.items()
+    }
+    if codec["id"] == "shuffle" and settings.get("elementsize") == 0:
+        settings["elementsize"] = dtype.itemsize
+    return settings
 
 
 def _version_3(document: Mapping[str, Any], dtype: np.dtype[Any]) -> ChunkLayout:
@@ -102,7 +120,7 @@ def _last_step(document: Mapping[str, Any], codecs: list[Any], chunk: list[int])
         "codecs": codecs,
     }
     if len(codecs) == 1 and _shard_index(codecs[0], ()):
-        return {"id": "shard", "layout": parse_layout(single, np.dtype(stored_type(single)))}
+        return {"id": "shard", "layout": parse_layout(single, stored_type(single))}
     return {"id": "zarr", "metadata": single}
 
 

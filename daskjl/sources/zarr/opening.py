@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from daskjl.errors import DaskJLError, InputError
-from daskjl.sources.limits import matrix_shape
 from daskjl.sources.origins import origin_of
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.anndata import open_sparse_group, sparse_format
 from daskjl.sources.zarr.array import ZarrSource
 from daskjl.sources.zarr.groups import choose_matrix
 from daskjl.sources.zarr.metadata import Unfamiliar
+from daskjl.sources.zarr.names import in_files, in_store, name_rows
 from daskjl.storage.finding import find
 from daskjl.storage.folder import Folder
 from daskjl.storage.location import Location
@@ -32,9 +32,14 @@ def open_zarr(folder: Folder, options: SourceOptions) -> Source | None:
 
 def open_zarr_object(value: Any, options: SourceOptions) -> Source:
     from daskjl.sources.opening import open_path
-    from daskjl.sources.zarr.fallback import through_zarr
+    from daskjl.sources.zarr.fallback import only_array, through_zarr
 
-    return open_path(origin, options) if (origin := origin_of(value)) else through_zarr(value)
+    if origin := origin_of(value):
+        return open_path(origin, options)
+    array = value if hasattr(value, "shape") else only_array(value)
+    source = through_zarr(array, options)
+    name_rows(source, array.path, in_store(array), options.ids)
+    return source
 
 
 def open_node(path: Any, storage_options: Mapping[str, Any] | None = None) -> "zarr.Array[Any] | zarr.Group":
@@ -43,22 +48,22 @@ def open_node(path: Any, storage_options: Mapping[str, Any] | None = None) -> "z
     found = find(location)
     if found.file is not None or (node := read_node(found.folder)) is None:
         raise InputError(f"{location} does not exist, or is no Zarr array or group. Check the path.")
-    return _with_zarr(node)
+    return with_zarr(node)
 
 
 def _open_matrix(node: Node, options: SourceOptions) -> Source:
-    if not node.is_array:
-        return open_sparse_group(node)
-    matrix_shape(node.name, node.shape)
+    source: Source
     try:
-        return ZarrSource(node)
+        source = ZarrSource(node, options) if node.is_array else open_sparse_group(node)
     except Unfamiliar:
         from daskjl.sources.zarr.fallback import through_zarr
 
-        return through_zarr(_with_zarr(node), node)
+        source = through_zarr(with_zarr(node), options, node)
+    name_rows(source, node.name, in_files(node), options.ids)
+    return source
 
 
-def _with_zarr(node: Node) -> "zarr.Array[Any] | zarr.Group":
+def with_zarr(node: Node) -> "zarr.Array[Any] | zarr.Group":
     import zarr
 
     from daskjl.storage.zarr_store import FolderStore

@@ -1,0 +1,149 @@
+"""A table in memory: pandas, Polars or Arrow. Its vectors are one column of lists, or else all columns of numbers."""
+
+from numbers import Integral, Number
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.errors import InputError
+from daskjl.sources.ids import HeldIds
+from daskjl.sources.limits import matrix_shape
+from daskjl.sources.memory import ArraySource
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.spelling import option
+from daskjl.transforms.screening import first_inexact
+
+_NAME = "the data frame"
+_MOST_LISTED = 10
+
+
+def open_frame(frame: Any, options: SourceOptions) -> Source:
+    index = getattr(frame, "index", None)  # only pandas has one
+    if hasattr(frame, "iloc"):
+        columns = [(str(name), column) for name, column in frame.items()]
+    else:
+        columns = [(name, frame[name]) for name in getattr(frame, "column_names", None) or frame.columns]
+    matrix_shape(_NAME, (len(frame), len(columns)))
+    ids = None
+    if options.ids is not None:
+        is_index = index is not None and options.ids == index.name and options.ids not in dict(columns)
+        ids = held_ids(options.ids, index if is_index else _chosen(columns, "ids", options.ids))
+    elif index is not None and (index.name is not None or not np.array_equal(index, np.arange(len(frame)))):
+        ids = held_ids(str(index.name or "index"), index)
+    if options.column is not None:
+        columns = [(options.column, _chosen(columns, "column", options.column))]
+    source = _open_columns([(name, column) for name, column in columns if name != options.ids], options)
+    source.ids = ids
+    return source
+
+
+def held_ids(name: str, column: Any) -> HeldIds:
+    """Times with a zone are given in UTC, and a missing name is empty text."""
+    if getattr(getattr(column, "dtype", None), "tz", None) is not None:
+        return HeldIds(name, column.array.tz_convert(None))
+    if (missing := _missing(column)).any() and np.asarray(column).dtype.kind != "M":
+        values = column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
+        return HeldIds(
+            name, np.array([None if gap else str(value) for value, gap in zip(values, missing, strict=True)])
+        )
+    return HeldIds(name, np.asarray(column))
+
+
+def _open_columns(columns: list[tuple[str, Any]], options: SourceOptions) -> Source:
+    lists = [name for name, column in columns if _holds_lists(column)]
+    if len(lists) > 1:
+        raise InputError(f"{_NAME.capitalize()} has lists in {_listed(lists)}. Choose one with {option('column')}.")
+    if lists:
+        source = ArraySource(_NAME, _stacked(lists[0], dict(columns)[lists[0]]))
+        source.column = lists[0]
+        return source
+    numbers = [(name, _numbers(name, column)) for name, column in columns]
+    kept = [(name, values) for name, values in numbers if values is not None]
+    others = [name for name, values in numbers if values is None]
+    if not kept:
+        raise InputError(f"{_NAME.capitalize()} has no numbers, or lists of them, in {_listed(others)}. Convert them.")
+    matrix = np.empty((len(kept[0][1]), len(kept)), np.result_type(*{values.dtype for _, values in kept}), "F")
+    for position, (name, values) in enumerate(kept):
+        matrix[:, position] = _exact(name, values) if matrix.dtype.kind == "f" else values
+    source = ArraySource(_NAME, matrix)
+    source.column = options.column
+    if others:
+        source.notes = (f"These columns of {_NAME} hold no numbers, and are left out: {_listed(others)}.",)
+    return source
+
+
+def _chosen(columns: list[tuple[str, Any]], keyword: str, name: str) -> Any:
+    if name not in (found := dict(columns)):
+        raise InputError(f"{option(keyword, name)} is no column of {_NAME}. It has {_listed(list(found))}.")
+    return found[name]
+
+
+def _missing(column: Any) -> Dense:
+    if hasattr(column, "levels"):  # an index of several levels
+        return np.zeros(len(column), bool)
+    return np.asarray(column.isna() if hasattr(column, "isna") else column.is_null(), bool)
+
+
+def _present(column: Any) -> Dense:
+    drop = next(name for name in ("dropna", "drop_nulls", "drop_null") if hasattr(column, name))
+    return np.asarray(getattr(column, drop)())
+
+
+def _holds_lists(column: Any) -> bool:
+    if isinstance(dtype := getattr(column, "dtype", None), np.dtype) and dtype.kind != "O":
+        return False
+    present = _present(column)
+    return bool(len(present)) and np.ndim(present[0]) > 0 and np.asarray(present[0]).dtype.kind not in "SU"
+
+
+def _numbers(name: str, column: Any) -> Dense | None:
+    """Missing values are NaN. None for a column of anything else."""
+    if isinstance(dtype := getattr(column, "dtype", None), np.dtype) and dtype.kind != "O":
+        return np.asarray(column) if dtype.kind in "biuf" else None
+    present = _present(column)
+    if present.dtype == object and (not len(present) or any(isinstance(value, Number | np.bool_) for value in present)):
+        if strangers := [value for value in present if not isinstance(value, Number | np.bool_)]:
+            raise InputError(f"The column {name} of {_NAME} has {strangers[0]!r} among its numbers. Convert it.")
+        present = np.array([value if isinstance(value, Integral | np.bool_) else float(value) for value in present])
+    if present.dtype.kind not in "biuf" or present.ndim != 1:
+        return None
+    if len(present) == len(column):
+        return present
+    values = np.full(len(column), np.nan, np.result_type(present.dtype, np.float32))
+    values[~_missing(column)] = _exact(name, present)
+    return values
+
+
+def _stacked(name: str, column: Any) -> Dense:
+    """A missing list is a row of NaN."""
+    missing, vectors = _missing(column), [np.asarray(vector) for vector in _present(column)]
+    for row, vector in zip(np.flatnonzero(~missing), vectors, strict=True):
+        if vector.shape != vectors[0].shape:
+            raise InputError(
+                f"Row {row} of {_NAME} has {vector.size} values in {name}, where earlier rows have {vectors[0].size}. "
+                "Give all rows one length."
+            )
+    matrix = np.stack(vectors)
+    if matrix.dtype == object and not any(isinstance(value, str | bytes) for value in matrix.flat):
+        matrix = np.where(np.equal(matrix, None), np.nan, matrix).astype(np.float64)  # type: ignore[call-overload]
+    matrix_shape(_NAME, matrix.shape)
+    if not missing.any() or matrix.dtype.kind not in "biuf":
+        return matrix
+    padded = np.full((len(missing), *matrix.shape[1:]), np.nan, np.result_type(matrix.dtype, np.float32))
+    padded[~missing] = _exact(name, matrix)
+    return padded
+
+
+def _exact(name: str, values: Dense) -> Dense:
+    """Of values that are about to become floats."""
+    if first_inexact(values.reshape(1, -1)):
+        raise InputError(
+            f"The column {name} of {_NAME} holds integers that float64 cannot tell from their neighbours. Subtract a "
+            f"common offset, which changes no distance; or if they name the rows, give {option('ids', name)}."
+        )
+    return values
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_LISTED]) + " and more" * (len(names) > _MOST_LISTED)

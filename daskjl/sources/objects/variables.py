@@ -1,0 +1,61 @@
+"""A variable of an open HDF5 or netCDF file. It is read in this process, and gives what slicing it gives."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.errors import InputError
+from daskjl.sources.ids import HeldIds
+from daskjl.sources.limits import matrix_shape, real_type, row_axis, rows_first
+from daskjl.sources.memory import ArraySource
+from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.sliced import Sliced, foreign_faults
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.spelling import option
+from daskjl.transforms.inputs import dense_rows
+
+
+def open_variable(variable: Any, options: SourceOptions) -> Source:
+    name = f"the {type(variable).__module__.partition('.')[0]} {type(variable).__name__.lower()}"
+    with foreign_faults("Reading", name):
+        dimensions, masks = getattr(variable, "dimensions", ()), hasattr(variable, "chunking")
+        axis = row_axis(name, dimensions, options)
+        matrix_shape(name, rows_first(variable.shape, axis))
+        chunks = variable.chunking() if masks else variable.chunks
+        chunks = chunks if isinstance(chunks, list | tuple) else [1] * variable.ndim
+        # netCDF4 unpacks as it reads, so only a value tells the type.
+        dtype = real_type(name, variable[(slice(1),) * variable.ndim].dtype).newbyteorder("=")
+        reading = partial(Sliced, name, variable, stored_chunks=chunks, axis=axis, thread_safe=not masks)
+        if masks and dtype.kind != "f":
+            masked = ArraySource(name, reading(np.dtype(bool), decode=np.ma.getmaskarray))
+            if any(np.any(tile.values) for tile in masked.tiles(0, masked.rows)):  # type: ignore[arg-type]
+                dtype = np.result_type(dtype, np.float32)
+        source = ArraySource(name, reading(dtype, decode=partial(_with_gaps, dtype)))
+        if dimensions:
+            source.row_dimension = dimensions[axis]
+            source.ids = _coordinate(variable.group(), dimensions[axis], options.ids) if masks else None
+    return source
+
+
+def _with_gaps(dtype: np.dtype[Any], stored: Any) -> Dense:
+    if dtype.kind != "f" and np.ma.is_masked(stored):
+        raise InputError("The netCDF variable has gained masked values since it was opened. Run it again.")
+    values = dense_rows(stored)
+    return values.astype(dtype) if dtype.kind == "f" and values.dtype.itemsize < 8 else values
+
+
+def _coordinate(group: Any, dimension: str, chosen: str | None) -> HeldIds | None:
+    name = chosen or dimension
+    while name not in group.variables and group.parent is not None:
+        group = group.parent
+    if (found := group.variables.get(name)) is not None and found.dimensions[:1] == (dimension,):
+        values = np.ma.getdata(found[:])
+        if values.ndim == 2 and values.dtype == "S1":
+            values = values.view(f"S{values.shape[1]}")[:, 0]
+        if values.ndim == 1:
+            return HeldIds(name, decode_times(values, vars(found)))
+    if chosen is not None:
+        raise InputError(f"{option('ids', chosen)} is no variable with one value for each {dimension}. Check the name.")
+    return None

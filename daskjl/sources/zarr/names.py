@@ -1,0 +1,174 @@
+"""The names of the rows of a matrix in a Zarr group: a coordinate, or a column of AnnData's `obs`."""
+
+import json
+import posixpath
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskjl.arrays import Dense
+from daskjl.errors import InputError
+from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
+from daskjl.sources.chunks.versions import fingerprints
+from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
+from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.sliced import foreign_faults
+from daskjl.sources.source import Source
+from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
+from daskjl.spelling import option
+from daskjl.storage.faults import DeniedError, changed
+from daskjl.storage.finding import find
+from daskjl.storage.nodes import Node, read_node
+
+_TABLES = {"X": "obs", "layers": "obs", "obsm": "obs", "obsp": "obs", "varm": "var", "varp": "var"}
+
+Lookup = Callable[[str], Any]
+"""From a path, relative to a matrix, to the Node or the zarr object that is there, or None."""
+
+
+def name_rows(source: Source, path: str, look: Lookup, chosen: str | None) -> None:
+    """`path` is the matrix's. A store without names is no fault, unless some were chosen."""
+    try:
+        found = _in_table(path, look, chosen) or _coordinate(source, look, chosen)
+    except DeniedError:  # a bucket that may not be listed denies what it does not have
+        found = None
+    ids = found and ZarrIds(*found)
+    if ids and ids.covers(source.rows):
+        source.ids = ids
+    elif chosen is not None:
+        raise InputError(
+            f"{option('ids', chosen)} is neither an array beside {source.name} nor a column of its AnnData table, with "
+            f"one value for each of the {source.rows:,} rows. Check the name, or leave it out."
+        )
+    elif ids:
+        source.notes += (f"{ids.name} has fewer values than {source.name} has rows, so it does not name them.",)
+
+
+def in_files(matrix: Node) -> Lookup:
+    def look(path: str) -> Node | None:
+        place: Any = matrix.folder.location
+        for step in path.split("/"):
+            place = place and (place.parent if step == ".." else place / step)
+        found = place and find(place)
+        return read_node(found.folder) if found and found.file is None else None
+
+    return look
+
+
+def in_store(array: Any) -> Lookup:
+    import zarr
+
+    def look(path: str) -> Any:
+        if not (path := posixpath.normpath(f"{array.path}/{path}".lstrip("/"))).startswith(".."):
+            with suppress(FileNotFoundError, zarr.errors.NodeNotFoundError):
+                return zarr.open_array(array.store, path=path, mode="r")
+        return None
+
+    return look
+
+
+def _coordinate(source: Source, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
+    name = chosen or source.row_dimension
+    if not name or (array := look(f"../{name}")) is None or not (document := _document(array)).get("shape"):
+        return None
+    along = next(iter(dimension_names(document)), None)
+    is_vector = len(document["shape"]) == 1 or (len(document["shape"]) == 2 and str(document.get("dtype"))[1:] == "S1")
+    fits = along == source.row_dimension or (chosen and None in (along, source.row_dimension))
+    return (name, array) if is_vector and fits else None
+
+
+def _in_table(path: str, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
+    *_, above, own = ["", *path.split("/")]
+    name = _TABLES.get(above if above != "X" else "") or (own == "X" and "obs")
+    place = f"{'../' * (1 + (above in _TABLES or above == 'raw'))}{name}"
+    if not name or not isinstance(table := look(place), Node):
+        return None
+    if table.is_array:  # records, in early versions of AnnData
+        fields = (
+            [field[0] for field in table.document["dtype"]] if isinstance(table.document.get("dtype"), list) else []
+        )
+        field = chosen or next(iter(fields), None)
+        return (chosen or f"{name}_names", table, None, None, field) if field in fields else None
+    key = chosen.removeprefix(f"{name}/") if chosen else table.attributes.get("_index")
+    if not key or (column := table.child(key)) is None:
+        return None
+    label = f"{name}_names" if chosen is None and key in ("_index", "index") else key
+    if column.is_array:
+        categories = column.attributes.get("categories")
+        return label, column, table.child(categories) if isinstance(categories, str) else None
+    categories = column.child("categories")
+    if categories and not categories.is_array:
+        categories = categories.child("values")
+    values = column.child("codes") or column.child("values")
+    return (label, values, categories, column.child("mask")) if values else None
+
+
+@dataclass(frozen=True)
+class ZarrIds(RowIds):
+    """`values` are codes where there are `categories`. Each array is a Node, or one of zarr's own."""
+
+    name: str
+    values: Any
+    categories: Any = None
+    mask: Any = None
+    field: str | None = None
+
+    def covers(self, rows: int) -> bool:
+        """Names are appended a moment before or after their rows. Text and times can be left blank meanwhile."""
+        return _document(self.values)["shape"][0] >= rows or self.read(0, 1).dtype.kind in "OM"
+
+    def read(self, start: int, stop: int) -> Dense:
+        with foreign_faults("Reading the names in", self.name):
+            names = self._decoded(_opened(self.values), slice(start, stop))
+        if lacking := stop - start - len(names):
+            if names.dtype.kind not in "OM":
+                raise changed(self.name, "lost rows")
+            names = np.append(names, np.full(lacking, "", names.dtype))  # as a time, that is NaT
+        return names
+
+    def version(self, start: int, stop: int) -> str | None:
+        if not isinstance(self.values, Node) or self.categories or self.mask:
+            return None
+        node = self.values.reread()
+        meaning = json.dumps({**node.document, "shape": min(node.shape[0], stop)}, sort_keys=True)
+        with suppress(Unfamiliar):
+            layout = parse_layout({**node.document, "fill_value": 0}, np.dtype(np.uint8))
+            return fingerprints(node.folder, layout, meaning, [range(start, stop)])[0].digest
+        return None
+
+    def part(self, start: int, stop: int) -> RowIds:
+        return self if isinstance(self.values, Node) else HeldIds(self.name, self.read(start, stop), start)
+
+    def _decoded(self, array: Any, rows: slice) -> Dense:
+        values = np.asarray(array[rows])
+        if self.categories is not None:  # a missing value has the code -1
+            names, known = np.full(len(values), "", object), values >= 0
+            if known.any():
+                distinct, places = np.unique(values[known], return_inverse=True)
+                names[known] = as_text(np.asarray(_opened(self.categories)[distinct]))[places]
+            return names
+        if self.mask is not None:
+            return np.where(_opened(self.mask)[rows][: len(values)], "", as_text(values))
+        if values.ndim == 2:  # netCDF has text as a matrix of single characters
+            values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
+        values, document = plain_names(values[self.field] if self.field else values), _document(self.values)
+        if document["attributes"].keys() & {"scale_factor", "add_offset"} and values.dtype.kind in "iuf":
+            values = cf.decode(values) if (cf := cf_encoding_of(self.name, document, values.dtype)) else values
+        return decode_times(values, dict(array.attrs))
+
+
+def _document(array: Any) -> dict[str, Any]:
+    if isinstance(array, Node):
+        return array.document
+    from daskjl.sources.zarr.any_store import document_of
+
+    return document_of(array)
+
+
+def _opened(array: Any) -> Any:
+    from daskjl.sources.zarr.opening import with_zarr
+
+    return with_zarr(array) if isinstance(array, Node) else array
