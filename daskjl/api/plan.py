@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +30,10 @@ def plan(
     s: int | None = None,
     dtype: DTypeLike | None = None,
     expected_rows: int | None = None,
+    preprocess: str | Sequence[str] | None = None,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
     client: ClientLike = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Plan:
@@ -39,7 +43,7 @@ def plan(
 
     Parameters
     ----------
-    source : path, URL or array, optional
+    source : path, URL, list of files or array, optional
         The matrix whose rows are points.
     eps : float, optional
         The distortion of squared distances to allow, between 0 and 1.
@@ -58,9 +62,18 @@ def plan(
     s : int, optional
         Non-zeros for each source column, for the method sparse.
     dtype : str or numpy.dtype, optional
-        The type of the target: float32 or float64. By default float64 for a float64 source, and float32 for all others.
+        The type of the target: float16, float32 or float64. By default float64 for a float64 source, and float32 for
+        all others.
     expected_rows : int, optional
         Size k for this many rows, to leave room for growth.
+    preprocess : str or list of str, optional
+        Steps for each row before it is projected: unit, total=N, log1p.
+    column : str, optional
+        The column of a table that holds the vectors.
+    ids : str, optional
+        The column or coordinate that names the rows.
+    row_dimension : str, optional
+        The dimension of a cube that gives the rows.
     client : distributed.Client, optional
         The cluster whose workers and memory to plan for. By default the current Dask client, or else this machine.
     storage_options : mapping, optional

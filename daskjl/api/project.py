@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,8 @@ if TYPE_CHECKING:
 
     from daskjl.execution.choose import ClientLike
     from daskjl.execution.progress import ProgressCallback
-    from daskjl.operations.project import Projected
+    from daskjl.operations.project.preview import Preview
+    from daskjl.operations.project.report import Projected
     from daskjl.projection import Projection
 
 
@@ -34,23 +36,32 @@ def project(
     bound: Bound = "exact",
     delta: float | None = None,
     expected_rows: int | None = None,
+    preprocess: str | Sequence[str] | None = None,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
     non_finite: NonFinite = "error",
     strict: bool = False,
     checksum: bool = False,
     verify: bool | Mapping[str, Any] = False,
     attempts: int = 1,
     overwrite: bool = False,
+    relocate: bool = False,
+    accept_vanished: bool = False,
+    accept_low_space: bool = False,
     client: ClientLike = None,
     progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    target_storage_options: Mapping[str, Any] | None = None,
 ) -> Projected:
     """Project the rows of a source into a Zarr array with fewer columns.
 
-    Calling it again finishes an interrupted target, or projects only the rows that have changed.
+    Calling it again finishes an interrupted target, or projects only the rows that have changed. A source
+    may grow meanwhile: a run takes the rows that were there at its start.
 
     Parameters
     ----------
-    source : path, URL or array
+    source : path, URL, list of files or array
         The matrix whose rows are points. Further axes are flattened into columns.
     target : path or URL
         The Zarr array to write. A new or empty folder, or a target to go on with.
@@ -71,14 +82,23 @@ def project(
     seed : int, optional
         The seed of the matrix, by default 0.
     dtype : str or numpy.dtype, optional
-        The type of the target and of the arithmetic: float32 or float64. By default float64 for a float64 source,
-        and float32 for all others.
+        The type of the target: float16, float32 or float64. By default float64 for a float64 source, and float32 for
+        all others. float16 is computed in float32, and rounded once.
     bound : str
         The rule that gives k for an eps.
     delta : float, optional
         The chance that the bound may fail, by default 0.01.
     expected_rows : int, optional
         Size k for this many rows, to leave room for growth.
+    preprocess : str or list of str, optional
+        Steps for each row before it is projected: unit, total=N, log1p. They are recorded in the target, and later runs
+        and queries repeat them.
+    column : str, optional
+        The column of a table that holds the vectors. By default as the target records.
+    ids : str, optional
+        The column or coordinate that names the rows. By default as the target records.
+    row_dimension : str, optional
+        The dimension of a cube that gives the rows. By default as the target records.
     non_finite : str
         Whether NaN and infinity are an error, count as zero, or have their rows skipped. A skipped row is NaN in the
         target.
@@ -92,12 +112,21 @@ def project(
         Seeds to try until eps holds; more than 1 implies verifying. The seed of a finished target is kept.
     overwrite : bool
         Replace the array at the target, and project every row.
+    relocate : bool
+        This is the target's own source, at a new place or in a new object. The matrix stays, and need not be given
+        again. Rows are compared by content, and only the bands that differ are written.
+    accept_vanished : bool
+        Go on although most chunks that were there last time are gone.
+    accept_low_space : bool
+        Go on although the target seems too large for its disk.
     client : distributed.Client, optional
         The cluster to run on. By default the current Dask client, or else this process's threads.
     progress : callable, optional
         Called as `progress(stage, done, total)`.
     storage_options : mapping, optional
         Options for an object store, such as its endpoint and credentials.
+    target_storage_options : mapping, optional
+        Options for the target's store, where they differ.
 
     Returns
     -------
@@ -107,7 +136,7 @@ def project(
     Raises
     ------
     InputError
-        For bad arguments or data, or a target that holds something else.
+        For bad arguments or data, a target that holds something else, or a run that would lose vectors.
     RunError
         If the run failed and may succeed later. Finished work is kept.
 
@@ -125,3 +154,12 @@ def project(
     from daskjl.operations.project.operation import project_as_asked
 
     return project_as_asked(asked)
+
+
+def preview(**keywords: Any) -> Preview:
+    """What `project` would do with these keywords. It refuses the same things, and writes nothing."""
+    from daskjl.operations.project.preview import preview_as_asked
+
+    bound = inspect.signature(project).bind(**keywords)
+    bound.apply_defaults()
+    return preview_as_asked(SimpleNamespace(**bound.arguments))

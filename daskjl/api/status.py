@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.entry import public
@@ -13,7 +14,16 @@ if TYPE_CHECKING:
 
 
 @public
-def status(target: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Status:
+def status(
+    target: PathLike,
+    *,
+    check: bool = False,
+    column: str | None = None,
+    ids: str | None = None,
+    row_dimension: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    target_storage_options: Mapping[str, Any] | None = None,
+) -> Status:
     """Tell whether a target is complete, incomplete or stale.
 
     It is stale if it was finished, but its source has changed since. No values are read, and nothing is written.
@@ -22,13 +32,24 @@ def status(target: PathLike, *, storage_options: Mapping[str, Any] | None = None
     ----------
     target : path or URL
         An array that project wrote.
+    check : bool
+        Exit with 0 only if it is complete, current and not violated; with 1 if violated; else with 3. In Python that
+        is the result's `exit_code`. A source that cannot be looked at does not count as current.
+    column : str, optional
+        The column of a table that holds the vectors. By default as the target records.
+    ids : str, optional
+        The column or coordinate that names the rows. By default as the target records.
+    row_dimension : str, optional
+        The dimension of a cube that gives the rows. By default as the target records.
     storage_options : mapping, optional
         Options for an object store, such as its endpoint and credentials.
+    target_storage_options : mapping, optional
+        Options for the target's store, where they differ.
 
     Returns
     -------
     Status
-        The state, and what the target records.
+        With the target's `state`, its `source_state`, and the `verdict` of its stored verification.
 
     Raises
     ------
@@ -48,6 +69,7 @@ def status(target: PathLike, *, storage_options: Mapping[str, Any] | None = None
     >>> daskjl.status("small.zarr").state
     'stale'
     """
-    from daskjl.operations.status import status_of
+    asked = SimpleNamespace(**locals())
+    from daskjl.operations.status import status_as_asked
 
-    return status_of(target, storage_options)
+    return status_as_asked(asked)

@@ -1,32 +1,44 @@
 """Chunks that a store lacks. Zarr reads them as the fill value, but they may be what a copy has not reached."""
 
-from daskjl.distortion.rows import spans
+import time
+from collections.abc import Callable
+
+from daskjl.checks import check_deadline
 from daskjl.errors import InputError, warn
-from daskjl.execution.runner import Runner, with_retries
-from daskjl.sources.source import Source
+from daskjl.execution.runner import Runner
+from daskjl.sources.source import ChunkCount, Source
 from daskjl.spelling import option
 
-CHUNK_ROWS_PER_LOOK = 4096
-# A sparse source has no chunks of rows, and would be looked at in very many pieces.
-SPARSE_ROWS_PER_LOOK = 2**20
+APPEND_SECONDS = 2.0
+"""Zarr resizes an array before it writes the new rows. Rows that are refused as unwritten get this long to arrive."""
+
+_MOST_CHUNKS_APPENDED = 10_000
+
+
+def count_chunks(source: Source, stop: int | None = None) -> ChunkCount:
+    """Of those that hold rows 0:stop. Lists files, and reads no values."""
+    present = absent = 0
+    for count in source.chunk_counts(stop):
+        present, absent = present + count.present, absent + count.absent
+    return ChunkCount(present, absent)
 
 
 def refuse_absent_chunks(source: Source) -> None:
-    for rows in _looks(source):
-        if count := with_retries(_count, source, rows):
-            raise InputError(
-                f"{source.name} has {count} absent (missing) chunks in rows {rows.start} to {rows.stop - 1}, and "
-                f"{option('strict')} is set. Finish copying the store; if they stand for the fill value, leave it out."
-            )
+    if not (absent := count_chunks(source).absent):
+        return
+    last = range((source.rows - 1) // source.chunk_rows * source.chunk_rows, source.rows)
+    if absent <= _MOST_CHUNKS_APPENDED:
+        comes_true(lambda: not source.fingerprints([last])[0].missing_chunks, APPEND_SECONDS)
+        absent = count_chunks(source).absent
+    if absent:
+        raise InputError(
+            f"{source.name} has {absent} absent (missing) chunks, and {option('strict')} is set. "
+            "Finish copying the store; if they stand for the fill value, leave it out."
+        )
 
 
 def look_for_absent_chunks(source: Source, runner: Runner) -> None:
-    """Warn if there are any. Lists files, and reads no values."""
-    if source.location is None:
-        return
-    jobs = [(source, rows) for rows in _looks(source)]
-    counts = runner.gather(_count, jobs) if len(jobs) > 1 else [with_retries(_count, *jobs[0])]
-    warn_of_absent_chunks(source, sum(counts))
+    warn_of_absent_chunks(source, count_chunks(source).absent)
 
 
 def warn_of_absent_chunks(source: Source, count: int, advice: str = "") -> None:
@@ -37,9 +49,11 @@ def warn_of_absent_chunks(source: Source, count: int, advice: str = "") -> None:
         )
 
 
-def _looks(source: Source) -> list[range]:
-    return list(spans(source.rows, SPARSE_ROWS_PER_LOOK if source.sparse else source.chunk_rows * CHUNK_ROWS_PER_LOOK))
-
-
-def _count(source: Source, rows: range) -> int:
-    return source.fingerprints([rows])[0].missing_chunks
+def comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+    give_up = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() >= give_up:
+            return False
+        check_deadline()
+        time.sleep(0.1)
+    return True

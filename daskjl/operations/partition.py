@@ -27,6 +27,8 @@ MOST_CHUNK_BYTES = 2**24
 # A task should dwarf the scheduler's few milliseconds, yet leave no worker idle at the end.
 USUAL_TASK_BYTES = 2**29
 TASKS_PER_SLOT = 4
+# On an object store each task begins and ends with requests that nothing overlaps.
+REMOTE_TASKS_PER_SLOT = 2
 
 # The scheduler hands out tasks one at a time, so beyond this many slots each further one makes every task longer.
 SLOTS_EASILY_FED = 32
@@ -106,12 +108,18 @@ def partition_work(
     memory: int | None,
     rows_to_do: int | None = None,
     cleans: bool = False,
+    remote: bool = False,
 ) -> Partition:
-    """The tasks that suit `slots` and fit `memory`. `cleans` says that tiles with NaN in them are copied."""
+    """The tasks that suit `slots` and fit `memory`. `dtype` is that of the arithmetic.
+
+    `cleans` says that tiles with NaN in them are copied, and `remote` that the target lies on an object store.
+    """
     row_bytes = source.nbytes / source.rows + transform.k * dtype.itemsize
     rows_to_do = source.rows if rows_to_do is None else rows_to_do
     min_rows = 1 if source.sparse else transform.efficient_rows
-    wanted = min(max(USUAL_TASK_BYTES / row_bytes, min_rows), rows_to_do / (slots * TASKS_PER_SLOT))
+    remote = remote or not (source.location is None or source.location.is_local)
+    tasks = slots * (REMOTE_TASKS_PER_SLOT if remote else TASKS_PER_SLOT)
+    wanted = min(max(USUAL_TASK_BYTES / row_bytes, min_rows), rows_to_do / tasks)
     least = max(min_rows, (slots - SLOTS_EASILY_FED) * TASK_BYTES_PER_FURTHER_SLOT / row_bytes)
     wanted = max(wanted, min(least, rows_to_do / slots))
     # Whole chunks of the source, so that none is decoded twice.

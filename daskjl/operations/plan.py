@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS, whole_number
-from daskjl.distortion.bounds import BOUNDS, effective_delta
+from daskjl.distortion.bounds import bounds_for, effective_delta
 from daskjl.errors import InputError
 from daskjl.execution.choose import runner_for
 from daskjl.operations.partition import choose_band_rows, partition_work
+from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.result import Result
 from daskjl.operations.sizing import Sizing, eps_text
 from daskjl.projection import Projection
@@ -17,7 +18,8 @@ from daskjl.sources.source import Source
 from daskjl.spelling import option, speaking
 from daskjl.transforms import isometry
 from daskjl.transforms.inputs import result_dtype
-from daskjl.transforms.registry import sparse_speedup
+from daskjl.transforms.precision import arithmetic_dtype
+from daskjl.transforms.registry import rotation_advice, sparse_speedup
 from daskjl.units import size_text
 
 SPEEDUP_WORTH_TELLING = 3
@@ -71,24 +73,29 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
     """`asked` holds the keywords of `daskjl.plan`."""
     if asked.method == "isometry":
         raise InputError("isometry needs no plan: it keeps all distances in at most as many columns as there are rows.")
-    sizing, source = Sizing.of(asked), _source_of(asked)
+    sizing, source = Sizing.of(asked, asked.method), _source_of(asked)
     k, eps, points = sizing.k_for(source), sizing.eps, sizing.points(source.rows)
     sizing.warn_unless_shrinking(source.columns)
-    bounds = {name: _answer(replace(sizing, bound=name), points) for name in BOUNDS}
+    bounds = {
+        str(name): _answer(replace(sizing, bound=name), points, source.columns) for name in bounds_for(asked.method)
+    }
     notes = list(source.notes)
     if (needed := bounds[sizing.bound]["k"]) and needed > k:
         notes.append(f"The bound asks for k = {needed}, so it does not promise eps {eps:g} at this k: verify.")
 
     transform = Projection(source.columns, k, method=asked.method, s=asked.s).transform
     dtype = result_dtype(source.dtype, asked.dtype)
+    source = preprocessed(source, asked.preprocess, dtype)
     band_rows = choose_band_rows(source, k, dtype, points)
     runner = runner_for(asked.client)
     slots, memory = runner.slots, runner.memory
     try:
         with speaking("python"):  # a note is the same for every caller
-            partition = partition_work(source, transform, dtype, band_rows, slots=slots, memory=memory)
+            partition = partition_work(
+                source, transform, arithmetic_dtype(dtype), band_rows, slots=slots, memory=memory
+            )
     except InputError as refusal:
-        partition = partition_work(source, transform, dtype, band_rows, slots=slots, memory=None)
+        partition = partition_work(source, transform, arithmetic_dtype(dtype), band_rows, slots=slots, memory=None)
         notes.append(str(refusal))
     return Plan(
         rows=source.rows,
@@ -109,25 +116,26 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
     )
 
 
-def _answer(sizing: Sizing, rows: int) -> dict[str, float | None]:
+def _answer(sizing: Sizing, rows: int, d: int) -> dict[str, float | None]:
     sizing, eps = replace(sizing, delta=effective_delta(sizing.bound, sizing.delta)), sizing.eps
     return {
-        "k": sizing.needed_k(rows, eps) if eps and (sizing.bound != "simple" or eps < 0.5) else None,
-        "eps": sizing.least_eps(rows, sizing.k) if sizing.k else None,
+        "k": sizing.needed_k(rows, d, eps) if eps and (sizing.bound != "simple" or eps < 0.5) else None,
+        "eps": sizing.least_eps(rows, d, sizing.k) if sizing.k else None,
     }
 
 
 def _source_of(asked: SimpleNamespace) -> Source:
     rows, columns = asked.rows, asked.columns
     if asked.source is not None and rows is None and columns is None:
-        return open_source(asked.source, asked.storage_options)
+        selection = {name: getattr(asked, name) for name in ("column", "ids", "row_dimension")}
+        return open_source(asked.source, asked.storage_options, **selection)
     if asked.source is not None or rows is None or columns is None:
         raise InputError(f"Give either a source, or both {option('rows')} and {option('columns')}.")
     return placeholder_source(whole_number("rows", rows, 1, MAX_ROWS), whole_number("columns", columns, 1, MAX_COLUMNS))
 
 
 def _advice(source: Source, method: str, k: int, points: int) -> list[str]:
-    advice = []
+    advice = list(filter(None, [rotation_advice(method, source.columns, k, source.sparse)]))
     if source.rows < k and points <= max(source.rows, 2) and source.rows <= isometry.MAX_ROWS:
         advice.append(
             f"There are fewer rows than k: the method isometry needs at most {source.rows} columns and distorts "
@@ -140,6 +148,3 @@ def _advice(source: Source, method: str, k: int, points: int) -> list[str]:
         else:
             advice.append(f"The source is sparse, but the method sparse would probably gain little on {method}.")
     return advice
-
-
-plan = __import__("daskjl.api.plan", fromlist=["plan"]).plan  # until its importers have moved

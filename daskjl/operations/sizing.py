@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from types import SimpleNamespace
 
-from daskjl.checks import MAX_K, MAX_ROWS, fraction, one_of, whole_number
-from daskjl.distortion.bounds import BOUNDS, min_dim, supported_eps
+from daskjl.checks import MAX_K, MAX_ROWS, fraction, whole_number
+from daskjl.choices import Bound
+from daskjl.distortion.bounds import checked_bound, min_dim, supported_eps
 from daskjl.errors import InputError, warn
 from daskjl.sources.source import Source
 from daskjl.spelling import option
@@ -18,17 +19,17 @@ class Sizing:
     """None if eps sizes the target, or the data does."""
 
     eps: float | None
-    bound: str
+    bound: Bound
     delta: float | None
     expected_rows: int
 
     @classmethod
-    def of(cls, asked: SimpleNamespace) -> "Sizing":
+    def of(cls, asked: SimpleNamespace, method: str) -> "Sizing":
         """`asked` holds the keywords of `plan` or `project`."""
         return cls(
             None if asked.k is None else whole_number("k", asked.k, 1, MAX_K),
             None if asked.eps is None else fraction("eps", asked.eps),
-            one_of("bound", asked.bound, BOUNDS),
+            checked_bound(asked.bound, method),
             None if asked.delta is None else fraction("delta", asked.delta),
             0 if asked.expected_rows is None else whole_number("expected_rows", asked.expected_rows, 1, MAX_ROWS),
         )
@@ -36,11 +37,11 @@ class Sizing:
     def points(self, rows: int) -> int:
         return max(rows, self.expected_rows, 2)
 
-    def needed_k(self, rows: int, eps: float) -> int:
-        return min_dim(self.points(rows), eps, bound=self.bound, delta=self.delta)
+    def needed_k(self, rows: int, d: int, eps: float) -> int:
+        return min_dim(self.points(rows), eps, bound=self.bound, delta=self.delta, d=d)
 
-    def least_eps(self, rows: int, k: int) -> float | None:
-        return supported_eps(self.points(rows), k, bound=self.bound, delta=self.delta)
+    def least_eps(self, rows: int, d: int, k: int) -> float | None:
+        return supported_eps(self.points(rows), k, bound=self.bound, delta=self.delta, d=d)
 
     def k_for(self, source: Source) -> int:
         """Refuses an eps that needs k >= d, and says what would shrink the source."""
@@ -49,14 +50,16 @@ class Sizing:
         if self.eps is None:
             raise InputError(f"Say how large the target should be: give {option('eps')} or {option('k')}.")
         rows, d = self.points(source.rows), source.columns
-        if (k := self.needed_k(rows, self.eps)) < d:
+        if (k := self.needed_k(rows, d, self.eps)) < d:
             return k
-        if (least := self.least_eps(rows, d - 1) if d > 1 else None) is None:
+        if (least := self.least_eps(rows, d, d - 1) if d > 1 else None) is None:
             cure = f"No eps shrinks data this narrow under this bound; give {option('k')} to choose the size yourself."
         else:
             text = eps_text(least)
-            text = repr(least) if float(text) >= 1 or self.needed_k(rows, float(text)) >= d else text
+            text = repr(least) if float(text) >= 1 or self.needed_k(rows, d, float(text)) >= d else text
             cure = f"The smallest eps that would shrink it is {text}; or give {option('k')}."
+        if self.bound != "beta" and (fewer := min_dim(rows, self.eps, bound="beta", d=d)) < d:
+            cure += f" {option('method', 'rotation')} with {option('bound', 'beta')} needs only k = {fewer}."
         if rows < d and rows <= isometry.MAX_ROWS:
             cure += f" {option('method', 'isometry')} needs at most {rows} columns and distorts nothing."
         raise InputError(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
+from daskjl.choices import Bound
 from daskjl.errors import InputError
 from daskjl.spelling import option
 
@@ -22,13 +23,13 @@ class Record:
     """The projection's seed is later than this after a retry."""
 
     eps: float | None = None
-    bound: str | None = None
+    bound: Bound | None = None
     """None if k was given rather than computed."""
 
     delta: float | None = None
     non_finite: str = "error"
     seed_settled: bool = False
-    """Set once the seed has held or rows have been updated: from then on no retry may change it."""
+    """Set once the seed has been verified for good or rows have been updated: no retry may then change it."""
 
     complete: bool = False
     missing_chunks: int = 0
@@ -39,7 +40,7 @@ class Record:
     """The settings that gave `verification`."""
 
     retrying: bool = False
-    """A run with `attempts` made this seed, and none has held yet. Only then may a later run move it."""
+    """A run with `attempts` is trying this seed, and has not ended."""
 
     eps_fixed: bool = True
     """False if `eps` came from the verification's settings alone, so that a later run may give another."""
@@ -50,7 +51,15 @@ class Record:
     @property
     def format(self) -> int:
         """The lowest whose readers understand the target. Those of 1 would take the source's values as they lie."""
-        return 2 if self.projection.get("preprocess") or self.source.get("options") else 1
+        selects = self.source.get("options", {}).keys() - {"ids"}
+        return 2 if self.projection.get("preprocess") or selects else 1
+
+    @property
+    def seed_is_final(self) -> bool:
+        """Whether a run has finished the target, whose vectors may then be in use."""
+        # Release 1 did not record `retrying`, but left a moved seed unverified only when it was interrupted.
+        interrupted = self.retrying or (self.projection["seed"] != self.requested_seed and self.verification is None)
+        return self.seed_settled or (self.complete and not interrupted)
 
     def to_attribute(self) -> dict[str, Any]:
         values = asdict(self)

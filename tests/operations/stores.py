@@ -6,6 +6,8 @@ import numpy as np
 import zarr
 
 from daskjl import Projection
+from daskjl.execution.choose import runner_for
+from daskjl.execution.threads import ThreadRunner
 from tests.transforms.helpers import assert_same_bits
 
 
@@ -28,6 +30,18 @@ def record_in(target):
 
 def assert_projection_of(target, values, k=32, **matrix):
     assert_same_bits(values_of(target), Projection(values.shape[1], k, **matrix).apply(values))
+
+
+def runner_that(act, stage="Projecting", after=1):
+    """Calls `act` once, when the stage has done that much."""
+    pending = [act]
+    return runner_for(
+        ThreadRunner(0), lambda label, done, _: stage in label and done >= after and pending and pending.pop()()
+    )
+
+
+def interrupt():
+    raise KeyboardInterrupt
 
 
 def snapshot(folder):

@@ -35,7 +35,7 @@ def test_advice():
     wide = scipy.sparse.random_array((50, 10**6), density=1e-5, format="csr", rng=0)
     assert "the method isometry" in str(daskjl.plan(wide, eps=0.2))
     assert "the method sparse" in str(daskjl.plan(wide, eps=0.2))
-    assert "--method" not in str(daskjl.plan(rows=10**5, columns=10**5, eps=0.2))
+    assert daskjl.plan(rows=10**5, columns=10**5, eps=0.2).notes == ()
 
 
 @pytest.mark.parametrize(
@@ -125,6 +125,6 @@ def test_a_billion_rows_start_being_written_at_once(tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        daskjl.project(tmp_path / "x", tmp_path / "y", k=8, client=StopsAfterOneTask(1))
+        daskjl.project(tmp_path / "x", tmp_path / "y", k=8, accept_low_space=True, client=StopsAfterOneTask(1))
     assert len(drawn) <= 3
     assert 0 < daskjl.status(tmp_path / "y").rows_done < 10**6

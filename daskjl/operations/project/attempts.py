@@ -1,12 +1,17 @@
 """Verifying a finished target, and the Las Vegas loop that tries further seeds."""
 
 import logging
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
-from daskjl.operations.project.update import Updated, Updater
-from daskjl.operations.verify import Verification, VerifySettings, verify_sources
-from daskjl.projection import Projection
+from daskjl.errors import InputError
+from daskjl.operations.project.survey import merged
+from daskjl.operations.project.update import ROUNDS, Updated, Updater
+from daskjl.operations.verify.operation import verify_sources
+from daskjl.operations.verify.recorded import stored_verification
+from daskjl.operations.verify.report import Verification
+from daskjl.operations.verify.settings import VerifySettings
 from daskjl.sources.opening import open_source
+from daskjl.targets.record import Record
 
 log = logging.getLogger("daskjl")
 
@@ -14,60 +19,84 @@ log = logging.getLogger("daskjl")
 @dataclass(frozen=True)
 class Attempted:
     updated: Updated
-    verification: Verification
-    seeds_tried: int
-    notes: tuple[str, ...]
+    verification: Verification | None = None
+    seeds_tried: int = 1
+    notes: tuple[str, ...] = ()
 
 
 def verify_and_retry(updater: Updater, updated: Updated, settings: VerifySettings) -> Attempted:
-    last_seed = updated.record.requested_seed + updater.request.attempts - 1
-    tried = 1
+    request, may_move = updater.run.request, updated.record.retrying
+    last_seed, tried = updated.record.requested_seed + request.attempts - 1, 1
     while True:
-        updated, verification = _verified(updater, updated, settings)
-        record = updated.record
+        stored = updated.record
+        if verification := stored_verification(stored.verification, stored.verified_with, settings):
+            log.info("No row has changed, so the stored verification stands.")
+            record = stored
+        else:
+            updated, verification = _verified(updater, updated, settings)
+            stored = updated.record
+            record = replace(stored, verification=verification.to_dict(), verified_with=settings.to_record())
         seed = record.projection["seed"]
-        if verification.verdict != "violated" or seed >= last_seed or record.seed_settled:
-            return Attempted(updated, verification, tried, _notes(updater, updated, verification))
+        if verification.verdict != "violated" or seed >= last_seed or not may_move:
+            break
         log.info("Seed %d violates eps %g; trying seed %d.", seed, settings.eps, seed + 1)
-        spec = Projection.from_dict(record.projection).with_seed(seed + 1).to_dict()
+        spec = {**record.projection, "seed": seed + 1}
         updated = updater.create(
             replace(record, projection=spec, complete=False, verification=None, verified_with=None)
         )
         tried += 1
+    if record != stored or record.retrying:
+        record = replace(record, retrying=False, seed_settled=True)
+        updater.writer.save(updated.array, record)
+    notes = _notes(record, verification, may_move) if request.attempts > 1 else ()
+    return Attempted(replace(updated, record=record), verification, tried, notes)
 
 
 def _verified(updater: Updater, updated: Updated, settings: VerifySettings) -> tuple[Updated, Verification]:
-    array, record = updated.array, updated.record
-    if record.verification is not None and record.verified_with == asdict(settings):
-        log.info("No row has changed, so the stored verification stands.")
-        return updated, Verification.from_dict(record.verification)
-    updater.check_workers()
-    target = open_source(array.location)
-    verification = verify_sources(
-        updater.source, target, settings, updater.runner, projection=record.projection, non_finite=record.non_finite
-    )
-    updater.confirm_source(array, record)
-    held = verification.verdict in ("certified", "no-violation-found")
-    record = replace(
-        record,
-        verification=verification.to_dict(),
-        verified_with=asdict(settings),
-        seed_settled=record.seed_settled or held,
-    )
-    updater.writer.save(array, record)
-    return replace(updated, record=record), verification
+    """A report on rows that stayed as they were projected. Those that did not are projected again first."""
+    updater.prepare()
+    array, suspect = updated.array, None
+    for _ in range(ROUNDS):
+        report = failure = None
+        try:
+            report = _verify(updater, updated, settings)
+        except InputError as error:  # such as NaN in a target's row that the source has filled in since
+            failure = error
+        found = updater.recheck(array, updated.record)
+        if found.outdated:
+            again = updater.catch_up(array, updated.record, found.outdated)
+            updated = replace(again, written=merged(updated.written + again.written))
+            continue
+        if report is None:
+            raise failure or updater.keeps_changing()
+        # A row may have been another only while it was read. A violation in such a row must show twice.
+        worst = report.worst if report.verdict == "violated" else None
+        bands = (worst.i // array.band_rows, worst.j // array.band_rows) if worst else ()
+        if worst == suspect or not any(band in run for band in bands for run in found.rewritten):
+            return updated, report
+        suspect = worst
+    raise updater.keeps_changing()
 
 
-def _notes(updater: Updater, updated: Updated, verification: Verification) -> tuple[str, ...]:
-    record = updated.record
+def _verify(updater: Updater, updated: Updated, settings: VerifySettings) -> Verification:
+    run, record = updater.run, updated.record
+    target = open_source(updated.array.location)
+    return verify_sources(
+        run.source,
+        target,
+        settings,
+        run.runner,
+        projection=record.projection,
+        non_finite=record.non_finite,
+        checksum=run.request.checksum,
+    )
+
+
+def _notes(record: Record, verification: Verification, could_move: bool) -> tuple[str, ...]:
     first, seed = record.requested_seed, record.projection["seed"]
     if verification.verdict != "violated":
-        return (
-            (f"Seed {first} violated eps; seed {seed} held, and is recorded in the target.",) if seed != first else ()
-        )
-    if updater.request.attempts == 1:
-        return ()
+        return () if seed == first else (f"Seed {first} violated eps; the target has seed {seed}, which held.",)
     larger = f" k = {verification.suggested_k} probably would hold." if verification.suggested_k else ""
-    if record.seed_settled:
-        return (f"Seed {seed} is kept, since rows projected with it may be in use; overwrite starts anew.{larger}",)
-    return (f"None of the seeds {first} to {seed} held; the target has the last one.{larger}",)
+    if could_move:
+        return (f"None of the seeds {first} to {seed} held; the target has the last one.{larger}",)
+    return (f"Seed {seed} is kept, since it was given or its vectors may be in use; overwrite starts anew.{larger}",)

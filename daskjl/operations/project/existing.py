@@ -1,11 +1,12 @@
-"""Whether a request continues the target that is already there."""
+"""Whether a request continues the target that is already there, and what it takes over from its record."""
 
-from dataclasses import replace
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 from daskjl.distortion.bounds import effective_delta
 from daskjl.errors import InputError
 from daskjl.operations.project.request import Request
+from daskjl.operations.scan import open_rows
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.storage.location import Location
@@ -13,25 +14,69 @@ from daskjl.targets.array import TargetArray, record_of
 from daskjl.targets.guard import existing_array, refuse_strangers_in_array
 from daskjl.targets.record import Record
 
+SOURCE_OPTIONS = ("column", "ids", "row_dimension")
 
-def continued_target(request: Request, source: Source, target: Location) -> tuple[TargetArray, Record] | None:
-    """The target to go on with, or None to start afresh. Refuses one that holds something else."""
+
+class Existing(NamedTuple):
+    array: TargetArray
+    record: Record
+
+
+def existing_target(target: Location, overwrite: bool) -> Existing | None:
+    """None if the run starts afresh. Refuses a place that holds something else."""
     node = existing_array(target)
     if node is None:
         return None
-    if request.overwrite:
+    if overwrite:
         refuse_strangers_in_array(target)
         return None
     record, array = record_of(node, str(target)), TargetArray.from_node(target, node)
     if record is None or array is None or array.k != record.projection["k"]:
         cause = "that daskjl did not write" if record is None else "that another program has rewritten"
         raise _refusal(target, f"holds an array {cause}")
-    if record.source["identity"] != source.identity():
-        same_name = record.source["name"] == source.name
-        raise _refusal(target, f"was made from another source, {'also ' * same_name}{record.source['name']}")
+    return Existing(array, record)
+
+
+def replayed(asked: SimpleNamespace, found: Existing | None) -> SimpleNamespace:
+    """The keywords, with the target's steps where none are given; under `relocate` also with its matrix and type."""
+    if found is None or asked.like is not None or asked.projection is not None:
+        return asked
+    spec = found.record.projection
+    recorded = {"preprocess": spec.get("preprocess")}
+    if asked.relocate:
+        recorded |= {"method": spec["method"], "seed": found.record.requested_seed, "dtype": found.array.dtype}
+        recorded |= {} if spec["method"] == "isometry" else {"k": spec["k"], "s": spec.get("s")}
+    return SimpleNamespace(**vars(asked) | {key: was for key, was in recorded.items() if getattr(asked, key) is None})
+
+
+def open_as_recorded(asked: SimpleNamespace, found: Existing | None) -> Source:
+    """The source, read as the target's was in whatever the keywords leave open."""
+    given = {name: value for name in SOURCE_OPTIONS if (value := getattr(asked, name)) is not None}
+    if found is None or (options := found.record.source.get("options", {}) | given) == given:
+        return open_rows(asked.source, asked.storage_options, **given)
+    try:
+        return open_rows(asked.source, asked.storage_options, **options)
+    except InputError:
+        # Another source may be of another kind, to which they do not apply.
+        other = open_rows(asked.source, asked.storage_options, **given)
+        if other.is_known_as(found.record.source["identity"]):
+            raise
+        return other
+
+
+def continued(request: Request, source: Source, found: Existing) -> Existing:
+    """Refuses a target that was made from another source or in another way."""
+    array, record = found
+    if not (request.relocate or source.is_known_as(record.source["identity"])):
+        raise InputError(
+            f"The target {array.location} was made from another source, "
+            f"{'also ' * (record.source['name'] == source.name)}{record.source['name']}. If this is that source, "
+            f"moved, copied or grown, give {option('relocate', True)}: k and the seed stay, and only rows that differ "
+            f"are written. Otherwise choose another target, or replace it with {option('overwrite', True)}."
+        )
     if differences := _differences(request, source, array, record):
-        raise _refusal(target, f"was made with other parameters: {'; '.join(differences)}")
-    return array, replace(record, non_finite=request.non_finite, eps=record.eps or request.sizing.eps)
+        raise _refusal(array.location, f"was made with other parameters: {'; '.join(differences)}")
+    return found
 
 
 def _differences(request: Request, source: Source, array: TargetArray, record: Record) -> list[str]:
@@ -42,20 +87,25 @@ def _differences(request: Request, source: Source, array: TargetArray, record: R
         compared["bound"] = record.bound, sizing.bound
         compared["delta"] = record.delta, effective_delta(sizing.bound, sizing.delta)
         if sizing.expected_rows and sizing.eps:
-            compared["k"] = k, max(k, sizing.needed_k(0, sizing.eps))
+            compared["k"] = k, max(k, sizing.needed_k(0, source.columns, sizing.eps))
     elif request.sized_by_eps and sizing.eps:
-        compared["k"] = k, sizing.needed_k(source.rows, sizing.eps)
+        compared["k"] = k, sizing.needed_k(source.rows, source.columns, sizing.eps)
     else:
         compared["k"] = k, sizing.k or k
-    if record.eps is not None and sizing.eps is not None:
+    if record.eps is not None and record.eps_fixed and sizing.eps is not None:
         compared["eps"] = record.eps, sizing.eps
     if record.complete:
         compared["non-finite"] = record.non_finite, request.non_finite
+    for name in () if request.relocate else ("column", "row_dimension"):
+        if name in source.options or (name == "column" and name in record.source):
+            compared[name] = record.source.get(name), getattr(source, name)
     compared["dtype"] = array.dtype.name, request.dtype_for(source).name
     compared["method"] = record.projection["method"], request.method
+    compared["preprocess"] = list(record.projection.get("preprocess", [])), list(request.preprocess)
     compared["d"] = record.projection["d"], source.columns
     if request.seed != record.projection["seed"]:
-        compared["seed"] = record.requested_seed, request.seed
+        # Retries may have moved the seed that was asked for, but a given matrix must be the stored one.
+        compared["seed"] = record.projection["seed"] if request.given else record.requested_seed, request.seed
     if all(was == now for was, now in compared.values()):
         asked = {**request.spec(source, k), "seed": record.projection["seed"]}
         compared = {name: (record.projection.get(name), asked[name]) for name in asked if name != "format"}

@@ -1,10 +1,10 @@
 """The projection without distortion: the rows' coordinates in their own span, from their Gram matrix.
 
-It has no matrix and needs all rows at once, so it replaces parts of the request and of the updater.
+It has no matrix and needs all rows at once, so it replaces parts of the updater.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,19 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.project.request import Request
-from daskjl.operations.project.survey import Survey
-from daskjl.operations.project.tasks import Origin, Strip, Work, origins_of, write_bands
+from daskjl.operations.project.request import IsometryRequest
+from daskjl.operations.project.survey import holds, renew_receipt
+from daskjl.operations.project.tasks import Origin, Strip, Work, Written, as_bands, origins_of, write_bands
 from daskjl.operations.project.update import Updated, Updater
 from daskjl.operations.scan import RowReader
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
+from daskjl.targets.receipts import honoured_receipts
 from daskjl.targets.record import Record
 from daskjl.transforms import isometry
+from daskjl.transforms.precision import rounded
 from daskjl.units import size_text
 
 # These fix the order of summation, so they depend on neither the chunks nor the cluster.
@@ -30,45 +32,35 @@ VALUES_PER_READ = 2**24
 MOST_SHARES = 64
 
 
-class IsometryRequest(Request):
-    notes = ("isometry depends on the data: new rows cannot be added to this target or mapped into its space.",)
-    sized_by_eps = False
-
-    def __post_init__(self) -> None:
-        if self.sizing.k or self.options or self.sizing.expected_rows or self.attempts > 1:
-            raise InputError("isometry is computed from the data: it takes no k, options, expected rows or attempts.")
-
-    def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
-        if source.rows > isometry.MAX_ROWS:
-            raise InputError(
-                f"isometry holds an n x n matrix and takes at most {isometry.MAX_ROWS} rows, "
-                f"but {source.name} has {source.rows}. Use another method."
-            )
-        return {"method": self.method, "d": source.columns, "k": k or 0, "seed": self.seed}
-
-
 class IsometryUpdater(Updater):
     def create(self, record: Record) -> Updated:
-        self.check_workers()
-        source = self.source
+        run, source = self.run, self.run.source
+        self.prepare()
         # The bands' height must be known before the rank is, to take their origins before reading.
-        array = self._new_array(min(source.rows, source.columns))
+        array = run.new_array(min(source.rows, source.columns))
         bands = range(array.bands)
-        origins = origins_of(Work(array, record.projection, record.non_finite, self.request.checksum), source, bands)
-        kept, k = compute_coordinates(source, record.non_finite, self.runner)
+        origins = origins_of(self.work(array, record), source, bands)
+        kept, k = compute_coordinates(source, record.non_finite, run.runner)
         array, record = replace(array, k=k), replace(record, projection={**record.projection, "k": k})
-        self.writer.start_afresh(array, record)
-        work = Work(array, record.projection, record.non_finite)
-        self.runner.gather(write_coordinates, [(work, self.writer.claim, source, bands, origins, kept)])
-        return self._seal(array, record, array.rows)
+        run.require_space(array, [bands])
+        self.writer.start_afresh(array, record, keep_attributes=not run.request.overwrite)
+        run.runner.gather(write_coordinates, [(self.work(array, record), self.claim, source, bands, origins, kept)])
+        if (found := self.recheck(array, record)).outdated:
+            raise self.keeps_changing()
+        return self._seal(array, record, found, [bands])
 
-    def _catch_up(self, before: TargetArray, record: Record, unfinished: Record, found: Survey) -> Updated:
+    def catch_up(self, before: TargetArray, record: Record, outdated: list[range]) -> Updated:
         if record.complete:
-            raise InputError(
-                f"The target {before.location} no longer matches its source. isometry depends on all the data, so rows "
-                f"cannot be added or changed: compute it anew with {option('overwrite', True)}, which moves every row."
-            )
-        return self.create(unfinished)
+            raise IsometryRequest.cannot_update(before.location)
+        return self.create(self._unfinished(record))
+
+    def _differing(self, work: Work, runs: list[range], claim: Claim | None) -> list[range]:
+        """All bands or none."""
+        self.prepare()
+        source, runner, bands = self.run.source, self.run.runner, range(work.array.bands)
+        origins = origins_of(work, source, bands)
+        kept, k = compute_coordinates(source, work.non_finite, runner)
+        return [] if k == work.array.k and runner.gather(_renew, [(work, claim, origins, kept)])[0] else [bands]
 
 
 def memory_needed(source: Source) -> int:
@@ -101,11 +93,26 @@ def compute_coordinates(source: Source, non_finite: str, runner: Runner) -> tupl
 
 
 def write_coordinates(
-    work: Work, claim: Claim, source: Source, bands: range, origins: Sequence[Origin], everything: Strip
-) -> int:
-    with np.errstate(over="ignore"):
-        strip = Strip(everything.values.astype(work.array.dtype), everything.gaps)
-    return write_bands(work, claim, source, bands, list(origins), [strip])
+    work: Work, claim: Claim, source: Source, bands: range, origins: list[Origin], everything: Strip
+) -> Written:
+    return write_bands(work, claim, source, bands, origins, [_in_arithmetic_type(work, everything)])
+
+
+def _renew(work: Work, claim: Claim | None, origins: list[Origin], everything: Strip) -> bool:
+    """Whether these coordinates are the stored ones."""
+    bands = range(work.array.bands)
+    receipts = [receipt for receipt in honoured_receipts(work.array, bands, thorough=False) if receipt]
+    strips = as_bands(work, bands, [_in_arithmetic_type(work, everything)])
+    if len(receipts) < len(bands) or not all(map(partial(holds, work), bands, strips, receipts)):
+        return False
+    if claim is not None:
+        for band in bands:
+            renew_receipt(claim, band, receipts[band], origins[band])
+    return True
+
+
+def _in_arithmetic_type(work: Work, strip: Strip) -> Strip:
+    return Strip(rounded(strip.values, work.dtype), strip.gaps)
 
 
 def _read_width(source: Source) -> int:

@@ -5,97 +5,81 @@ from datetime import UTC, datetime
 from types import SimpleNamespace
 
 from daskjl.errors import warn
-from daskjl.execution.choose import runner_for
-from daskjl.operations.absent_chunks import refuse_absent_chunks, warn_of_absent_chunks
-from daskjl.operations.project.attempts import verify_and_retry
-from daskjl.operations.project.existing import continued_target
-from daskjl.operations.project.isometry import IsometryRequest, IsometryUpdater
+from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
+from daskjl.operations.preprocessed import unprocessed
+from daskjl.operations.project.attempts import Attempted, verify_and_retry
+from daskjl.operations.project.existing import continued, existing_target
+from daskjl.operations.project.isometry import IsometryUpdater
 from daskjl.operations.project.report import Projected
-from daskjl.operations.project.request import Request
+from daskjl.operations.project.request import IsometryRequest
+from daskjl.operations.project.run import Run, rows_in
 from daskjl.operations.project.update import Updater
-from daskjl.operations.scan import open_rows
 from daskjl.operations.sizing import Sizing, eps_text
 from daskjl.sources.source import Source
 from daskjl.spelling import option
-from daskjl.storage.location import Location
-from daskjl.targets import files
 from daskjl.targets.claim import claimed
-from daskjl.targets.groups import ParentGroups
-from daskjl.targets.guard import refuse_overlap, target_location
 from daskjl.targets.record import Record
-from daskjl.targets.writer import TargetWriter
+from daskjl.transforms.registry import rotation_advice
 
 
 def project_as_asked(asked: SimpleNamespace) -> Projected:
     """`asked` holds the keywords of `daskjl.project`."""
-    started = time.perf_counter()
-    kind, updating = (IsometryRequest, IsometryUpdater) if asked.method == "isometry" else (Request, Updater)
-    request, runner = kind.of(asked), runner_for(asked.client, asked.progress)
-    place = target_location(asked.target, asked.storage_options)
-    opened = open_rows(asked.source, asked.storage_options)
-    refuse_overlap(place, opened.reads_from())
-    if continued_target(request, opened, place) is None:
-        request.spec(opened)  # for its refusals, which must come before the lock is written
-    request.dtype_for(opened)
-    if request.verify is not None:
-        request.verify.check_budget(opened.rows)
-    request.sizing.warn_unless_shrinking(opened.columns)
-    if asked.strict:
-        refuse_absent_chunks(opened)
-    parents = ParentGroups.of(place, opened.rows)
-
-    with claimed(place) as claim:
-        updater = updating(request, opened, TargetWriter(claim, parents, _dimensions(opened, place)), runner)
+    started, run = time.perf_counter(), Run.of(asked)
+    request, source = run.request, run.source
+    with claimed(run.target) as claim:
+        updater = (IsometryUpdater if isinstance(request, IsometryRequest) else Updater)(run, claim)
         # Asked again, since another run may have written the target while this one waited for its claim.
-        existing = continued_target(request, opened, place)
-        updated = updater.resume(*existing) if existing else updater.create(request.new_record(opened))
-        _warn_about(updated.record, opened)
-        attempted = verify_and_retry(updater, updated, request.verify) if request.verify else None
+        found = existing_target(run.target, request.overwrite)
+        updated = updater.resume(*continued(request, source, found)) if found else updater.create(run.new_record())
+        _warn_about(updated.record, source)
+        done = verify_and_retry(updater, updated, request.verify) if request.verify else Attempted(updated)
 
-    updated = attempted.updated if attempted else updated
-    array, record = updated.array, updated.record
+    array, record = done.updated.array, done.updated.record
+    rows_projected, notes = rows_in(array, done.updated.written), [*done.notes, *request.notes]
+    if not (found or request.given or request.notes):
+        notes += filter(None, [rotation_advice(request.method, source.columns, array.k, source.sparse)])
     return Projected(
-        source=opened.name,
-        target=str(place),
+        source=source.name,
+        target=str(run.target),
         rows=array.rows,
-        d=opened.columns,
+        d=source.columns,
         k=array.k,
         method=request.method,
         seed=record.projection["seed"],
         dtype=array.dtype.name,
-        eps=record.eps,
-        rows_projected=updated.rows_projected,
-        rows_reused=array.rows - updated.rows_projected,
+        eps=record.eps if record.eps_fixed else None,
+        rows_projected=rows_projected,
+        rows_reused=array.rows - rows_projected,
         rows_skipped=record.rows_skipped,
         non_finite_values=record.non_finite_values,
         missing_chunks=record.missing_chunks,
-        source_bytes=opened.nbytes,
+        source_bytes=unprocessed(source).nbytes,
         target_bytes=array.rows * array.k * array.dtype.itemsize,
-        attempts=attempted.seeds_tried if attempted else 1,
+        attempts=done.seeds_tried,
         seconds=time.perf_counter() - started,
         finished_at=datetime.now(UTC).isoformat(timespec="seconds"),
-        verification=attempted.verification if attempted else None,
-        notes=(attempted.notes if attempted else ()) + request.notes,
-    )
-
-
-def _dimensions(source: Source, target: Location) -> tuple[str, str]:
-    """xarray wants one length for each name in a group, so only the source's own group shares the rows' name."""
-    name = files.base_name(target).removesuffix(".zarr")
-    beside = source.location is not None and source.location.parent == target.parent
-    return (source.row_dimension if beside else None) or f"{name}_row", f"{name}_component"
+        verification=done.verification,
+        notes=tuple(notes),
+        non_finite=record.non_finite,
+        preprocess=request.preprocess,
+    ).stored_at(run.target)
 
 
 def _warn_about(record: Record, source: Source) -> None:
-    warn_of_absent_chunks(source, record.missing_chunks, f" {option('strict', True)} refuses it.")
+    absent = record.missing_chunks if source.location else count_chunks(source).absent
+    warn_of_absent_chunks(source, absent, f" {option('strict', True)} refuses it.")
     if record.non_finite_values:
         fate = f"their {record.rows_skipped} rows are NaN in the target" if record.rows_skipped else "they count as 0"
         warn(f"{source.name} holds {record.non_finite_values} NaN or infinite values; {fate}.")
     if record.bound is None or record.eps is None:
         return
-    k, sizing = record.projection["k"], Sizing(None, record.eps, record.bound, record.delta, 0)
-    if (needed := sizing.needed_k(source.rows, record.eps)) > k:
-        instead = f"; it supports eps {eps_text(least)}" if (least := sizing.least_eps(source.rows, k)) else ""
+    k, sizing, shape = (
+        record.projection["k"],
+        Sizing(None, record.eps, record.bound, record.delta, 0),
+        (source.rows, source.columns),
+    )
+    if (needed := sizing.needed_k(*shape, record.eps)) > k:
+        instead = f"; it supports eps {eps_text(least)}" if (least := sizing.least_eps(*shape, k)) else ""
         warn(
             f"The {source.rows} rows have outgrown k = {k}: eps {record.eps:g} now needs k = {needed}{instead}. "
             f"To make room, project anew with {option('overwrite', True)} and {option('expected_rows')}."

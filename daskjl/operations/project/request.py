@@ -1,4 +1,4 @@
-"""What the caller asked for: checked, and turned into the record of a new target."""
+"""What the caller asked for, checked."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -10,16 +10,18 @@ from numpy.typing import DTypeLike
 
 from daskjl.checks import MAX_SEED, one_of, valid_seed, whole_number
 from daskjl.choices import NonFinite, ProjectMethod
-from daskjl.distortion.bounds import effective_delta
 from daskjl.errors import InputError
+from daskjl.operations.preprocessed import unprocessed
 from daskjl.operations.sizing import Sizing
-from daskjl.operations.verify import VerifySettings
+from daskjl.operations.verify.settings import VerifySettings
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.array import read_record
 from daskjl.targets.record import Record
+from daskjl.transforms import isometry
 from daskjl.transforms.inputs import result_dtype
+from daskjl.transforms.preprocess import parse_steps
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,9 @@ class Request:
     method: str
     seed: int
     options: Mapping[str, Any]
+    preprocess: tuple[str, ...]
     given: Projection | None
-    """The matrix that was handed in or is followed; the three fields above and k are then its own."""
+    """The matrix that was handed in or is followed; the four fields above and k are then its own."""
 
     sizing: Sizing
     dtype: DTypeLike | None
@@ -37,20 +40,30 @@ class Request:
     verify: VerifySettings | None
     checksum: bool
     overwrite: bool
+    relocate: bool
+    accept_vanished: bool
+    accept_low_space: bool
 
     notes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def of(cls, asked: SimpleNamespace) -> "Request":
+    def of(
+        cls, asked: SimpleNamespace, target_options: Mapping[str, Any] | None, recorded_eps: float | None
+    ) -> "Request":
         """`asked` holds the keywords of `daskjl.project`."""
-        sizing, attempts = Sizing.of(asked), whole_number("attempts", asked.attempts)
-        given, followed_eps = _given(asked)
-        matrix = {"method": asked.method, "seed": asked.seed, "k": sizing.k, "s": asked.s}
+        attempts, (given, followed_eps) = whole_number("attempts", asked.attempts), _given(asked, target_options)
+        method = given.method if given else one_of("method", asked.method or "srht", get_args(ProjectMethod))
+        sizing, steps = (
+            Sizing.of(asked, method),
+            None if asked.preprocess is None else list(parse_steps(asked.preprocess)),
+        )
+        matrix = {"method": asked.method, "seed": asked.seed, "k": sizing.k, "s": asked.s, "preprocess": steps}
         matrix = {name: value for name, value in matrix.items() if value is not None}
         matrix = matrix if given is None else _agreed(given, matrix)
         sizing = replace(sizing, k=matrix.pop("k", None), eps=sizing.eps or followed_eps)
         return cls(
-            method=one_of("method", matrix.pop("method", "srht"), get_args(ProjectMethod)),
+            method=matrix.pop("method", method),
+            preprocess=tuple(matrix.pop("preprocess", ())),
             seed=valid_seed(matrix.pop("seed", 0)),
             options=matrix,
             given=given,
@@ -58,9 +71,12 @@ class Request:
             dtype=asked.dtype,
             non_finite=one_of("non_finite policy", asked.non_finite, get_args(NonFinite)),
             attempts=attempts,
-            verify=_verify_settings(asked.verify, sizing.eps, attempts),
+            verify=verify_settings(asked.verify, sizing.eps or recorded_eps, attempts),
             checksum=asked.checksum,
             overwrite=asked.overwrite,
+            relocate=asked.relocate,
+            accept_vanished=asked.accept_vanished,
+            accept_low_space=asked.accept_low_space,
         )
 
     def __post_init__(self) -> None:
@@ -74,8 +90,12 @@ class Request:
     def sized_by_eps(self) -> bool:
         return self.sizing.k is None
 
+    @property
+    def may_retry(self) -> bool:
+        return self.attempts > 1 and self.given is None
+
     def dtype_for(self, source: Source) -> np.dtype[Any]:
-        return result_dtype(source.dtype, self.dtype)
+        return result_dtype(unprocessed(source).dtype, self.dtype)
 
     def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
         """`k` is that of a target which is already there."""
@@ -84,32 +104,44 @@ class Request:
                 f"The projection takes rows of {self.given.d} columns, but the source has {source.columns}."
             )
         k = k or self.sizing.k_for(source)
-        return Projection(source.columns, k, method=self.method, seed=self.seed, **self.options).to_dict()
+        matrix = {"method": self.method, "seed": self.seed, "preprocess": self.preprocess, **self.options}
+        return Projection(source.columns, k, **matrix).to_dict()
 
-    def new_record(self, source: Source) -> Record:
-        return Record(
-            projection=self.spec(source),
-            source=describe(source),
-            requested_seed=self.seed,
-            eps=self.sizing.eps,
-            bound=self.sizing.bound if self.sized_by_eps else None,
-            delta=effective_delta(self.sizing.bound, self.sizing.delta) if self.sized_by_eps else None,
-            non_finite=self.non_finite,
+    def with_eps(self, record: Record) -> Record:
+        """An eps that only the verification was given is recorded too, but does not bind later runs."""
+        if self.sizing.eps is not None:
+            return replace(record, eps=self.sizing.eps, eps_fixed=True)
+        if self.verify and self.verify.eps and not (record.eps and record.eps_fixed):
+            return replace(record, eps=self.verify.eps, eps_fixed=False)
+        return record
+
+
+class IsometryRequest(Request):
+    notes = ("isometry depends on the data: new rows cannot be added to this target or mapped into its space.",)
+    sized_by_eps = False
+
+    def __post_init__(self) -> None:
+        if self.sizing.k or self.options or self.sizing.expected_rows or self.attempts > 1:
+            raise InputError("isometry is computed from the data: it takes no k, options, expected rows or attempts.")
+
+    def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
+        if source.rows > isometry.MAX_ROWS:
+            raise InputError(
+                f"isometry holds an n x n matrix and takes at most {isometry.MAX_ROWS} rows, "
+                f"but {source.name} has {source.rows}. Use another method."
+            )
+        spec = {"method": self.method, "d": source.columns, "k": k or 0, "seed": self.seed}
+        return spec | ({"preprocess": list(self.preprocess)} if self.preprocess else {})
+
+    @staticmethod
+    def cannot_update(target: object) -> InputError:
+        return InputError(
+            f"The target {target} no longer matches its source. isometry depends on all the data, so rows cannot be "
+            f"added or changed: compute it anew with {option('overwrite', True)}, which moves every row."
         )
 
 
-def describe(source: Source) -> dict[str, Any]:
-    return {
-        "identity": source.identity(),
-        "name": source.name,
-        "stored": source.location is not None,
-        "shape": [source.rows, source.columns],
-        "dtype": source.dtype.name,
-        "stamp": source.stamp(),
-    }
-
-
-def _given(asked: SimpleNamespace) -> tuple[Projection | None, float | None]:
+def _given(asked: SimpleNamespace, options: Mapping[str, Any] | None) -> tuple[Projection | None, float | None]:
     """The matrix to use, and the eps of the target that it comes from."""
     if asked.like is None:
         if asked.projection is not None and not isinstance(asked.projection, Projection):
@@ -119,11 +151,13 @@ def _given(asked: SimpleNamespace) -> tuple[Projection | None, float | None]:
         raise InputError("Give either like or projection, not both.")
     if asked.attempts != 1:
         raise InputError("Another seed would leave the space of the target to follow: like allows no further attempts.")
-    record = read_record(asked.like, asked.storage_options)
-    return Projection.from_store(asked.like, asked.storage_options), record.eps if record else None
+    record = read_record(asked.like, options)
+    if record is not None and record.retrying:
+        raise InputError("The target to follow is still trying seeds, so its matrix may change. Finish its run first.")
+    return Projection.from_store(asked.like, options), record.eps if record and record.eps_fixed else None
 
 
-def _verify_settings(verify: object, eps: float | None, attempts: int) -> VerifySettings | None:
+def verify_settings(verify: object, eps: float | None, attempts: int = 1) -> VerifySettings | None:
     if not isinstance(verify, bool | Mapping):
         raise InputError(f"verify must be True, False or a mapping of verify()'s keywords, not {verify!r}.")
     if verify is False and attempts == 1:
@@ -140,7 +174,7 @@ def _verify_settings(verify: object, eps: float | None, attempts: int) -> Verify
 
 def _agreed(given: Projection, asked: Mapping[str, Any]) -> dict[str, Any]:
     """The parameters of the given matrix, which those that were asked for must not contradict."""
-    has = {name: value for name, value in given.to_dict().items() if name not in ("format", "d")}
+    has = {name: value for name, value in {"preprocess": [], **given.to_dict()}.items() if name not in ("format", "d")}
     for name, value in asked.items():
         if value != has.get(name):
             raise InputError(

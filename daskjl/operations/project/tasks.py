@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,14 +10,18 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
+from daskjl.operations.project.live import retried_if_written
 from daskjl.operations.scan import CleanTile, RowReader, scan
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
+from daskjl.targets.bands import BandWriter
 from daskjl.targets.claim import Claim
-from daskjl.targets.receipts import Receipt, write_receipt
-from daskjl.transforms.screening import first_non_finite
+from daskjl.transforms.precision import arithmetic_dtype, rounded
+from daskjl.transforms.screening import first_non_finite, stored_values
+
+_EXACT_IN_FLOAT32 = 2**24
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,15 @@ class Work:
     @property
     def matrix_digest(self) -> str:
         return hashlib.sha256(json.dumps(self.spec, sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Of the arithmetic."""
+        return arithmetic_dtype(self.array.dtype)
+
+    def files_changed(self, source: Source, bands: range, origins: "list[Origin]") -> bool:
+        now = source.fingerprints([self.array.rows_of(band) for band in bands])
+        return [found.digest for found in now] != [origin.files for origin in origins]
 
     def reader(self, source: Source) -> RowReader:
         """Under `error` the input is not searched at all: NaN and infinity show in the much smaller output."""
@@ -64,10 +76,19 @@ class Origin(NamedTuple):
     content: str | None
 
 
-def project_bands(work: Work, claim: Claim, source: Source, bands: range) -> int:
-    claim.require()
+class Written(NamedTuple):
+    rows: int
+
+    rounded_row: int | None
+    """A row with an integer that the arithmetic had to round."""
+
+
+def project_bands(work: Work, claim: Claim, source: Source, bands: range) -> Written:
+    if claim.target.is_local:  # on an object store each wave of uploads checks it
+        claim.require()
     origins = origins_of(work, source, bands)
-    return write_bands(work, claim, source, bands, origins, project_rows(work, source, work.array.rows_of(bands)))
+    with retried_if_written(source, lambda: work.files_changed(source, bands, origins)):
+        return write_bands(work, claim, source, bands, origins, project_rows(work, source, work.array.rows_of(bands)))
 
 
 def origins_of(work: Work, source: Source, bands: Sequence[int]) -> list[Origin]:
@@ -82,7 +103,7 @@ class Projector:
     """Listens to a pass. `strip` is the projection of the rows that the last tile completed, if it completed any."""
 
     def __init__(self, work: Work) -> None:
-        self._transform, self._dtype = Projection.from_dict(work.spec).transform, work.array.dtype
+        self._transform, self._dtype = Projection.from_dict(work.spec).transform, work.dtype
         self._spare: Dense = np.empty(0)
         self.strip: Strip | None = None
 
@@ -111,7 +132,7 @@ def project_rows(work: Work, source: Source, rows: range) -> Iterator[Strip]:
 
 
 def project_share(work: Work, source: Source, rows: range, columns: range) -> Share:
-    transform, dtype = Projection.from_dict(work.spec).transform, work.array.dtype
+    transform, dtype = Projection.from_dict(work.spec).transform, work.dtype
     segment = transform.segment
     share = Share(
         [np.empty((len(rows), transform.k), dtype) for _ in columns[::segment]], np.zeros(len(rows), np.int64)
@@ -134,7 +155,7 @@ def project_share(work: Work, source: Source, rows: range, columns: range) -> Sh
 
 def write_shares(
     work: Work, claim: Claim, source: Source, bands: range, origins: list[Origin], shares: list[Share]
-) -> int:
+) -> Written:
     """Adds the segments from left to right, exactly as one accumulator would have."""
     first, *others = (partial for share in shares for partial in share.sums)
     total = first.copy()
@@ -146,50 +167,57 @@ def write_shares(
 
 def write_bands(
     work: Work, claim: Claim, source: Source, bands: range, origins: list[Origin], strips: Iterable[Strip]
-) -> int:
+) -> Written:
     """Each band is written as soon as its rows are there, so an interrupted task keeps what it finished."""
-    array = work.array
-    upload: Future[None] | None = None
-    with ThreadPoolExecutor(1) as uploader:
-        for band, origin, strip in zip(bands, origins, as_bands(array, bands, strips), strict=True):
-            if (found := first_non_finite(strip.values)) is not None:
-                raise _explain_non_finite(work, source, array.rows_of(band)[found[0]])
-            if array.location.is_local:
-                _write_band(work, claim, band, origin, strip)
-                continue
-            # One band travels while the next is computed.
-            if upload is not None:
-                upload.result()
-            upload = uploader.submit(_write_band, work, claim, band, origin, Strip(*map(np.copy, strip)))
-    if upload is not None:
-        upload.result()
-    return len(array.rows_of(bands))
+    array, matrix, largest = work.array, work.matrix_digest, (0.0, 0)
+    with BandWriter(array, claim) as writer:
+        for band, origin, strip in zip(bands, origins, as_bands(work, bands, strips), strict=True):
+            rows, values = array.rows_of(band), as_stored(work, strip)
+            if (row := _first_unstorable(work, strip, values)) is not None:
+                raise _explain_non_finite(work, source, rows[row])
+            if source.dtype.kind in "iu" and source.dtype.itemsize >= work.dtype.itemsize == 4:
+                at = int(strip.values.argmax())
+                largest = max(largest, (float(strip.values.flat[at]), rows[at // array.k]))
+            writer.write(
+                band,
+                values,
+                matrix=matrix,
+                source_files=origin.files,
+                source_content=origin.content,
+                non_finite=work.non_finite,
+                non_finite_values=int(strip.gaps.sum()),
+                rows_with_gaps=int(np.count_nonzero(strip.gaps)),
+            )
+    # A projection keeps a row's length, so only a large one can come from such an integer.
+    size, row = largest
+    is_rounded = size * array.k**0.5 > _EXACT_IN_FLOAT32 / 4 and _holds_rounded_integer(work, source, row)
+    return Written(len(array.rows_of(bands)), row if is_rounded else None)
 
 
-def _write_band(work: Work, claim: Claim, band: int, origin: Origin, strip: Strip) -> None:
-    body, checksum = encode_band(work, strip)
-    claim.write(work.array.chunk(band), body, checksum)
-    receipt = Receipt(
-        rows=len(strip.values),
-        matrix=work.matrix_digest,
-        source_files=origin.files,
-        source_content=origin.content,
-        chunk_checksum=checksum.hex(),
-        non_finite=work.non_finite,
-        non_finite_values=int(strip.gaps.sum()),
-        rows_with_gaps=int(np.count_nonzero(strip.gaps)),
-    )
-    write_receipt(claim, band, receipt)
+def as_stored(work: Work, band: Strip) -> Dense:
+    values = rounded(band.values, work.array.dtype)
+    return np.where(band.gaps[:, None] > 0, np.nan, values) if work.non_finite == "skip" and band.gaps.any() else values
 
 
-def encode_band(work: Work, band: Strip) -> tuple[memoryview, bytes]:
-    if work.non_finite == "skip" and band.gaps.any():
-        return work.array.encode(np.where(band.gaps[:, None] > 0, np.nan, band.values))
-    return work.array.encode(band.values)
+def _first_unstorable(work: Work, band: Strip, stored: Dense) -> int | None:
+    """The first row that is not finite, other than those that are skipped."""
+    # The far faster test in float32 passes nearly every band of float16.
+    if stored.itemsize == 2 and max(band.values.max(), -band.values.min()) <= np.finfo(np.float16).max:
+        return None
+    if first_non_finite(stored) is None:
+        return None
+    wrong = ~np.isfinite(stored).all(axis=1) & ((band.gaps == 0) | (work.non_finite != "skip"))
+    return int(wrong.argmax()) if wrong.any() else None
 
 
-def as_bands(array: TargetArray, bands: range, strips: Iterable[Strip]) -> Iterator[Strip]:
+def _holds_rounded_integer(work: Work, source: Source, row: int) -> bool:
+    tiles = (stored_values(tile.values) for tile in scan(work.reader(source), range(row, row + 1)))
+    return any((values.astype(np.float32) != values.astype(np.float64)).any() for values in tiles)
+
+
+def as_bands(work: Work, bands: range, strips: Iterable[Strip]) -> Iterator[Strip]:
     """The same rows, recut at the edges of the bands."""
+    array = work.array
     heights = (len(array.rows_of(band)) for band in bands)
     joined: Strip | None = None
     height = filled = 0
@@ -204,7 +232,7 @@ def as_bands(array: TargetArray, bands: range, strips: Iterable[Strip]) -> Itera
             if count == height:
                 yield piece
                 continue
-            joined = joined or Strip(np.empty((height, array.k), array.dtype), np.empty(height, np.int64))
+            joined = joined or Strip(np.empty((height, array.k), strip.values.dtype), np.empty(height, np.int64))
             joined.values[filled - count : filled], joined.gaps[filled - count : filled] = piece
             if filled == height:
                 yield Strip(joined.values[:height], joined.gaps[:height])
@@ -212,6 +240,7 @@ def as_bands(array: TargetArray, bands: range, strips: Iterable[Strip]) -> Itera
 
 def _explain_non_finite(work: Work, source: Source, row: int) -> InputError:
     work.reader(source).check(row)
-    dtype, wider = work.array.dtype, f"{option('dtype', 'float64')} and {option('overwrite', True)}"
-    cure = f"Run again with {wider}" if dtype == np.float32 else "Scale the source down"
+    dtype, cure = work.array.dtype, "Scale the source down"
+    if dtype != np.float64:
+        cure = f"Run again with {option('dtype', f'float{16 * dtype.itemsize}')} and {option('overwrite', True)}"
     return InputError(f"Row {row} of {source.name} is so large that its projection overflows {dtype}. {cure}.")

@@ -1,152 +1,224 @@
 """Bringing a claimed target up to date.
 
 The order is what makes any interruption safe: the record says `incomplete` before a chunk is touched, and `complete`
-only after every band's receipt has been checked against the source once more.
+only after every band's receipt has been checked against the source once more. The source may grow meanwhile: a run
+keeps to the rows that it began with, and projects again those that turn out to have changed.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from daskjl.errors import InputError, RunError
-from daskjl.execution.runner import Runner
-from daskjl.operations.partition import Partition, choose_band_rows, partition_work
+from daskjl.errors import InputError, RunError, warn
 from daskjl.operations.preflight import require_shared
-from daskjl.operations.project.request import Request, describe
-from daskjl.operations.project.survey import Survey, survey
+from daskjl.operations.project.losses import vanished, vanished_error
+from daskjl.operations.project.run import Run, rows_in
+from daskjl.operations.project.survey import Survey, differing, merged, survey
 from daskjl.operations.project.tasks import Work, origins_of, project_bands, project_share, write_shares
-from daskjl.projection import Projection
-from daskjl.sources.source import Source
+from daskjl.operations.row_ids import store_ids
+from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
-from daskjl.targets.receipts import bands_with_receipts
+from daskjl.targets.claim import Claim
+from daskjl.targets.receipts import has_receipts
 from daskjl.targets.record import Record
 from daskjl.targets.writer import TargetWriter
+
+ROUNDS = 4
+"""How often rows may change under a run before it gives up."""
 
 
 @dataclass(frozen=True)
 class Updated:
     array: TargetArray
     record: Record
-    rows_projected: int
+
+    written: list[range]
+    """The runs of bands that were projected."""
 
 
-@dataclass(frozen=True)
 class Updater:
-    request: Request
-    source: Source
-    writer: TargetWriter
-    runner: Runner
+    def __init__(self, run: Run, claim: Claim) -> None:
+        self.run, self.claim, self._prepared = run, claim, False
+        # xarray wants one length for each name in a group, so only the source's own group shares the rows' name.
+        source, name = run.source, run.target.name.removesuffix(".zarr")
+        beside = source.location is not None and source.location.parent == run.target.parent
+        dimensions = (source.row_dimension if beside else None) or f"{name}_row", f"{name}_component"
+        self.writer = TargetWriter(claim, run.parents, dimensions)
 
     def create(self, record: Record) -> Updated:
         """Replace whatever is there. All that can be refused is refused before that."""
-        self.check_workers()
-        array = self._new_array(record.projection["k"])
-        partition = self._partition(array, record, array.rows)
-        self.writer.start_afresh(array, record)
-        self._project(array, record, partition, Survey())
-        return self._seal(array, record, array.rows)
+        self.prepare()
+        array = self.run.new_array(record.projection["k"])
+        everything = [range(array.bands)]
+        self.run.partition(self.work(array, record), everything)
+        self.run.require_space(array, everything)
+        is_first = record.projection["seed"] == record.requested_seed
+        self.writer.start_afresh(array, record, keep_attributes=not (self.run.request.overwrite and is_first))
+        return self._fill(array, record, everything)
 
-    def resume(self, before: TargetArray, record: Record) -> Updated:
+    def resume(self, before: TargetArray, stored: Record) -> Updated:
         """Project only the bands that are missing or no longer match."""
-        source = self.source
-        array = replace(before, rows=source.rows)
-        unfinished = replace(record, source=describe(source), complete=False, verification=None, verified_with=None)
-        if not record.complete and not bands_with_receipts(array.location):
-            return self.create(unfinished)
-        thorough = self.request.checksum or not record.complete
-        if thorough:
-            self.check_workers()
-        same_stamp = record.source["stamp"] is not None and record.source == unfinished.source
-        unread = None if same_stamp and not thorough else source
-        work = Work(array, record.projection, record.non_finite, self.request.checksum)
-        found = survey(work, unread, self.runner, claim=self.writer.claim, thorough=thorough)
-        rows_to_do = array.rows - found.rows_current
-        if record.complete and not rows_to_do and array == before:
-            source.check_unchanged()
-            if record.source != unfinished.source:
-                record = replace(record, source=unfinished.source)
-                self.writer.save(array, record)
-            return Updated(array, record, 0)
-        return self._catch_up(before, record, unfinished, found)
+        run, request = self.run, self.run.request
+        array = replace(before, rows=run.source.rows)
+        record = replace(request.with_eps(stored), non_finite=request.non_finite)
+        record = replace(record, retrying=request.may_retry and not stored.seed_is_final)
+        if not record.complete and not record.seed_settled and not has_receipts(array.location):
+            return self.create(self._unfinished(record))
+        outdated = self._outdated(array, record)
+        if not record.complete or outdated or array != before:
+            return self.catch_up(before, record, outdated)
+        run.source.check_unchanged()
+        self._refuse_all_skipped(array, record)
+        store_ids(run.source, self.claim, run.runner)
+        if any(stored.source.get(key) != run.described.get(key) for key in (*stored.source, "options")):
+            record = replace(record, source=run.described)
+        if record != stored:
+            self.writer.save(array, record)
+        return Updated(array, record, [])
 
-    def _catch_up(self, before: TargetArray, record: Record, unfinished: Record, found: Survey) -> Updated:
-        array, partition = replace(before, rows=self.source.rows), None
-        if rows_to_do := array.rows - found.rows_current:
-            self.check_workers()
-            partition = self._partition(array, record, rows_to_do)
-        record = replace(unfinished, seed_settled=record.seed_settled or record.complete)
+    def catch_up(self, before: TargetArray, record: Record, outdated: list[range]) -> Updated:
+        array = replace(before, rows=self.run.source.rows)
+        if outdated:
+            self.prepare()
+            self.run.partition(self.work(array, record), outdated)
+            self.run.require_space(array, outdated)
+        record = replace(
+            self._unfinished(record), seed_settled=record.seed_settled or (not record.retrying and record.complete)
+        )
         self.writer.save(array, record)
         self.writer.drop_bands_beyond(array, before.bands)
-        if partition is not None:
-            self._project(array, record, partition, found)
-        return self._seal(array, record, rows_to_do)
+        return self._fill(array, record, outdated)
 
-    def check_workers(self) -> None:
-        require_shared(self.runner, self.source)
-        self.runner.require_visible(f"the target {self.writer.claim.target}", self.writer.claim.stands)
+    def prepare(self) -> None:
+        """Before the first task that reads rows. A run with nothing to do thus needs no workers."""
+        if not self._prepared:
+            source, runner = self.run.source, self.run.runner
+            require_shared(runner, source)
+            runner.require_visible(f"the target {self.claim.target}", self.claim.stands)
+            source.compute_shared(runner.compute, runner.memory)
+            self._prepared = True
 
-    def confirm_source(self, array: TargetArray, record: Record) -> Survey:
-        """Raise RunError unless every band is whole and was made from the source as it is now."""
-        found = survey(Work(array, record.projection, record.non_finite), self.source, self.runner, just_written=True)
-        self.source.check_unchanged()
-        if found.rows_current < array.rows or self.source.stamp() != record.source["stamp"]:
-            changed = self.source.name if found.rows_written == array.rows else f"The target {array.location}"
-            raise RunError(f"{changed} changed during the run. Run the same command again to catch up.")
+    def recheck(self, array: TargetArray, record: Record) -> Survey:
+        """What has become of the bands during the run. Those that are `touched` hold other rows than the source."""
+        source, work = self.run.source, self.work(array, record)
+        source.check_unchanged()
+        found = survey(work, source, self.run.runner, just_written=True)
+        source.check_unchanged()
+        if found.unwritten:
+            raise RunError(f"The target {array.location} changed during the run. Run it again to mend it.")
+        found.rewritten = found.touched
+        if found.touched:
+            self._refuse_vanished(work, record, found, compares=False)
+            # An append rewrites the last chunk, and in some formats the one file, without changing a row.
+            found.touched = self._differing(work, found.touched, self.claim)
         return found
 
-    def _new_array(self, k: int) -> TargetArray:
-        source, dtype = self.source, self.request.dtype_for(self.source)
-        band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.sizing.expected_rows))
-        zarr_format = self.writer.parents.zarr_format
-        return TargetArray(self.writer.claim.target, zarr_format, source.rows, k, band_rows, dtype)
+    def keeps_changing(self) -> RunError:
+        return RunError(f"{self.run.source.name} changed during the run. Run it again to catch up.")
 
-    def _partition(self, array: TargetArray, record: Record, rows_to_do: int) -> Partition:
-        return partition_work(
-            self.source,
-            Projection.from_dict(record.projection).transform,
-            array.dtype,
-            array.band_rows,
-            slots=self.runner.slots,
-            memory=self.runner.memory,
-            rows_to_do=rows_to_do,
-            cleans=record.non_finite != "error",
+    def work(self, array: TargetArray, record: Record) -> Work:
+        return Work(array, record.projection, record.non_finite, self.run.request.checksum)
+
+    def _unfinished(self, record: Record) -> Record:
+        return replace(record, source=self.run.described, complete=False, verification=None, verified_with=None)
+
+    def _outdated(self, array: TargetArray, record: Record) -> list[range]:
+        request, source, work = self.run.request, self.run.source, self.work(array, record)
+        if thorough := request.checksum or not record.complete:
+            self.prepare()
+        is_other = not source.is_known_as(record.source["identity"])
+        stamp, shape = record.source["stamp"], record.source["shape"]
+        same_stamp = stamp is not None and (stamp, shape) == (self.run.described["stamp"], self.run.described["shape"])
+        unread = same_stamp and not (thorough or is_other)
+        found = survey(work, None if unread else source, self.run.runner, thorough=thorough)
+        if is_other or request.checksum:
+            found.touched = found.written(array.bands)
+        compares = bool(found.touched) and (request.relocate or request.checksum)
+        if not unread:
+            self._refuse_vanished(work, record, found, compares=compares)
+        if compares:
+            # Receipts that differ are marked before the record names a new source, whose fingerprints may be the same.
+            found.touched = self._differing(work, found.touched, self.claim)
+        return found.outdated
+
+    def _refuse_vanished(self, work: Work, record: Record, found: Survey, *, compares: bool) -> None:
+        run = self.run
+        if run.request.accept_vanished or not (what := vanished(run.source, run.described, record, found)):
+            return
+        # Chunked anew, a source may lack more chunks and hold the same values.
+        if (
+            not compares
+            or run.source.rows < (record.source["shape"] or [0])[0]
+            or self._differing(work, found.touched, None)
+        ):
+            raise vanished_error(run.source, what)
+
+    def _differing(self, work: Work, runs: list[range], claim: Claim | None) -> list[range]:
+        self.prepare()
+        min_rows = self.run.partition(work, runs).min_rows
+        return differing(replace(work, min_rows=min_rows), self.run.source, self.run.runner, runs, claim)
+
+    def _fill(self, array: TargetArray, record: Record, outdated: list[range]) -> Updated:
+        written: list[range] = []
+        for _ in range(ROUNDS):
+            if outdated:
+                self._project(array, record, outdated)
+            written, found = merged(written + outdated), self.recheck(array, record)
+            if not (outdated := found.outdated):
+                return self._seal(array, record, found, written)
+        raise self.keeps_changing()
+
+    def _project(self, array: TargetArray, record: Record, outdated: list[range]) -> None:
+        source, runner, partition = (
+            self.run.source,
+            self.run.runner,
+            self.run.partition(self.work(array, record), outdated),
         )
-
-    def _project(self, array: TargetArray, record: Record, partition: Partition, found: Survey) -> None:
-        work = Work(array, record.projection, record.non_finite, self.request.checksum, partition.min_rows)
-        split = len(partition.column_shares) > 1
+        work, split = replace(self.work(array, record), min_rows=partition.min_rows), len(partition.column_shares) > 1
 
         def jobs() -> Iterator[tuple[Any, ...]]:
-            for bands in partition.tasks(found.outdated(array.bands)):
+            for bands in partition.tasks(outdated):
                 rows = array.rows_of(bands)
-                part = self.source.part(rows.start, rows.stop)
+                part = source.part(rows.start, rows.stop)
                 if not split:
-                    yield work, self.writer.claim, part, bands
+                    yield work, self.claim, part, bands
                     continue
                 origins = origins_of(work, part, bands)
-                shares = self.runner.keep_all(
-                    project_share, [(work, part, rows, share) for share in partition.column_shares]
-                )
-                yield work, self.writer.claim, part, bands, origins, shares
+                shares = runner.keep_all(project_share, [(work, part, rows, each) for each in partition.column_shares])
+                yield work, self.claim, part, bands, origins, shares
 
-        rows = array.rows - found.rows_current
-        with self.runner.progress.stage("Projecting", rows, nbytes=self.source.nbytes * rows // array.rows) as advance:
+        rows, rounded_row = rows_in(array, outdated), array.rows
+        with runner.progress.stage("Projecting", rows, nbytes=source.nbytes * rows // array.rows) as advance:
             try:
-                for _, done in self.runner.map(write_shares if split else project_bands, jobs()):
-                    advance(done)
+                for _, done in runner.map(write_shares if split else project_bands, jobs()):
+                    rounded_row = min(rounded_row, array.rows if done.rounded_row is None else done.rounded_row)
+                    advance(done.rows)
             except InputError:
-                # What looks like a damaged chunk may be a source that is being rewritten.
-                self.source.check_unchanged()
+                source.check_unchanged()  # what looks like a damaged chunk may be a source that is being replaced
                 raise
+        if rounded_row < array.rows:
+            warn(
+                f"Row {rounded_row} of {source.name} holds integers that float32 rounds, so rows that differ little "
+                f"may become equal. {option('dtype', 'float64')} tells them apart, as does subtracting a common offset."
+            )
 
-    def _seal(self, array: TargetArray, record: Record, rows_projected: int) -> Updated:
-        found = self.confirm_source(array, record)
+    def _seal(self, array: TargetArray, record: Record, found: Survey, written: list[range]) -> Updated:
         record = replace(
             record,
             complete=True,
             missing_chunks=found.missing_chunks,
             non_finite_values=found.non_finite_values,
             rows_skipped=found.rows_with_gaps if record.non_finite == "skip" else 0,
+            row_shape=list(self.run.source.row_shape or [self.run.source.columns]),
         )
+        self._refuse_all_skipped(array, record)
+        store_ids(self.run.source, self.claim, self.run.runner)
         self.writer.save(array, record)
-        return Updated(array, record, rows_projected)
+        return Updated(array, record, written)
+
+    def _refuse_all_skipped(self, array: TargetArray, record: Record) -> None:
+        if record.rows_skipped == array.rows:
+            raise InputError(
+                f"All {array.rows:,} rows of {self.run.source.name} hold NaN or infinity, so skipping them leaves "
+                f"nothing. Use {option('non_finite', 'zero')} to count such values as 0, or drop those columns."
+            )

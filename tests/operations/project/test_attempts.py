@@ -44,7 +44,69 @@ def test_when_no_seed_holds_a_larger_k_is_named(tmp_path, third_time_lucky):
     assert (result.attempts, result.verification.verdict) == (2, "violated")
     assert result.verification.suggested_k > 32
     assert f"k = {result.verification.suggested_k} probably would hold" in str(result)
-    assert daskjl.project(X, tmp_path / "y", attempts=3, **third_time_lucky).verification.verdict == "certified"
+
+
+@pytest.mark.parametrize("first", [{}, {"verify": True}, {"attempts": 2}])
+def test_a_finished_target_keeps_its_vectors(tmp_path, third_time_lucky, first):
+    seed = daskjl.project(X, tmp_path / "y", **third_time_lucky, **first).seed
+    zarr.open_array(tmp_path / "y").attrs["owner"] = "lab"
+    again = daskjl.project(X, tmp_path / "y", attempts=5, **third_time_lucky)
+    assert (again.seed, again.rows_projected, again.verification.verdict) == (seed, 0, "violated")
+    assert f"Seed {seed} is kept" in str(again)
+    assert zarr.open_array(tmp_path / "y").attrs["owner"] == "lab"
+    assert_projection_of(tmp_path / "y", X, seed=seed)
+
+
+@pytest.mark.parametrize("stages_begun", [1, 2, 3, 4])
+def test_an_interrupted_run_goes_on_trying(tmp_path, third_time_lucky, stages_begun):
+    begun = []
+
+    def stop(stage, done, total):
+        begun.extend([stage] * (done == 0))
+        if len(begun) == stages_begun:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        daskjl.project(X, tmp_path / "y", attempts=5, progress=stop, **third_time_lucky)
+    zarr.open_array(tmp_path / "y").attrs["owner"] = "lab"
+    with pytest.raises(daskjl.InputError, match="still trying seeds"):
+        daskjl.project(X, tmp_path / "z", like=tmp_path / "y")
+    result = daskjl.project(X, tmp_path / "y", attempts=5, **third_time_lucky)
+    assert (result.seed, result.verification.verdict) == (third_time_lucky["seed"] + 2, "certified")
+    assert zarr.open_array(tmp_path / "y").attrs["owner"] == "lab"
+
+
+def test_a_given_matrix_is_the_one_stored(tmp_path, third_time_lucky):
+    given = daskjl.Projection(300, 32, seed=third_time_lucky["seed"])
+    result = daskjl.project(X, tmp_path / "a", third_time_lucky["eps"], projection=given, attempts=5)
+    assert (daskjl.Projection.from_store(tmp_path / "a"), result.verification.verdict) == (given, "violated")
+    moved = daskjl.project(X, tmp_path / "b", attempts=5, **third_time_lucky).seed
+    for matrix in ({"like": tmp_path / "a"}, {"projection": given}):
+        with pytest.raises(daskjl.InputError, match=f"seed {moved}, not {given.seed}"):
+            daskjl.project(X, tmp_path / "b", **matrix)
+
+
+@pytest.mark.parametrize("given", [{"eps": 0.01}, {"verify": {"eps": 0.01}}])
+def test_an_eps_first_given_on_a_rerun_is_stored_and_used(tmp_path, given):
+    daskjl.project(X, tmp_path / "y", k=32)
+    daskjl.project(X, tmp_path / "y", k=32, **given)
+    assert daskjl.status(tmp_path / "y").eps == 0.01
+    assert daskjl.verify(X, tmp_path / "y").verdict == "violated"
+    assert daskjl.project(X, tmp_path / "y", k=32, verify=True).verification.verdict == "violated"
+
+
+def test_an_eps_of_the_verification_alone_binds_no_later_run(tmp_path):
+    daskjl.project(X, tmp_path / "y", k=32, verify={"eps": 0.01})
+    assert daskjl.project(X, tmp_path / "y", k=32, eps=0.9).eps == daskjl.status(tmp_path / "y").eps == 0.9
+
+
+def test_a_stored_verification_that_lacks_a_key_is_made_anew(tmp_path):
+    first = daskjl.project(X, tmp_path / "y", k=32, verify=True).verification
+    record = record_in(tmp_path / "y")
+    del record["verification"]["verdict"], record["verification"]["mode"]
+    zarr.open_array(tmp_path / "y").attrs["daskjl"] = record
+    assert "none" in str(daskjl.status(tmp_path / "y"))
+    assert daskjl.project(X, tmp_path / "y", k=32, verify=True).verification.worst == first.worst
 
 
 def test_other_settings_verify_anew(tmp_path):

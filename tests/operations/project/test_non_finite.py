@@ -1,5 +1,6 @@
 """NaN, infinity, overflow and absent chunks."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 import zarr
 
 import daskjl
+from daskjl.checks import time_limit
 from daskjl.execution.threads import ThreadRunner
 from tests.operations.stores import assert_projection_of, random_rows, record_in, snapshot, stored, values_of
 
@@ -59,12 +61,14 @@ def test_bands_with_gaps_are_redone_when_the_policy_changes(tmp_path):
     assert_projection_of(tmp_path / "y", np.nan_to_num(x))
 
 
+@pytest.mark.parametrize(("dtype", "value", "wider"), [("float32", 3e38, "float64"), ("float16", 6e4, "float32")])
 @pytest.mark.parametrize("policy", ["error", "zero", "skip"])
-def test_overflow_is_not_mistaken_for_a_gap(tmp_path, policy):
+def test_overflow_is_not_mistaken_for_a_gap(tmp_path, policy, dtype, value, wider):
     x = random_rows()
-    x[17] = 3e38
-    with pytest.raises(daskjl.InputError, match=r"Row 17 .* overflows float32.*dtype=.float64"):
-        daskjl.project(x, tmp_path / "y", k=32, non_finite=policy)
+    x[17], x[16, 0] = value, 0 if policy == "error" else np.nan
+    with pytest.raises(daskjl.InputError, match=f"Row 17 .* overflows {dtype}.*dtype=.{wider}"):
+        daskjl.project(x, tmp_path / "y", k=32, non_finite=policy, dtype=dtype)
+    assert not np.isinf(values_of(tmp_path / "y")).any()
 
 
 def test_absent_chunks_are_counted_or_refused(tmp_path):
@@ -82,9 +86,36 @@ def test_absent_chunks_are_counted_or_refused(tmp_path):
     assert_projection_of(tmp_path / "y", values_of(source))
 
 
-@pytest.mark.parametrize("chunk_rows_per_look", [5, 4096])
-def test_every_operation_warns_of_absent_chunks(tmp_path, monkeypatch, chunk_rows_per_look):
-    monkeypatch.setattr("daskjl.operations.absent_chunks.CHUNK_ROWS_PER_LOOK", chunk_rows_per_look)
+def test_strict_refuses_a_billion_absent_chunks_without_looking_for_each(tmp_path):
+    zarr.create_array(tmp_path / "x", shape=(10**6, 10**5), chunks=(1, 100), dtype="f4")[0, :100] = 1
+    with time_limit(60), pytest.raises(daskjl.InputError, match="999999999 absent"):
+        daskjl.project(tmp_path / "x", tmp_path / "y", k=8, strict=True)
+
+
+@pytest.mark.parametrize("method", [{"k": 8}, {"method": "isometry"}])
+def test_skipping_every_row_is_bad_input(tmp_path, method):
+    x = random_rows(20)
+    x[:, 3] = np.nan
+    for _ in range(2):
+        with pytest.raises(daskjl.InputError, match="All 20 rows"):
+            daskjl.project(x, tmp_path / "y", non_finite="skip", **method)
+    assert daskjl.status(tmp_path / "y").state == "incomplete"
+    assert re.search("rows skipped +0", str(daskjl.project(x[:, 4:], tmp_path / "z", non_finite="skip", **method)))
+
+
+def test_integers_that_the_arithmetic_cannot_tell_apart(tmp_path):
+    small = np.random.default_rng(0).integers(0, 100, (20, 50))
+    with pytest.raises(daskjl.InputError, match="float64 cannot tell from its neighbours"):
+        daskjl.project(small + 17 * 10**17, tmp_path / "y", k=8)
+    small[7, 3] = 1_700_000_001
+    with pytest.warns(daskjl.DaskJLWarning, match="Row 7 .* integers that float32 rounds"):
+        daskjl.project(small, tmp_path / "z", k=8)
+    with warnings.catch_warnings(action="error", category=daskjl.DaskJLWarning):
+        daskjl.project(small, tmp_path / "wide", k=8, dtype="float64")
+        daskjl.project(small % 100 * 2**30, tmp_path / "exact", k=8)
+
+
+def test_every_operation_warns_of_absent_chunks(tmp_path):
     source = stored(tmp_path / "x", random_rows())
     target = stored(tmp_path / "y", values_of(source))
     operations = [

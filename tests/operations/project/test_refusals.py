@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import re
+import shutil
 from pathlib import Path
 
 import dask.array
@@ -13,7 +14,7 @@ import zarr
 
 import daskjl
 from daskjl.execution.threads import ThreadRunner
-from tests.operations.stores import assert_projection_of, random_rows, snapshot, stored
+from tests.operations.stores import assert_projection_of, interrupt, random_rows, runner_that, snapshot, stored
 
 
 @pytest.fixture
@@ -137,7 +138,8 @@ def test_a_foreign_array_is_replaced_only_when_asked_and_then_wholly(home, zarr_
         ({"delta": 0.5}, "delta 0.01, not 0.5"),
         ({"expected_rows": 10**6}, r"k \d+, not \d+"),
         ({"non_finite": "zero"}, "non-finite error, not zero"),
-        ({"source": "twin"}, "another source"),
+        ({"preprocess": "unit"}, r"preprocess \[\], not \['unit'\]"),
+        ({"source": "twin"}, "another source.*relocate=True"),
     ],
 )
 def test_other_parameters_need_overwrite(home, change, match):
@@ -165,6 +167,38 @@ def test_a_target_from_a_newer_release(home):
     metadata["attributes"]["daskjl"]["format"] = 99
     Path("y/zarr.json").write_text(json.dumps(metadata))
     refused(home, "format 99.*Upgrade", target="y", k=8)
+
+
+def test_a_target_larger_than_its_disk_is_refused_with_both_sizes(home):
+    rows = 10 * shutil.disk_usage(home).free // 4000
+    zarr.create_array("huge", shape=(rows, 2000), chunks=(1000, 2000), dtype="f4")
+    refused(
+        home, r"needs [\d.,]+ [KMGTP]B, but its disk has only [\d.,]+ [KMGT]B free.*accept_low_space", "huge", k=1000
+    )
+    with pytest.raises(KeyboardInterrupt):
+        daskjl.project("huge", "y", k=1000, accept_low_space=True, client=runner_that(interrupt, after=0))
+
+
+def test_space_that_the_target_holds_already_counts_as_free(home, monkeypatch):
+    daskjl.project("store/x", "y", k=32)
+    monkeypatch.setattr("daskjl.storage.files.free_space", lambda place: 5000)
+    assert daskjl.project("store/x", "y", k=32, overwrite=True).rows_projected == 300
+    zarr.open_array("store/x").append(random_rows())
+    refused(home, "(?i)5.* kB free", target="y", k=32)
+
+
+@pytest.mark.parametrize(
+    ("target", "match"),
+    [
+        ("out.parquet", "Zarr folder, not a .parquet file"),
+        ("out.NPY", "Zarr folder, not a .npy file"),
+        ("obsm/X_jl", r'folder named obsm.*adata.obsm\["X_jl"\] = daskjl.project\(adata, "X_jl.zarr", ...\).array'),
+    ],
+)
+def test_a_name_that_was_meant_otherwise_warns(home, target, match):
+    with pytest.warns(daskjl.DaskJLWarning, match=match):
+        daskjl.project(random_rows(), target, k=32)
+    assert_projection_of(target, random_rows())
 
 
 def test_a_full_disk_fails_the_run_and_a_rerun_finishes_it(home, monkeypatch):

@@ -1,6 +1,7 @@
 """What `project` writes."""
 
 import json
+import pickle
 import tempfile
 from pathlib import Path
 
@@ -93,6 +94,59 @@ def test_new_rows_and_a_second_corpus_land_in_the_same_space(tmp_path):
     assert (second.k, second.eps) == (first.k, 0.5)
     assert_same_bits(values_of(tmp_path / "z"), daskjl.Projection.from_store(tmp_path / "y").apply(more))
     assert_projection_of(tmp_path / "z", more, first.k, method="sparse", seed=5, s=4)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_half_precision_is_computed_in_single_and_rounded_once(tmp_path, sparse):
+    x = scipy.sparse.csr_array(random_rows()) if sparse else random_rows()
+    result = daskjl.project(x, tmp_path / "y", k=32, dtype="float16")
+    assert_same_bits(values_of(tmp_path / "y"), daskjl.Projection(700, 32).apply(x).astype(np.float16))
+    assert result.target_bytes == daskjl.plan(x, k=32, dtype="float16").target_bytes == 300 * 32 * 2
+    assert daskjl.project(x, tmp_path / "y", k=32, dtype="float16", checksum=True).rows_projected == 0
+
+
+def test_steps_are_recorded_and_replayed(tmp_path):
+    counts = np.random.default_rng(0).poisson(0.5, (340, 700)).astype("i4")
+    source, target = stored(tmp_path / "x", counts[:300]), tmp_path / "y"
+    result = daskjl.project(source, target, k=400, eps=0.5, preprocess="total=1e4,log1p", verify=True)
+    assert (result.verification.verdict, record_in(target)["format"]) == ("certified", 2)
+    zarr.open_array(source).append(counts[300:])
+    assert daskjl.project(source, target, k=400).rows_projected == 40
+    normalised = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(values_of(target), normalised @ daskjl.Projection(700, 400).matrix(), atol=1e-3)
+    assert_same_bits(daskjl.Projection.from_store(target).apply(counts), values_of(target))
+    assert_same_bits(daskjl.project(counts, tmp_path / "z", like=target).array.compute(), values_of(target))
+    with pytest.raises(daskjl.InputError, match=r"has preprocess .*, not \['unit'\]"):
+        daskjl.project(counts, tmp_path / "other", like=target, preprocess="unit")
+
+
+def test_rotation_is_advised_for_narrow_rows_and_has_a_bound_of_its_own(tmp_path):
+    x = random_rows(50, 384)
+    assert "rotation" in str(daskjl.plan(x, k=256))
+    assert "rotation" in str(daskjl.project(x, tmp_path / "y", k=256))
+    assert "rotation" not in str(daskjl.plan(rows=50, columns=10**5, k=256))
+    with pytest.raises(daskjl.InputError, match=r'method="rotation" with bound="beta" needs only k = (\d+)') as refusal:
+        daskjl.project(x, tmp_path / "z", eps=0.2)
+    result = daskjl.project(x, tmp_path / "z", eps=0.2, method="rotation", bound="beta", verify=True)
+    assert (f"k = {result.k}." in str(refusal.value), result.verification.verdict) == (True, "certified")
+
+
+def test_progress_is_told_and_the_result_gives_the_array(tmp_path):
+    calls = []
+    result = daskjl.project(random_rows(), tmp_path / "y", k=32, progress=lambda *call: calls.append(call))
+    assert (calls[0], calls[-1]) == (("Projecting", 0, 300), ("Projecting", 300, 300))
+    assert_same_bits(pickle.loads(pickle.dumps(result)).array.compute(), values_of(tmp_path / "y"))
+
+
+def test_the_target_may_need_other_storage_options(server):
+    wrong = {**server.options, "no_such_option": True}
+    np.save(local := server.root / "x.npy", random_rows())
+    keywords = {"storage_options": wrong, "target_storage_options": server.options}
+    result = daskjl.project(local, f"{server.url}/y", k=32, verify=True, **keywords)
+    assert_same_bits(result.array.compute(), daskjl.Projection(700, 32).apply(random_rows()))
+    assert daskjl.status(f"{server.url}/y", check=True, **keywords).exit_code == 0
+    assert daskjl.project(local, f"{server.url}/z", like=f"{server.url}/y", **keywords).k == 32
+    assert server.options["secret"].encode() not in pickle.dumps(result)
 
 
 def test_expected_rows_size_k(tmp_path):

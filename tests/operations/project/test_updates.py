@@ -1,9 +1,7 @@
 """Resuming, and catching up with a source that has changed."""
 
 import os
-import shutil
 import warnings
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -11,37 +9,19 @@ import scipy.sparse
 import zarr
 
 import daskjl
-from daskjl.execution.progress import Progress
-from daskjl.execution.threads import ThreadRunner
 from tests.operations.stores import (
     assert_projection_of,
     assert_same_bits,
+    interrupt,
     random_rows,
     record_in,
+    runner_that,
     snapshot,
     stored,
     values_of,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*absent:daskjl.DaskJLWarning")
-
-
-def runner_that(act):
-    """Calls `act` once, when the first task of the projection has ended."""
-
-    class Meddling(Progress):
-        @contextmanager
-        def stage(self, label, total, unit="rows", nbytes=0):
-            pending = [act] if label == "Projecting" else []
-            yield lambda done: pending and pending.pop()()
-
-    runner = ThreadRunner(0)
-    runner.progress = Meddling()
-    return runner
-
-
-def interrupt():
-    raise KeyboardInterrupt
 
 
 @pytest.fixture
@@ -123,32 +103,6 @@ def test_growth_keeps_k_warns_drops_the_verification_and_keeps_the_users_attribu
     assert record_in(target)["verification"] is None
     assert zarr.open_array(target).attrs["owner"] == "lab"
     assert_projection_of(target, values_of(source), first.k)
-
-
-@pytest.mark.parametrize("change", ["rewrite", "append", "vanish"])
-def test_a_source_that_changes_during_the_run_never_ends_complete(paths, change):
-    source, target = paths
-    act = {
-        "rewrite": lambda: zarr.open_array(source).__setitem__(0, 5.0),
-        "append": lambda: zarr.open_array(source).append(random_rows(5)),
-        "vanish": lambda: shutil.rmtree(source),
-    }[change]
-    with pytest.raises(daskjl.RunError, match="x"):
-        daskjl.project(*paths, k=32, client=runner_that(act))
-    assert daskjl.status(target).state == "incomplete"
-    if change != "vanish":
-        daskjl.project(*paths, k=32)
-        assert_projection_of(target, values_of(source))
-
-
-def test_status_without_its_source(paths):
-    daskjl.project(*paths, k=32)
-    shutil.rmtree(paths[0])
-    state = daskjl.status(paths[1])
-    assert (state.state, state.source_rows) == ("complete", None)
-    assert "not known" in str(state)
-    with pytest.raises(daskjl.InputError, match="does not exist"):
-        daskjl.status(paths[0])
 
 
 class DenseSource:

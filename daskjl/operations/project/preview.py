@@ -1,0 +1,101 @@
+"""What a run of `project` would do, told without writing anything or reading a value."""
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+from daskjl.operations.project.losses import vanished, vanished_error
+from daskjl.operations.project.request import IsometryRequest
+from daskjl.operations.project.run import Run, rows_in
+from daskjl.operations.project.survey import survey
+from daskjl.operations.project.tasks import Work
+from daskjl.operations.result import Result
+from daskjl.operations.verify.recorded import stored_verification
+from daskjl.storage.nodes import node_at
+from daskjl.units import size_text
+
+
+@dataclass(frozen=True)
+class Preview(Result):
+    source: str
+    target: str
+
+    action: str
+    """`create`, `replace`, `finish`, `update` or `keep`."""
+
+    rows: int
+    d: int
+
+    k: int
+    """For a new isometry, the most that it may be."""
+
+    method: str
+    seed: int
+    dtype: str
+    eps: float | None
+
+    rows_to_project: int
+    """At most, where rows are first compared by content."""
+
+    target_bytes: int
+    verifies: bool
+    notes: tuple[str, ...]
+
+    def headline(self) -> str:
+        if self.action == "keep":
+            return f"Dry run: {self.target} is up to date, and no row would be projected."
+        return f"Dry run: would {self.action} {self.target}, projecting {self.rows_to_project:,} of {self.rows:,} rows."
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [
+            ("source", f"{self.source} ({self.rows:,} x {self.d:,})"),
+            ("target", f"{self.target} ({self.rows:,} x {self.k:,} {self.dtype}, {size_text(self.target_bytes)})"),
+            ("matrix", f"{self.method}, seed {self.seed}"),
+            ("would verify", ("yes" + (f", against eps {self.eps:g}" if self.eps else "")) if self.verifies else "no"),
+        ]
+
+    def remarks(self) -> list[str]:
+        return list(self.notes)
+
+
+def preview_as_asked(asked: SimpleNamespace) -> Preview:
+    """`asked` holds the keywords of `daskjl.project`."""
+    run = Run.of(asked)
+    request, source, notes = run.request, run.source, list(run.request.notes)
+    if run.found is None:
+        record = run.new_record()
+        array = run.new_array(record.projection["k"] or min(source.rows, source.columns))
+        outdated, action = [range(array.bands)], "replace" if request.overwrite and node_at(run.target) else "create"
+    else:
+        record, array = request.with_eps(run.found.record), replace(run.found.array, rows=source.rows)
+        found = survey(Work(array, record.projection, request.non_finite), source, run.runner)
+        if not request.accept_vanished and (what := vanished(source, run.described, record, found)):
+            raise vanished_error(source, what)
+        outdated = found.outdated if source.is_known_as(record.source["identity"]) else [range(array.bands)]
+        action = "finish" if not record.complete else "update" if outdated or array != run.found.array else "keep"
+        if request.checksum or (request.relocate and outdated):
+            notes.append("The run would first compare rows by content, and write only those that differ.")
+    if outdated and not isinstance(request, IsometryRequest):
+        run.partition(Work(array, record.projection, request.non_finite), outdated)
+    elif action == "update" and not (request.checksum or request.relocate) and isinstance(request, IsometryRequest):
+        raise request.cannot_update(run.target)
+    run.require_space(array, outdated)
+    settings = request.verify
+    stands = settings and action == "keep" and stored_verification(record.verification, record.verified_with, settings)
+    if stands:
+        notes.append(f"The stored verification stands: {stands.verdict}.")
+    return Preview(
+        source=source.name,
+        target=str(run.target),
+        action=action,
+        rows=source.rows,
+        d=source.columns,
+        k=array.k,
+        method=request.method,
+        seed=record.projection["seed"],
+        dtype=array.dtype.name,
+        eps=settings.eps if settings else record.eps,
+        rows_to_project=rows_in(array, outdated),
+        target_bytes=array.rows * array.k * array.dtype.itemsize,
+        verifies=settings is not None and not stands,
+        notes=tuple(notes),
+    )
