@@ -1,10 +1,11 @@
-"""The class of each row, from .npy, Zarr, an AnnData `obs` column, delimited text, or an object in memory."""
+"""The class of each row, from .npy, Zarr, a column of a table, delimited text, or an object in memory."""
 
 import gzip
 import io
 import os
+import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,15 @@ import zarr
 
 from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError, InputError
-from daskjl.labels.table import pick_column, plain_label, read_column
+from daskjl.labels.columns import from_file, pick
+from daskjl.labels.table import plain_label, read_column
 from daskjl.sources.opening import open_node
 from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.location import Location
 
 UNLABELLED = -1
+_FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".npy", ".zarr", ".zip", ".parquet", ".h5ad")
 
 
 @dataclass(frozen=True)
@@ -50,16 +53,24 @@ def read_labels(
     *,
     column: str | int | None = None,
     beside: Location | None = None,
+    in_source: Callable[[str], Dense] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Labels:
-    """One label for each of `rows` rows. A bare name may be an `obs` column of the store that holds `beside`."""
+    """One label for each of `rows` rows.
+
+    A bare name may be an `obs` column of the Zarr store that holds `beside`, or else one that `in_source` finds.
+    """
     column = None if column is None else str(column).strip()
     origin = None
     notes: list[str] = []
     if isinstance(labels, str | os.PathLike):
-        location = _locate(os.fspath(labels), beside, storage_options)
-        origin = str(location)
-        labels, notes, column = _load(location, rows, column)
+        location = _locate(text := os.fspath(labels), beside, storage_options)
+        is_bare = re.fullmatch(r"(obs/)?[^/]+", text) and not text.lower().endswith(_FILE_SUFFIXES)
+        if in_source and is_bare and location == Location.parse(text) and not files.exists(location):
+            origin, labels = text, in_source(text)
+        else:
+            origin = str(location)
+            labels, notes, column = _load(location, rows, column)
     name = origin or "The labels argument"
     if isinstance(labels, zarr.Array | zarr.Group):
         labels, column = _from_zarr(labels, column, name)
@@ -96,6 +107,8 @@ def _load(location: Location, rows: int, column: str | None) -> tuple[Any, list[
     """The labels or the table that holds them, notes, and the column that is still to be picked."""
     name = str(location)
     in_zip = ".zip/" in f"{location.path.lower()}/"
+    if not in_zip and (found := from_file(location, column)) is not None:
+        return found, [], None
     content = files.read(location) if not in_zip and files.is_file(location) else None
     if content is None and not in_zip and not files.exists(location):
         raise InputError(f"The labels file {name} does not exist. Check the path.")
@@ -131,7 +144,7 @@ def _from_zarr(node: Any, column: str | None, name: str, location: Location | No
         table: Any = None
         if isinstance(node, zarr.Group) and not _is_column(node):
             names = _column_names(node)
-            table, node, column = node, node[names[_pick(names, column, name)]], None
+            table, node, column = node, node[names[pick(names, column, name)]], None
         if isinstance(node, zarr.Group):
             if not _is_column(node):
                 raise InputError(f"{name} is a group, not a column of labels. Name an array inside it.")
@@ -167,29 +180,16 @@ def _categorical(codes: Dense, categories: Dense) -> Dense:
     return np.where(codes < 0, np.array(None), categories.astype(object)[np.maximum(codes, 0)])
 
 
-def _pick(names: list[str], column: str | None, name: str) -> int:
-    if column is not None:
-        return pick_column(names, column, name)
-    if not names:
-        raise InputError(f"{name} holds no labels: it has no columns.")
-    if len(names) > 1:
-        raise InputError(
-            f"{name} is ambiguous: the labels could be in any of its {len(names)} columns "
-            f"({', '.join(names[:30])}{', ...' if len(names) > 30 else ''}). Choose one with {option('label_column')}."
-        )
-    return 0
-
-
 def _one_column(labels: Any, column: str | None, name: str, rows: int) -> Dense:
     if hasattr(labels, "iloc") and hasattr(labels, "columns"):
-        labels, column = labels.iloc[:, _pick([str(title) for title in labels.columns], column, name)], None
+        labels, column = labels.iloc[:, pick([str(title) for title in labels.columns], column, name)], None
     if np.ma.isMaskedArray(labels):
         labels = np.where(np.ma.getmaskarray(labels), np.array(None), labels.data)
     values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
     if values.dtype.names:
-        values = values[values.dtype.names[_pick(list(values.dtype.names), column, name)]]
+        values = values[values.dtype.names[pick(list(values.dtype.names), column, name)]]
     elif values.ndim == 2 and values.shape[0] == rows:
-        values = values[:, _pick([str(number + 1) for number in range(values.shape[1])], column, name)]
+        values = values[:, pick([str(number + 1) for number in range(values.shape[1])], column, name)]
     elif column is not None:
         raise InputError(f"{name} is a single column, and has none named {column!r}. Drop {option('label_column')}.")
     if values.ndim == 0 or values.size != max(values.shape):

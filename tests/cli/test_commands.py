@@ -136,6 +136,14 @@ def test_flags_may_stand_anywhere_among_the_paths(call):
     assert call("project --seed 1 x --k 8 y")[0] == call("plan --k 8 x")[0] == 0
 
 
+def test_several_paths_are_one_source(call):
+    for name, part in zip("ba", np.split(random_rows(), [100]), strict=True):
+        np.save(name, part)
+    assert call("project b.npy a.npy y --k 32")[0] == 0
+    assert strict_json(call("verify b.npy a.npy y --json")[1])["rows"] == 300
+    assert_projection_of("y", random_rows())
+
+
 def test_a_forgotten_target_does_not_cost_the_last_source(call, tmp_path):
     for name in "yz":
         stored(tmp_path / name, random_rows())

@@ -3,6 +3,7 @@
 import json
 from dataclasses import fields
 
+import numpy as np
 import pytest
 
 import daskjl
@@ -99,6 +100,17 @@ def test_a_bad_job_is_refused_before_any_work(job, tmp_path, text, match):
     with pytest.raises(daskjl.InputError, match=match):
         daskjl.run(path)
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(("source", "order"), [("'parts/*.npy'", 1), ("['parts/10.npy', 'parts/2.npy']", -1)])
+def test_patterns_and_lists_start_at_the_job_files_folder_whatever_its_name(tmp_path, source, order):
+    folder, parts = tmp_path / "night[1]*", np.split(random_rows(), [100])
+    (folder / "parts").mkdir(parents=True)
+    for name, part in zip(("2", "10"), parts, strict=True):
+        np.save(folder / "parts" / name, part)
+    (folder / "job.toml").write_text(f"source = {source}\ntarget = 'y'\nk = 32{IN_THIS_THREAD}")
+    daskjl.run(folder / "job.toml")
+    assert_projection_of(folder / "y", np.concatenate(parts[::order]))
 
 
 def test_a_backslash_that_toml_takes_for_an_escape_is_pointed_out(job):

@@ -1,4 +1,5 @@
 import gzip
+from functools import partial
 
 import anndata
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import zarr
 
 from daskjl import InputError
+from daskjl.labels.columns import from_source
 from daskjl.labels.reading import read_labels
 from daskjl.sources.opening import open_source
 
@@ -199,3 +201,36 @@ def test_published_stores_read_as_anndata_reads_them(data, store, column):
     assert names(read_labels(path / "obs" / column, len(expected))) == expected
     assert names(read_labels(path, len(expected), column=column)) == expected
     assert names(read_labels(column, len(expected), beside=open_source(path).location)) == expected
+
+
+def test_columns_of_h5ad_and_parquet_files(tmp_path):
+    drinks = [None, *WORDS[1:]]
+    obs = pd.DataFrame({"drink": pd.Categorical(drinks), "count": range(8)}, index=list("abcdefgh"))
+    anndata.AnnData(np.eye(8), obs=obs).write_h5ad(tmp_path / "cells.h5ad")
+    obs.to_parquet(tmp_path / "both.parquet", row_group_size=3)
+    obs[["drink"]].to_parquet(tmp_path / "one.parquet")
+    for path, column in [("cells.h5ad", "drink"), ("cells.h5ad/obs/drink", None), ("both.parquet", "drink")]:
+        assert names(read_labels(tmp_path / path, 8, column=column)) == drinks
+    assert names(read_labels(tmp_path / "one.parquet", 8)) == drinks
+    with pytest.raises(InputError, match=r"ambiguous.*drink, count"):
+        read_labels(tmp_path / "both.parquet", 8)
+    with pytest.raises(InputError, match=r"'food' is no column of obs.*drink"):
+        read_labels(tmp_path / "cells.h5ad", 8, column="food")
+
+
+def test_a_bare_name_is_a_column_of_the_source(tmp_path):
+    table = pd.DataFrame(np.eye(8, 3), columns=list("abc")).assign(drink=WORDS, digit=list(map(int, DIGITS)))
+    for part in (0, 1):
+        table[4 * part : 4 * part + 4].to_parquet(tmp_path / f"part-{part}.parquet")
+
+    def read(name, **options):
+        source = open_source(tmp_path, **options)
+        in_source = partial(from_source, source=source, reopen=lambda ids: open_source(tmp_path, ids=ids))
+        return names(read_labels(name, 8, beside=source.location, in_source=in_source))
+
+    assert read("drink") == WORDS
+    assert read("digit", ids="digit") == DIGITS
+    with pytest.raises(InputError, match=r'would see the answer\. Add ids="digit"'):
+        read("digit")
+    with pytest.raises(InputError, match=r"neither a file nor a column\. 'food' is no column"):
+        read("food")
