@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 from daskjl.sources.chunks.reader import ChunkReader, Job
@@ -12,7 +13,7 @@ from daskjl.storage.retries import REQUESTS_AT_ONCE
 
 T = TypeVar("T")
 
-_BYTES_IN_FLIGHT = 48 << 20
+_BYTES_IN_FLIGHT = 32 << 20
 
 
 def how_many(each_bytes: int) -> int:
@@ -43,7 +44,7 @@ def run_ahead(reader: ChunkReader, batches: Iterable[tuple[T, Iterable[Job]]], a
     try:
         for result, jobs in batches:
             for job in jobs:
-                running.append(pool.submit(run, job))
+                running.append(pool.submit(copy_context().run, run, job))
                 submitted += 1
                 finish(submitted - 16 * threads)
             waiting.append((result, submitted))

@@ -3,18 +3,23 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from string import Formatter
 
+import numpy as np
+
+from daskjl.arrays import Dense
 from daskjl.sources.chunks.layout import ChunkLayout, Position, divide_up
-from daskjl.sources.chunks.shards import GAP, read_index
+from daskjl.sources.chunks.shards import ABSENT, index_place, read_index
 from daskjl.sources.source import ChunkCount
+from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.folder import UNKNOWN_VERSION, Folder
-from daskjl.storage.retries import REQUESTS_AT_ONCE
+from daskjl.storage.retries import in_parallel
 
 Version = tuple[Position, str | None]
 """A file's place in the grid, and its version; None if it is absent."""
+
+_present: ExpiringCache[Dense] = ExpiringCache(capacity=4096, seconds=600)
 
 
 def count_chunks(folder: Folder, layout: ChunkLayout, rows: range, files: Sequence[Version]) -> ChunkCount:
@@ -25,17 +30,33 @@ def count_chunks(folder: Folder, layout: ChunkLayout, rows: range, files: Sequen
 
     def in_shard(file: Version) -> ChunkCount:
         position, version = file
-        counted, key = chunks_within(layout, rows, position), layout.key.format(*position)
-        gaps = total = math.prod(part.stop - part.start for part in counted)
-        with storage_faults(folder.location / key, "read"):
-            if total and version is not None and (shard := folder.open(key)) is not None:
-                with shard:
-                    gaps = int((read_index(layout, shard)[counted][..., 0] == GAP).sum())
-        return ChunkCount(total - gaps, gaps)
+        counted = chunks_within(layout, rows, position)
+        total, present = math.prod(part.stop - part.start for part in counted), 0
+        if total and version is not None:
+            present = int(_presence(folder, layout, layout.key.format(*position), version)[counted].sum())
+        return ChunkCount(present, total - present)
 
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-        counts = list((pool.map if folder.remote else map)(in_shard, files))
+    counts = in_parallel(in_shard, files) if folder.remote else list(map(in_shard, files))
     return ChunkCount(sum(count.present for count in counts), sum(count.absent for count in counts))
+
+
+def _presence(folder: Folder, layout: ChunkLayout, key: str, version: str) -> Dense:
+    """Which chunks a shard holds. A run asks several times, and over a network each look costs a request."""
+
+    def look() -> Dense:
+        with storage_faults(folder.location / key, "read"):
+            if (shard := folder.open_reading(key, index_place(layout))) is None:
+                return np.packbits(np.zeros(layout.chunks_in_file, bool))
+            with shard:
+                return np.packbits(read_index(layout, shard)[..., 0] != ABSENT)
+
+    may_keep = folder.remote and version not in ("", UNKNOWN_VERSION)
+    bits = (
+        _present.share((folder.location, key, version, layout.index, layout.chunks_in_file), look)
+        if may_keep
+        else look()
+    )
+    return np.unpackbits(bits, count=math.prod(layout.chunks_in_file)).reshape(layout.chunks_in_file)
 
 
 def chunks_within(layout: ChunkLayout, rows: range, position: Position) -> tuple[slice, ...]:

@@ -16,7 +16,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.chunks.checksum import without_checksum
 from daskjl.sources.chunks.layout import ChunkLayout, Step, inverse
-from daskjl.sources.chunks.shards import GAP, read_index
+from daskjl.sources.chunks.shards import ABSENT, read_index
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import HeldFile
 
@@ -138,7 +138,7 @@ def _whole_shard(layout: ChunkLayout, decoder: Decoder, encoded: Dense, _: Dense
     chunk = np.empty([layout.chunk[axis] for axis in layout.order], layout.stored_type)
     for position in np.ndindex(layout.chunks_in_file):
         offset, length = index[position].tolist()
-        if offset != GAP:
+        if offset != ABSENT:
             decoder.decode(encoded[offset : offset + length], chunk.reshape(-1).view(np.uint8))
             into = tuple(slice(at * size, (at + 1) * size) for at, size in zip(position, layout.chunk, strict=True))
             values[into] = chunk.transpose(inverse(layout.order))

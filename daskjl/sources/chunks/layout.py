@@ -104,3 +104,8 @@ def inverse(order: tuple[int, ...]) -> tuple[int, ...]:
 
 def divide_up(count: int, step: int) -> int:
     return -(-count // step)
+
+
+def even_step(length: int, most: int) -> int:
+    """The largest step up to `most` that divides the length, if one is not too small."""
+    return next((step for step in range(min(most, length), min(most, length) // 2, -1) if length % step == 0), most)

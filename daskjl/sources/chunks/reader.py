@@ -14,10 +14,11 @@ from daskjl.sources.chunks.decoding import Decoder, decoding_copies, wrong_size
 from daskjl.sources.chunks.layout import ChunkLayout, inverse
 from daskjl.sources.chunks.scratch import Scratch
 from daskjl.sources.chunks.seeking import SPAN_BYTES, read_part
-from daskjl.sources.chunks.shards import GAP, index_bytes, read_index
+from daskjl.sources.chunks.shards import ABSENT, fetch_together, fetched_shape, index_bytes, index_place, read_index
 from daskjl.storage.archive import member_memory
 from daskjl.storage.faults import Damage, storage_faults
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile
+from daskjl.storage.remote import RemoteFile, RemoteFolder
 
 Part = tuple[Any, ...]
 """A slice for each axis; the rows may be an array of sorted, distinct numbers instead."""
@@ -32,6 +33,9 @@ class Job(NamedTuple):
     key: str
     part: Part
     out: Dense
+
+    is_whole: bool = False
+    """Whether that is all that the file holds of the array."""
 
 
 class _Stored(NamedTuple):
@@ -72,6 +76,7 @@ class ChunkReader:
     def __init__(self, folder: Folder, layout: ChunkLayout, check_unchanged: Callable[[], None]) -> None:
         self._folder, self._layout, self._check_unchanged = folder, layout, check_unchanged
         self._indexes: dict[tuple[str, str], Dense] = {}
+        self._opened: dict[str, File] = {}
         self._seen_absence = False
         self._chunk_bytes = layout.chunk_bytes
         self._direct_shape = layout.chunk if layout.is_plain else None
@@ -97,12 +102,21 @@ class ChunkReader:
         if layout.index:
             held += 3 * index_bytes(layout) + min(_INDEX_CACHE_BYTES, 64 * index_bytes(layout))
         if self._folder.remote:
-            held += 0 if self.seeks else encoded + 2 * SPAN_BYTES * bool(layout.index)
+            fetched = math.prod(fetched_shape(layout)) * layout.dtype.itemsize if layout.index else encoded
+            held += 0 if self.seeks else fetched * (2 if layout.index else 1)
         return held + (0 if self._folder.seeks else member_memory(math.prod(layout.chunks_in_file) * size))
 
     def jobs(self, part: Part, out: Dense) -> Iterator[Job]:
-        name = self._layout.key.format
-        return (Job(name(*position), inside, out[into]) for position, inside, into in _cells(part, self._layout.file))
+        layout, fetches = self._layout, self._layout.index is not None and self._folder.remote
+        for position, inside, into in _cells(part, layout.file):
+            job = Job(layout.key.format(*position), inside, out[into])
+            if fetches and job.out.size <= math.prod(fetched_shape(layout)):
+                held = (
+                    min(size, length - at * size)
+                    for at, size, length in zip(position, layout.file, layout.shape, strict=True)
+                )
+                job = job._replace(is_whole=job.out.shape == tuple(held))
+            yield job
 
     def run(self, job: Job, scratch: Scratch) -> None:
         self._visit(job, scratch, lend=False)
@@ -118,7 +132,7 @@ class ChunkReader:
 
     def _visit(self, job: Job, scratch: Scratch, *, lend: bool) -> None:
         try:
-            file = self._folder.open(job.key, whole=not (self.seeks or self._layout.index))
+            file = self._open(job)
             if file is None:
                 if not self._seen_absence or self._layout.header is not None:
                     self._check_unchanged()  # or else a store that was moved away would read as fill
@@ -144,46 +158,45 @@ class ChunkReader:
         if lend:
             scratch.decoded = None
 
+    def _open(self, job: Job) -> File | None:
+        """Over a network, opening costs a request: it brings a shard's index, and serves all later jobs."""
+        folder, layout = self._folder, self._layout
+        if not (self.seeks or layout.index):
+            return folder.open(job.key, whole=True)
+        if not isinstance(folder, RemoteFolder):
+            return folder.open(job.key)
+        if job.is_whole and not self.seeks:
+            return folder.open(job.key, whole=True)
+        if (file := self._opened.get(job.key)) is None:
+            file = folder.open_reading(job.key, index_place(layout)) if layout.index else folder.open(job.key)
+            if isinstance(file, RemoteFile):
+                self._remember(self._opened, job.key, file)
+        return file
+
     def _chunks(self, file: File, job: Job, scratch: Scratch, lend: bool) -> Iterator[tuple[File, _Stored]]:
         if self._layout.index is None:
             header = self._layout.header or 0
             yield file, _Stored(header, file.size - header, job.part, ...)
             return
-        index, present = self._index(file, job.key), []
+        if (index := self._indexes.get((job.key, file.version))) is None or file.version == UNKNOWN_VERSION:
+            self._remember(self._indexes, (job.key, file.version), index := read_index(self._layout, file))
+        present = []
         for position, inside, into in _cells(job.part, self._layout.chunk):
             offset, length = index[position].tolist()
-            if offset == GAP:
+            if offset == ABSENT:
                 self._fill(job.out[into], scratch, lend)
             else:
                 present.append(_Stored(offset, length, inside, into))
         present.sort(key=lambda stored: stored.offset)
-        for group in self._neighbours(present):
-            start, end = group[0].offset, max(stored.offset + stored.length for stored in group)
-            holder = HeldFile(file.read(start, end - start), start) if len(group) > 1 else file
-            yield from ((holder, stored) for stored in group)
+        holders = [file] * len(present)
+        if self._folder.remote and self._folder.seeks and not (self.seeks or isinstance(file, HeldFile)):
+            holders = fetch_together(file, [range(offset, offset + length) for offset, length, *_ in present])
+        yield from zip(holders, present, strict=True)
 
-    def _neighbours(self, chunks: list[_Stored]) -> Iterator[list[_Stored]]:
-        """Chunks that are better fetched by one request."""
-        merges = not self.seeks and (self._folder.remote or not self._folder.seeks)
-        group: list[_Stored] = []
-        for stored in chunks:
-            if group and not (
-                merges
-                and stored.offset - group[-1].offset - group[-1].length <= self._request_cost
-                and stored.offset + stored.length - group[0].offset <= SPAN_BYTES
-            ):
-                yield group
-                group = []
-            group.append(stored)
-        if group:
-            yield group
-
-    def _index(self, shard: File, key: str) -> Dense:
-        if (index := self._indexes.get((key, shard.version))) is None:
-            if len(self._indexes) * index_bytes(self._layout) > _INDEX_CACHE_BYTES or len(self._indexes) > 4096:
-                self._indexes = {}
-            index = self._indexes[key, shard.version] = read_index(self._layout, shard)
-        return index
+    def _remember(self, kept: dict[Any, Any], key: Any, item: Any) -> None:
+        if len(kept) * index_bytes(self._layout) > _INDEX_CACHE_BYTES or len(kept) > 4096:
+            kept.clear()
+        kept[key] = item
 
     def _copy(self, file: File, stored: _Stored, job: Job, scratch: Scratch, lend: bool) -> None:
         out = job.out[stored.into]

@@ -11,9 +11,10 @@ from daskjl.arrays import Dense
 from daskjl.sources.cf_encoding import CfEncoding
 from daskjl.sources.chunks import versions
 from daskjl.sources.chunks.ahead import how_many, run_ahead
-from daskjl.sources.chunks.layout import ChunkLayout
+from daskjl.sources.chunks.layout import ChunkLayout, divide_up
 from daskjl.sources.chunks.reader import ChunkReader, Job
 from daskjl.sources.chunks.scratch import Scratch, borrowed_scratch
+from daskjl.sources.chunks.seeking import SPAN_BYTES
 from daskjl.sources.chunks.tiling import TILE_BYTES, Tiling
 from daskjl.sources.chunks.value_rules import value_rules
 from daskjl.sources.content import by_content
@@ -88,7 +89,8 @@ class ChunkedSource(Source):
         converted = 0 if self._cf is None else tile // layout.dtype.itemsize * (self.dtype.itemsize + 1)
         if self._folder.remote:
             tiles = min((how_many(tile) + 2) * tile, rows * self.columns * layout.dtype.itemsize)
-            jobs = how_many(self._reader().memory()) * job
+            touched = (divide_up(rows - 1, self.chunk_rows) + 1) * divide_up(self.columns, self.chunk_columns)
+            jobs = min(self._threads, touched) * job
             return tiles + jobs + converted + _BOOKKEEPING_BYTES
         # A tile that lies in one plain chunk is a view of it; other tiles are gathered in a buffer of their own.
         only_views = self._lends and layout.chunk_bytes >= TILE_BYTES and self._tiling.tiles_are_chunks(min_rows)
@@ -119,6 +121,12 @@ class ChunkedSource(Source):
         return versions.largest_file(self._folder, layout) if is_large else None
 
     @property
+    def _threads(self) -> int:
+        """How many jobs wait on the network at once."""
+        fetched = self.chunk_rows * self.chunk_columns * self._layout.dtype.itemsize
+        return how_many(SPAN_BYTES if self._seeks else fetched)
+
+    @property
     def _lends(self) -> bool:
         return self._layout.is_plain and not self._seeks
 
@@ -137,7 +145,7 @@ class ChunkedSource(Source):
             return out
         jobs = self._jobs(reader, rows, columns, out)
         if self._folder.remote:
-            (out,) = run_ahead(reader, [(out, jobs)], 0, how_many(reader.memory()))
+            (out,) = run_ahead(reader, [(out, jobs)], 0, self._threads)
             return out
         with borrowed_scratch(self._token) as scratch:
             for job in jobs:
@@ -165,7 +173,7 @@ class ChunkedSource(Source):
             values = out[:, span.start - wide.start : span.stop - wide.start]
             return (rows.start, span.start, values), self._jobs(reader, rows, wide, out)
 
-        return run_ahead(reader, (batch(*place) for place in places), ahead, how_many(reader.memory()))
+        return run_ahead(reader, (batch(*place) for place in places), ahead, self._threads)
 
 
 def _matrix(scratch: Scratch, purpose: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Dense:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from daskjl.arrays import Dense
-from daskjl.sources.chunks.layout import ChunkLayout, divide_up
+from daskjl.sources.chunks.layout import ChunkLayout, divide_up, even_step
 from daskjl.sources.chunks.reader import Part
+from daskjl.sources.chunks.shards import fetched_shape
 
 TILE_BYTES = 1 << 20
 REMOTE_TILE_BYTES = 8 << 20
@@ -22,6 +24,8 @@ class Tiling:
     """
 
     def __init__(self, layout: ChunkLayout, *, seeks: bool, remote: bool) -> None:
+        if remote and layout.index and not seeks:
+            layout = replace(layout, chunk=fetched_shape(layout))
         self._shape, self._itemsize = layout.shape, layout.stored_type.itemsize
         self._wanted = (REMOTE_TILE_BYTES if remote and seeks else TILE_BYTES) // self._itemsize
         self._tall = _TALL_TILE_BYTES // self._itemsize
@@ -44,7 +48,8 @@ class Tiling:
             after_rows = math.prod(layout.chunk[axis] for axis in layout.order[layout.order.index(0) + 1 :])
             columns_first = after_rows < math.prod(layout.chunk[1:])
             run = self._wanted // 64 if columns_first else self._wanted
-            self.least_rows = _divisor(layout.chunk[0], max(run // after_rows, 1), layout.chunk[0] >= layout.shape[0])
+            is_one_chunk_tall = layout.chunk[0] >= layout.shape[0]
+            self.least_rows = (min if is_one_chunk_tall else even_step)(layout.chunk[0], max(run // after_rows, 1))
             self.least_columns = self._slice
 
     def height(self, min_rows: int, width: int) -> int:
@@ -118,10 +123,3 @@ class Tiling:
         height, width = self._chunk
         same_rows: bool = rows.start // height == (rows.stop - 1) // height
         return same_rows and columns.start // width == (columns.stop - 1) // width
-
-
-def _divisor(length: int, most: int, any_will_do: bool) -> int:
-    """The largest step up to `most` that keeps strips from straddling chunks of that length, if it is not too small."""
-    if most >= length or any_will_do:
-        return min(length, most)
-    return next((step for step in range(most, most // 2, -1) if length % step == 0), most)
