@@ -108,6 +108,7 @@ def verify(
     ('certified', 4950)
     """
     from daskjl.execution.choose import runner_for
+    from daskjl.operations.shell import verify_command
     from daskjl.operations.verify import recorded
     from daskjl.operations.verify.settings import VerifySettings
 
@@ -126,5 +127,5 @@ def verify(
     runner = runner_for(client, progress)
     report = recorded.verify_as_recorded(original, projected, record, settings, runner, non_finite)
     if html is not None:
-        write_page(report, html)
+        write_page(report, html, verify_command(report, original))
     return report

@@ -91,6 +91,8 @@ def _contenders(distances: Dense, itself: Dense, count: int, limits: Dense) -> D
     if len(crowded := np.flatnonzero(np.count_nonzero(near, axis=1) > count)):
         others = np.where(near[crowded], distances[crowded], np.inf)
         near[crowded] &= others <= slack * np.partition(others, count - 1, axis=1)[:, count - 1 : count]
+        # A distance of 0 is exact, so of a query's many copies the first will do.
+        near[crowded] &= (others > 0) | (np.cumsum(others == 0, axis=1) <= count)
     return np.flatnonzero(near)
 
 

@@ -205,7 +205,7 @@ class Verification(Result):
             facts.append(("ratio", f"mean {self.ratio_mean:.4g}; 98% lie between {low:.4g} and {high:.4g}"))
         facts += self._rate_facts() + self._worst_facts()
         if self.frequent_rows:
-            rows = ", ".join(f"{_row(entry.row, entry.id)} in {entry.pairs:,}" for entry in self.frequent_rows[:3])
+            rows = "; ".join(f"row {_row(entry.row, entry.id)} in {entry.pairs:,}" for entry in self.frequent_rows[:3])
             facts.append(("frequent rows", f"{rows} of the {self.frequent_rows_among:,} worst pairs"))
         return facts + self._recall_facts() + self._run_facts()
 

@@ -14,6 +14,7 @@ from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.location import Location
+from daskjl.targets.guard import lies_in
 
 MODES = get_args(Mode)
 
@@ -62,13 +63,13 @@ class VerifySettings:
             return self
         cache, cure = Location.parse(self.cache, storage_options), f"Give {option('cache')} a folder of its own."
         for target in targets:
-            if target in (cache, *cache.ancestors):
+            if lies_in(cache, target):
                 raise InputError(
                     f"The cache {cache} lies inside the target {target}. It holds source rows, which must not "
                     f"travel with the target. {cure}"
                 )
         for place in source.reads_from():
-            if place in (cache, *cache.ancestors):
+            if lies_in(cache, place):
                 raise InputError(f"The cache {cache} lies inside the source {place}, which it would change. {cure}")
         if cache.is_web or (cache.is_local and any(map(files.is_file, [cache, *cache.ancestors]))):
             raise InputError(f"The cache {cache} is no folder that can be written. {cure}")

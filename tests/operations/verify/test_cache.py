@@ -1,6 +1,9 @@
 """The cache: it saves work, and whatever happens to it, the report is that of a verification without one."""
 
+import json
 import shutil
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,6 +106,21 @@ def test_an_interrupted_run_resumes(source, target, checked, tmp_path):
         verify(source, target, EPS, cache=tmp_path / "cache", client=ThreadRunner(0), progress=interrupt)
     report, pairs = checked(source, target)
     assert report.rows_reused >= 384 and 0 < pairs < report.pairs_total / 2
+
+
+@pytest.mark.system
+def test_a_killed_command_resumes(tmp_path):
+    source = draw("isotropic", 9000, 128)
+    target = gaussian_image(source, 96, 0)
+    paths = [stored(tmp_path / name, values, (500, 128)) for name, values in (("x", source), ("y", target))]
+    command = [sys.executable, "-m", "daskjl", "verify", *paths, "--eps=0.9", f"--cache={tmp_path / 'cache'}", "--json"]
+    with subprocess.Popen([*command, "--workers=0"]) as process:
+        while len(entries(tmp_path)) < 12 and process.poll() is None:
+            pass
+        process.kill()
+    report = json.loads(subprocess.run(command, capture_output=True).stdout)
+    assert 0 < report["rows_reused"] < 9000
+    assert figures(daskjl.Verification.from_dict(report)) == figures(verify(source, target, 0.9))
 
 
 def test_a_row_that_changes_while_it_is_checked_leaves_nothing_in_the_cache(source, target, checked, tmp_path):

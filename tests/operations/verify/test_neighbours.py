@@ -22,6 +22,7 @@ def true_recall(source, target, count):
 @pytest.mark.parametrize("count", [1, 10])
 def test_a_small_corpus_gets_the_true_recall_with_ties_and_copies(count, kind):
     source = np.random.default_rng(0).integers(0, 2, (300, 9)) + 10**6
+    source[::9] = source[0]
     target = source @ np.random.default_rng(1).integers(-1, 2, (9, 4))
     report = verify(kind(source), target, neighbours=count, client=SmallRunner(500_000))
     assert 0.1 < report.recall == pytest.approx(true_recall(source, target, count), abs=1e-8)
