@@ -1,5 +1,6 @@
 """What a target's record adds to a verification: defaults, a sign of staleness, and the last report."""
 
+import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -34,6 +35,10 @@ def open_with_record(target: object, storage_options: Mapping[str, Any] | None) 
         record = read_record(opened.location / inside if inside else opened.location)
     else:
         record = None if isinstance(target, str | os.PathLike) else read_record(target)
+    if record is None and (projection := getattr(target, "attrs", {}).get("daskjl_projection")):
+        # All that `open_target` passes on. Without its steps, a sound target would look violated.
+        with suppress(TypeError, ValueError):
+            record = Record.from_attribute({"projection": json.loads(projection), "state": "complete"}, opened.name)
     if record is not None and not record.complete:
         raise InputError(
             f"The target {opened.name} is incomplete: its run failed or is still going. "

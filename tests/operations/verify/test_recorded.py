@@ -28,7 +28,8 @@ def test_steps_are_replayed_or_given(kind, counts, tmp_path):
     ready, target = np.log1p(100 * normalize(counts.astype(float), "l1")), zarr.open_array(tmp_path / "y")[:]
     replayed = verify(kind(counts), tmp_path / "y")
     given = verify(kind(counts), target, preprocess=["total=1e2", "log1p"])
-    for report in (replayed, given, verify(ready, tmp_path / "y", preprocess=[])):
+    labelled = verify(kind(counts), daskjl.open_target(tmp_path / "y"))
+    for report in (replayed, given, labelled, verify(ready, tmp_path / "y", preprocess=[])):
         assert report.worst.distortion == pytest.approx(Truth.of(ready, target).worst, rel=1e-5)
     assert replayed.preprocess == given.preprocess == ("total=100", "log1p")
     assert "after total=100, log1p" in str(replayed) and "srht, seed 5, stored as float32" in str(replayed)
@@ -52,7 +53,7 @@ def test_the_column_and_ids_are_replayed_where_the_source_has_them(counts, tmp_p
         nameless = verify(same, tmp_path / "y").worst
         assert (nameless.i, nameless.ratio, nameless.i_id) == (worst["i"], worst["ratio"], None)
     assert verify(tmp_path / "x.parquet", tmp_path / "y", column="other").worst.distortion > 3
-    with pytest.raises(InputError, match="'vector'"):
+    with pytest.raises(InputError, match='column="vector" is no column'):
         verify(tmp_path / "other.parquet", tmp_path / "y")
 
 
