@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
 from daskjl.api.entry import public
@@ -68,7 +69,8 @@ def sweep(
     sample_rows : int, optional
         Rows in the sample: 2000 unless given, and fewer if they are large.
     labels : path or array, optional
-        The class of each row: .npy, Zarr array, AnnData obs column or CSV. They score a ten-neighbour classifier.
+        The class of each row: a column of the source, or a file (CSV, .npy, Zarr, Parquet, .h5ad).
+        They score a ten-neighbour classifier.
     label_column : str or int, optional
         The column that holds the labels, by name or by number from 1.
     rule : {"majority", "any"}, default "majority"
@@ -121,12 +123,14 @@ def sweep(
     [(500, 3), (20, 0)]
     """
     from daskjl.execution.choose import runner_for
+    from daskjl.labels.columns import from_source
     from daskjl.labels.reading import read_labels
     from daskjl.operations.scan import open_reader
     from daskjl.operations.shell import command_on
     from daskjl.operations.sweep.downstream import Classifier
     from daskjl.operations.sweep.grid import Grid
     from daskjl.operations.sweep.operation import sweep_rows
+    from daskjl.sources.opening import open_source
 
     grid = Grid.parse(dims, methods, trials, seed, eps, {"s": s})
     notes = [f"No eps was given, so violations are counted at {grid.eps}."] * (eps is None)
@@ -147,8 +151,14 @@ def sweep(
     grid = grid.below(opened.columns, notes)
     known = classifier = None
     if labels is not None:
+        reopen = partial(open_source, source, storage_options, column=column, row_dimension=row_dimension)
         known = read_labels(
-            labels, opened.rows, column=label_column, beside=opened.location, storage_options=storage_options
+            labels,
+            opened.rows,
+            column=label_column,
+            beside=opened.location,
+            in_source=partial(from_source, source=opened, reopen=lambda name: reopen(ids=name)),
+            storage_options=storage_options,
         )
         classifier = Classifier.of(known, rule, positive)
         notes += known.notes
