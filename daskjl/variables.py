@@ -140,5 +140,5 @@ def _each_text(value: T, change: Callable[[str], str], spared: tuple[str, ...] =
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         shown = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.repr}
         changed = copy.copy(value)
-        vars(changed).update(_each_text(shown, change, spared))
+        vars(changed).update(vars(value) | _each_text(shown, change, spared))
     return cast(T, changed)

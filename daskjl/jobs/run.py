@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.entry import public
-from daskjl.api.project import project
+from daskjl.api.project import preview, project
 from daskjl.checks import Duration, duration, time_limit
 from daskjl.choices import PathLike
 from daskjl.execution.alarm import deadline_enforced
@@ -34,6 +34,7 @@ def run(
     job: PathLike,
     *,
     deadline: Duration | None = None,
+    dry_run: bool = False,
     client: ClientLike = None,
     progress: ProgressCallback | None = None,
 ) -> Any:
@@ -48,6 +49,9 @@ def run(
         The job file, in TOML. Relative paths in it start at its folder.
     deadline : seconds, or text such as "90m", optional
         Stop after this long, such as 90m, whatever the file says; finished work is kept.
+    dry_run : bool
+        Check the file, the source and the target, and say what a run would do. Nothing is written, and no cluster
+        is started.
     client : dask.distributed.Client, optional
         Where to compute, in place of the cluster that the file describes.
     progress : callable or False, optional
@@ -74,7 +78,7 @@ def run(
     >>> daskjl.run("job.toml").rows_projected, daskjl.run("job.toml").rows_projected
     (50, 0)
     """
-    return run_job(job, {}, progress_for(progress), deadline, client)
+    return run_job(job, {}, progress_for(progress), deadline, client, dry_run=dry_run)
 
 
 def run_job(
@@ -116,7 +120,7 @@ def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dr
     with cluster as runner, deadline_enforced():
         log.info("Checking %s" if dry_run else "Running %s", file.path)
         runner.progress = progress
-        return project(**keywords, client=runner)
+        return (preview if dry_run else project)(**keywords, client=runner)
 
 
 def _write_reports(file: JobFile, job: Job, result: Projected) -> None:

@@ -1,5 +1,6 @@
 """Labels in a column of a Parquet or HDF5 file, read by the code that reads the names of a source's rows."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -65,8 +66,8 @@ def _reopened(reopen: Callable[[], Source], name: str) -> Source:
     try:
         return reopen()
     except InputError as error:
-        reason = str(error).replace(option("ids", name), repr(name))
-        raise InputError(f"The labels {name!r} are neither a file nor a column. {reason}") from error
+        reason = re.sub(r"(, or l|\. L)eave it out.*", ".", str(error).replace(option("ids", name), repr(name)))
+        raise InputError(f"The labels {name!r} are neither a file nor a column: {reason}") from error
 
 
 def _names_of(source: Source) -> Dense:

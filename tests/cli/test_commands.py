@@ -93,6 +93,18 @@ def test_status_exits_0_even_with_a_stored_violation(call):
     assert call("project x y --k 4 --eps 0.1 --attempts 2")[0] == 1
     code, out, _ = call("status y")
     assert (code, "violated" in out) == (0, True)
+    assert call("status y --check")[0] == call("status y --check --json")[0] == 1
+
+
+def test_status_check_exits_0_only_for_a_current_target(call, tmp_path):
+    call("project x y --k 8")
+    assert call("status y --check")[0] == 0
+    zarr.open_array("x").append(random_rows()[:1])
+    assert (call("status y --check")[0], call("status y")[0]) == (3, 0)
+    call("project x y --k 8")
+    (tmp_path / "x").rename(tmp_path / "elsewhere")
+    code, out, _ = call("status y --check")
+    assert (code, "its source is gone" in out) == (3, True)
 
 
 def test_sweep_and_tune(call):

@@ -30,24 +30,28 @@ def test_the_one_off_job(lab):
 
 @pytest.mark.system
 def test_three_nights_from_cron_and_from_systemd(lab):
-    [line] = [line for line in adapted("crontab", lab.folder).splitlines() if not line.startswith("#")]
-    command = re.fullmatch(r"30 2 \* \* \* ([^%]+)", line)[1]  # cron would cut the line at a percent sign
-    cron = ("env", "-i", "PATH=/usr/bin:/bin", f"HOME={lab.folder}", "sh", "-c", command)
+    lines = [line for line in adapted("crontab", lab.folder).splitlines() if not line.startswith("#")]
+    commands = [re.fullmatch(r"\d+ \d+ \* \* \* ([^%]+)", line)[1] for line in lines]  # cron cuts at a percent sign
+    cron, check = (("env", "-i", "PATH=/usr/bin:/bin", f"HOME={lab.folder}", "sh", "-c", each) for each in commands)
     assert "exited with status 2" in lab.run(*cron)
 
     job = lab.folder / "nightly.toml"
     examples.install("jobs/nightly.toml", lab.folder, examples.WIDE[:128])
     job.write_text(job.read_text() + "workers = 1\n")
-    assert lab.run(*cron) == ""
+    assert "would create" in lab.run("daskjl", "run", job, "--dry-run")
+    assert lab.run(*cron) == lab.run(*check) == ""
     assert "Projected 128 rows" in (lab.folder / "nightly.log").read_text()
 
     zarr.open_array(lab.folder / "corpus.zarr").append(examples.WIDE[128:])
+    assert "exited with 3" in lab.run(*check)
     service = configparser.ConfigParser()
     service.read_string(adapted("daskjl-nightly.service", lab.folder))
     for changed in (True, False):
         night = lab.start(*shlex.split(service["Service"]["ExecStart"]), cwd="/").ends_with(0)
         examples.assert_done(lab.folder, "nightly.json", expected_rows=2_000_000)
-        assert (json.loads((lab.folder / "nightly.json").read_text())["rows_projected"] > 0) == changed
+        result = json.loads((lab.folder / "last-run.json").read_text())["result"]
+        assert (result["rows_projected"] > 0) == changed
+        assert result["verification"]["rows_reused"] >= 128 * changed
         assert ("Starting a local Dask cluster" in night.stderr) == changed
 
 

@@ -9,7 +9,7 @@ import pytest
 import daskjl
 from daskjl.cli.main import main
 from daskjl.jobs.file import VERIFY_KEYS, read_job
-from daskjl.operations.verify import VerifySettings
+from daskjl.operations.verify.settings import VerifySettings
 from tests.operations.stores import assert_projection_of, random_rows, snapshot
 
 PATHS = 'source = "données.zarr"\ntarget = "y.zarr"\n'

@@ -96,3 +96,36 @@ def test_a_signal_is_recorded(tmp_path, number):
         f"Stopped by {number.name}.",
         None,
     )
+
+
+def test_a_dry_run_says_what_a_run_would_do_and_writes_nothing(job, tmp_path, capsys):
+    cluster = "\n[cluster]\nscheduler_file = 'absent.json'"
+    path = job(f"{LAST_RUN}{PATHS}eps = 0.5\nreport = 'out/r.json'\nhtml = 'out/r.html'{cluster}")
+    before = snapshot(tmp_path), sorted(tmp_path.rglob("*"))
+    assert main(["run", str(path), "--dry-run", "--json"]) == 0
+    preview = json.loads(capsys.readouterr().out)
+    assert (snapshot(tmp_path), sorted(tmp_path.rglob("*"))) == before
+
+    assert main(["run", str(path), "--workers", "0"]) == 0
+    done = last_run(tmp_path)["result"]
+    assert (preview["k"], preview["rows_to_project"]) == (done["k"], 300)
+    before = snapshot(tmp_path)
+    assert daskjl.run(path, dry_run=True).rows_to_project == 0
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("source = 'gone'\ntarget = 'y'\nk = 5", "gone does not exist"),
+        ("source = 'données.zarr'\ntarget = 'job.toml'\nk = 5", "job.toml"),
+        (PATHS + "k = 5\n[verify]\nmode = 'exactly'", "Did you mean 'exact'"),
+        (PATHS + "k = 5\nreport = 'y.zarr/r.json'", "inside the target"),
+    ],
+)
+def test_a_dry_run_refuses_what_a_run_would(job, tmp_path, capsys, text, words):
+    path = job(LAST_RUN + text)
+    before = snapshot(tmp_path)
+    assert main(["run", str(path), "--dry-run"]) == 2
+    assert words in capsys.readouterr().err
+    assert snapshot(tmp_path) == before

@@ -232,5 +232,5 @@ def test_a_bare_name_is_a_column_of_the_source(tmp_path):
     assert read("digit", ids="digit") == DIGITS
     with pytest.raises(InputError, match=r'would see the answer\. Add ids="digit"'):
         read("digit")
-    with pytest.raises(InputError, match=r"neither a file nor a column\. 'food' is no column"):
+    with pytest.raises(InputError, match=r"neither a file nor a column: 'food' is no column"):
         read("food")
