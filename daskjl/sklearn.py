@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -18,8 +18,8 @@ except ImportError as error:
     raise ImportError("daskjl.sklearn needs scikit-learn 1.6 or later. Install the extra 'sklearn'.") from error
 
 from daskjl.arrays import Dense
-from daskjl.checks import valid_seed, whole_number
-from daskjl.choices import Bound
+from daskjl.checks import strict_keywords, valid_seed, whole_number
+from daskjl.choices import Bound, Method
 from daskjl.distortion.bounds import checked_bound, min_dim
 from daskjl.errors import InputError
 from daskjl.projection import Projection
@@ -39,10 +39,16 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     ----------
     n_components : int or "auto"
         The columns of the output. "auto" asks `daskjl.min_dim` with the rows seen in `fit`.
-    eps, bound, delta
-        Passed to `daskjl.min_dim`.
-    method, s
-        Passed to `daskjl.Projection`.
+    eps : float
+        For "auto", the distortion of squared distances to allow, between 0 and 1.
+    method : str
+        The family of the matrix, as for `daskjl.Projection`.
+    bound : str
+        For "auto", the rule that gives the columns for `eps`, as for `daskjl.min_dim`.
+    delta : float, optional
+        For "auto", the chance that the bound may fail, by default 0.01.
+    s : int, optional
+        For method "sparse", the non-zeros for each feature: by default the square root of `n_components`.
     random_state : int, RandomState, Generator or None
         An int is the projection's seed. Otherwise `fit` draws one.
     density : float or "auto"
@@ -59,19 +65,34 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         As in scikit-learn.
     components_, inverse_components_
         The whole matrix, n_components x n_features, and its pseudo-inverse: computed anew on each use.
+
+    Raises
+    ------
+    InputError
+        A ValueError: from `fit` for bad parameters, or an `eps` that needs more columns than there are features; from
+        any method for NaN, infinity or the wrong number of columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskjl.sklearn import JLProjection
+    >>> X = np.random.default_rng(0).standard_normal((100, 5000))
+    >>> JLProjection(eps=0.5, random_state=0).fit_transform(X).shape
+    (100, 222)
     """
 
+    @strict_keywords
     def __init__(
         self,
-        n_components: int | str = "auto",
+        n_components: int | Literal["auto"] = "auto",
         *,
         eps: float = 0.1,
-        method: str = "srht",
+        method: Method = "srht",
         random_state: Any = None,
         bound: Bound = "exact",
         delta: float | None = None,
         s: int | None = None,
-        density: float | str = "auto",
+        density: float | Literal["auto"] = "auto",
         dense_output: bool = True,
         compute_inverse_components: bool = False,
     ) -> None:
@@ -87,7 +108,7 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.compute_inverse_components = compute_inverse_components
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the projection. Only the shape of `X` matters, and a Dask array is not computed."""
+        """Choose the projection, and return self. Only the shape of `X` matters: Dask is not computed, `y` ignored."""
         rows, d = self._validated(X, reset=True).shape
         k = self._columns_for(rows, d)
         self.projection_ = Projection(d, k, method=self.method, seed=self._seed(), s=self._entries_per_column(k))
@@ -95,6 +116,7 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return self
 
     def transform(self, X: Any) -> Any:
+        """The projected rows of `X`: a NumPy array, or a lazy Dask array for one of those."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
         projected = self.projection_.apply(X)

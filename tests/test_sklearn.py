@@ -110,11 +110,11 @@ def test_bad_input():
         (lambda: JLProjection().fit(X), f"needs {min_dim(20, 0.1)} columns, but X has only 1200"),
         (lambda: JLProjection(bound="beta").fit(X), "does not hold for the method 'srht'"),
         (lambda: JLProjection(0).fit(X), "at least 1, not 0"),
-        (lambda: JLProjection(5, method="best").fit(X), "Choose from"),
-        (lambda: JLProjection(5, random_state=-1).fit(X), "not -1"),
-        (lambda: JLProjection(5, density=2).fit(X), "not 2"),
+        (lambda: JLProjection(5, method="best").fit(X), "Unknown method 'best'"),
+        (lambda: JLProjection(5, random_state=-1).fit(X), "seed must be at least 0, not -1"),
+        (lambda: JLProjection(5, density=2).fit(X), "density must be .* not 2"),
         (lambda: fitted.transform(X[:, :7]), "7 features.*1200"),
-        (lambda: fitted.transform(X * np.nan), "NaN"),
+        (lambda: fitted.transform(X * np.nan), "contains NaN"),
         (lambda: fitted.inverse_transform(X), "have 5 columns"),
     ]:
         with pytest.raises(InputError, match=message):

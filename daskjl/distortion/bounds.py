@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import get_args
 
-from daskjl.checks import MAX_COLUMNS, MAX_ROWS, fraction, one_of, whole_number
+from daskjl.checks import MAX_COLUMNS, MAX_ROWS, fraction, one_of, strict_keywords, whole_number
 from daskjl.choices import Bound
 from daskjl.errors import InputError, warn
 from daskjl.spelling import option
@@ -22,6 +22,7 @@ _TAKE_DELTA = (*_LAWS, "dasgupta-gupta")
 _EXPANSION_FROM = 100_000
 
 
+@strict_keywords
 def min_dim(n: int, eps: float, *, bound: Bound = "exact", delta: float | None = None, d: int | None = None) -> int:
     """The fewest columns that keep all squared distances among `n` rows within a factor 1 ± `eps`.
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskjl.arrays import Dense
-from daskjl.checks import MAX_COLUMNS, MAX_K, valid_seed, whole_number
+from daskjl.checks import MAX_COLUMNS, MAX_K, strict_keywords, valid_seed, whole_number
+from daskjl.choices import Method
 from daskjl.errors import InputError
 from daskjl.projection.rules import Mapper, TargetRules
 from daskjl.transforms.base import Transform
@@ -24,7 +25,38 @@ MAX_MATRIX_BYTES = 2**36
 class Projection:
     """The d x k matrix R that `method` makes from `seed`: the same for ever, and on every machine.
 
-    Immutable, comparable and cheap to pickle. A method's own options, such as `s` of `sparse`, are keywords.
+    It is immutable, comparable, hashable and cheap to pickle. Each parameter is also an attribute, `s` in `options`.
+
+    Parameters
+    ----------
+    d : int
+        The columns of the rows that it takes.
+    k : int
+        The columns of the rows that it gives.
+    method : str
+        The family of the matrix. Keep "srht", or take "rotation" for rows of up to a few thousand columns, "sparse" for
+        few entries in very many columns, or "gaussian" for a proven bound. The others are "rademacher", "achlioptas",
+        "orthogonal", "countsketch" and "fjlt".
+    seed : int
+        Which matrix of the family, from 0 to 2**64 - 1.
+    s : int, optional
+        Non-zeros for each source column, for the method "sparse": by default the square root of k, rounded up.
+    preprocess : str or list of str, optional
+        Steps that `apply` first takes each row through, in order: "unit" (length 1), "total=N" (sum N) and "log1p".
+
+    Raises
+    ------
+    InputError
+        For an unknown method or step, or a size that the method does not allow.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import daskjl
+    >>> projection = daskjl.Projection(384, 128, method="rotation", seed=7)
+    >>> x = np.random.default_rng(0).standard_normal((10, 384))
+    >>> np.allclose(projection.apply(x), x @ projection.matrix())
+    True
     """
 
     __slots__ = ("_rules", "method", "preprocess", "transform")
@@ -34,18 +66,19 @@ class Projection:
     transform: Transform
     _rules: TargetRules
 
+    @strict_keywords
     def __init__(
         self,
         d: int,
         k: int,
         *,
-        method: str = "srht",
+        method: Method = "srht",
         seed: int = 0,
+        s: int | None = None,
         preprocess: str | Sequence[str] | None = None,
-        **options: int | None,
     ) -> None:
         d, k = whole_number("d", d, 1, MAX_COLUMNS), whole_number("k", k, 1, MAX_K)
-        object.__setattr__(self, "transform", make_transform(method, d, k, valid_seed(seed), options))
+        object.__setattr__(self, "transform", make_transform(method, d, k, valid_seed(seed), s))
         object.__setattr__(self, "method", str(method))
         object.__setattr__(self, "preprocess", parse_steps(preprocess))
         self.__setstate__({})
@@ -68,14 +101,37 @@ class Projection:
         return self.transform.options
 
     def with_seed(self, seed: int) -> "Projection":
+        """The projection of the same parameters, with another seed."""
         return Projection.from_dict({**self.to_dict(), "seed": seed})
 
+    @strict_keywords
     def apply(self, x: Any, dtype: DTypeLike | None = None) -> Any:
-        """x @ R. NumPy or SciPy sparse rows give a NumPy array, one row gives one row, and Dask stays lazy.
+        """Project rows: x @ R, after any preprocessing. A row's bits do not depend on the rows beside it.
 
-        The result is float64 for float64 input and float32 for all else, unless `dtype` says otherwise. Its bits
-        do not depend on which rows are projected together. A row that holds NaN, infinity or a masked value gets
-        NaN or infinity in its projection, and no other row is affected.
+        Parameters
+        ----------
+        x : array
+            Rows of d values, or one such row: NumPy or what converts to it, SciPy sparse, AnnData, or Dask.
+        dtype : str or numpy.dtype, optional
+            The type of the result: float16, float32 or float64. By default the target's, after `from_store`; else
+            float64 for float64 rows and float32 for all others.
+
+        Returns
+        -------
+        numpy.ndarray or dask.array.Array
+            Rows of k values, or one. Dask stays lazy. NaN, infinity or a masked value spoils its own row alone.
+
+        Raises
+        ------
+        InputError
+            For rows of another width, values that are not real numbers or lie outside a step's domain, or a result too
+            large for float16.
+
+        Examples
+        --------
+        >>> import daskjl
+        >>> daskjl.Projection(2, 2, method="rotation", preprocess="unit").apply([3.0, 4.0]).shape
+        (2,)
         """
         rules, x = self._rules, unwrapped(x)
         if rules.row_dimension in getattr(x, "dims", ()):
@@ -98,8 +154,31 @@ class Projection:
             projected = mapper.project(rows.reshape((1 if is_one else rows.shape[0], self.d)))
         return projected[0] if is_one else projected
 
+    @strict_keywords
     def matrix(self, start: int = 0, stop: int | None = None) -> Dense:
-        """Rows start:stop of R, in float64."""
+        """Make the matrix R, or some of its rows.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            The first row, and the one after the last. By default all d.
+
+        Returns
+        -------
+        numpy.ndarray
+            Those rows of k values, in float64.
+
+        Raises
+        ------
+        InputError
+            For rows out of range, or more than 64 GiB of them.
+
+        Examples
+        --------
+        >>> import daskjl
+        >>> daskjl.Projection(10**12, 64).matrix(10**11, 10**11 + 3).shape
+        (3, 64)
+        """
         start = whole_number("start", start, 0, self.d)
         stop = self.d if stop is None else whole_number("stop", stop, start, self.d)
         size = 8 * (stop - start) * self.k
@@ -111,11 +190,13 @@ class Projection:
         return self.transform.matrix(start, stop)
 
     def to_dict(self) -> dict[str, Any]:
+        """Its parameters, in JSON's types."""
         spec = {"format": FORMAT, "method": self.method, "d": self.d, "k": self.k, "seed": self.seed, **self.options}
         return {**spec, "preprocess": list(self.preprocess)} if self.preprocess else spec
 
     @classmethod
     def from_dict(cls, spec: Mapping[str, Any]) -> "Projection":
+        """The projection whose `to_dict` gave `spec`. Raises InputError if a key is missing or unknown."""
         if not isinstance(spec, Mapping):
             raise InputError(f"A projection's spec is a mapping, as to_dict() gives, not {type(spec).__name__}.")
         fields = {str(name): value for name, value in spec.items()}
@@ -128,14 +209,46 @@ class Projection:
         return cls(**fields)
 
     @classmethod
+    @strict_keywords
     def from_store(cls, target: Any, storage_options: Mapping[str, Any] | None = None) -> "Projection":
-        """The projection that made `target`, to map new rows into the same space."""
+        """The projection that made a target, to map new rows and queries into the same space.
+
+        Parameters
+        ----------
+        target : path, URL or zarr.Array
+            What `project` wrote.
+        storage_options : mapping, optional
+            Options for an object store, such as its endpoint and credentials.
+
+        Returns
+        -------
+        Projection
+            It equals the plain one of the same parameters. Its `apply` also follows the target's type, its policy for
+            non-finite values and the shape of its source's rows, so a raw query lands where the same row did.
+
+        Raises
+        ------
+        InputError
+            If there is no target there, or "isometry" made it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import zarr
+        >>> import daskjl
+        >>> x = np.random.default_rng(0).standard_normal((100, 500))
+        >>> _ = daskjl.project(x, "small.zarr", k=32)
+        >>> query = daskjl.Projection.from_store("small.zarr").apply(x[7])
+        >>> np.array_equal(query, zarr.open_array("small.zarr")[7])
+        True
+        """
+        from daskjl.storage.finding import find
         from daskjl.storage.location import Location
+        from daskjl.storage.nodes import read_node
         from daskjl.targets.array import read_record
 
-        record = read_record(target, storage_options)
-        name = Location.parse(target) if isinstance(target, str | os.PathLike) else f"This {type(target).__name__}"
-        name = target if isinstance(target, Location) else name
+        target = Location.parse(target, storage_options) if isinstance(target, str | os.PathLike) else target
+        record, name = read_record(target), target if isinstance(target, Location) else f"This {type(target).__name__}"
         if record is None:
             raise InputError(
                 f"{name} is not a target of daskjl, so it records no projection. "
@@ -147,9 +260,10 @@ class Projection:
                 "Project all the rows together, or use another method."
             )
         projection, shape = cls.from_dict(record.projection), record.row_shape
+        node = read_node(find(target).folder) if isinstance(target, Location) else None
         rules = {
             "non_finite": record.non_finite,
-            "dtype": _stored_dtype(target, storage_options),
+            "dtype": np.dtype(node.document.get("data_type") or node.document["dtype"] if node else target.dtype).name,
             "source_dtype": record.source.get("dtype"),
             "row_dimension": record.source.get("options", {}).get("row_dimension"),
             "row_shape": shape and tuple(shape),
@@ -179,16 +293,3 @@ class Projection:
 
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("A Projection cannot be changed.")
-
-
-def _stored_dtype(target: Any, storage_options: Mapping[str, Any] | None) -> str:
-    from daskjl.storage.finding import find
-    from daskjl.storage.location import Location
-    from daskjl.storage.nodes import read_node
-
-    if isinstance(target, str | os.PathLike):
-        target = Location.parse(target, storage_options)
-    node = read_node(find(target)[0]) if isinstance(target, Location) else None
-    return str(
-        np.dtype(target.dtype if node is None else node.document.get("data_type") or node.document["dtype"]).name
-    )

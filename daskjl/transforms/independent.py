@@ -93,18 +93,9 @@ class IndependentEntries(Transform):
             for first in range(0, self.k, WIDTH):
                 sums[:] = 0
                 add_sparse_product(
-                    fill,
-                    *self._definition(),
-                    used,
-                    len(used),
-                    starts,
-                    rows,
-                    values,
-                    first,
-                    panel,
-                    sums,
+                    fill, *self._definition(), used, len(used), starts, rows, values, first, panel, sums,
                     dtype=out.dtype,
-                )
+                )  # fmt: skip
                 out[:, first : first + WIDTH] = sums[:, : self.k - first]
 
 

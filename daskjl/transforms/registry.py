@@ -1,10 +1,10 @@
 """The methods by name."""
 
 import math
-from collections.abc import Mapping
 
 from daskjl.checks import one_of
 from daskjl.errors import InputError
+from daskjl.spelling import option
 from daskjl.transforms.achlioptas import Achlioptas
 from daskjl.transforms.base import Transform
 from daskjl.transforms.fjlt import Fjlt
@@ -32,26 +32,23 @@ _GAIN_WORTH_TELLING = 0.05
 _WIDEST_ADVISED_ROTATION = 2**14
 
 
-def make_transform(method: str, d: int, k: int, seed: int, options: Mapping[str, object]) -> Transform:
-    """An option that is None takes its default."""
+def make_transform(method: str, d: int, k: int, seed: int, s: int | None = None) -> Transform:
     if isinstance(method, str) and method == "isometry":
         raise InputError(
             "The method 'isometry' depends on the data, so it has no matrix and cannot map new rows. "
             f"Use it with project(), or choose from: {', '.join(METHODS)}."
         )
     family = _FAMILIES[one_of("method", method, METHODS)]
-    given = {name: value for name, value in options.items() if value is not None}
-    for name in given:
-        if name not in family.option_names:
-            owners = [repr(other) for other in METHODS if name in _FAMILIES[other].option_names]
-            cure = f"It belongs to {', '.join(owners)}." if owners else "No method has it."
-            raise InputError(f"The method {method!r} has no option {name!r}. {cure}")
-    return family(d, k, seed, **given)
+    if s is None:
+        return family(d, k, seed)
+    if family is not KaneNelson:
+        raise InputError(f"The method {method!r} has no option {option('s')}. It belongs to 'sparse'.")
+    return KaneNelson(d, k, seed, s)
 
 
 def sparse_speedup(method: str, d: int, k: int, nonzeros_per_row: float) -> float:
     """Roughly how many times faster than `method` the method `sparse` would project such sparse rows."""
-    own, sparse = (make_transform(name, d, k, 0, {}).sparse_cost(nonzeros_per_row) for name in (method, "sparse"))
+    own, sparse = (make_transform(name, d, k, 0).sparse_cost(nonzeros_per_row) for name in (method, "sparse"))
     return own / sparse
 
 

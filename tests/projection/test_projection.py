@@ -1,6 +1,9 @@
 import copy
+import doctest
+import inspect
 import json
 import pickle
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -12,6 +15,7 @@ import zarr
 
 import daskjl
 from daskjl import InputError, Projection
+from daskjl.sklearn import JLProjection
 from daskjl.transforms.registry import sparse_speedup
 from tests.transforms.helpers import assert_close, assert_same_bits, every_method, in_pieces, normal_rows
 
@@ -33,6 +37,20 @@ def test_it_is_a_value(method):
     for name in ("k", "method", "other"):
         with pytest.raises(AttributeError):
             setattr(projection, name, 3)
+
+
+@pytest.mark.parametrize(
+    "documented", [Projection, Projection.apply, Projection.matrix, Projection.from_store, JLProjection]
+)
+def test_the_docstring_explains_every_keyword_and_its_example_runs(documented, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(documented)
+    entries = re.findall(r"^(\w[\w, ]*) : ", text.partition("\nAttributes\n")[0], re.MULTILINE)
+    assert set(re.findall(r"\w+", " ".join(entries))) == set(inspect.signature(documented).parameters) - {"self"}
+    assert "Raises\n------\nInputError" in text
+    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "example", None, 0))
+    assert outcome.attempted > 1
+    assert not outcome.failed
 
 
 def test_options_are_part_of_the_value():
@@ -180,12 +198,17 @@ SMALL = Projection(10, 4)
         (lambda: Projection(2**20, 2**16, method="orthogonal"), "limited to 32768"),
         (lambda: Projection(2**31, 2, method="fjlt"), "limited to 1073741824"),
         (lambda: Projection(10, 2, method="sparse", s=3), "s is 3, but k is only 2"),
-        (lambda: Projection(10, 2, method="sparse", s=0), "at least 1"),
+        (lambda: Projection(10, 2, method="sparse", s=0), "s must be at least 1, not 0"),
         (lambda: Projection(10, 2, method="countsketch", s=2), "belongs to 'sparse'"),
         (lambda: Projection.from_dict({**SMALL.to_dict(), "format": 2}), "format 2.*up to 1"),
-        (lambda: Projection.from_dict({**SMALL.to_dict(), "rounds": 3}), "no option 'rounds'"),
+        (lambda: Projection.from_dict({**SMALL.to_dict(), "rounds": 3}), "no keyword 'rounds'"),
+        (lambda: Projection(10, 2, sed=1), r"^Projection\(\) has no keyword 'sed'. Did you mean 'seed'"),
+        (lambda: SMALL.apply(np.ones(10), dtyp="f4"), "Did you mean 'dtype'"),
+        (lambda: JLProjection(n_component=2), "Did you mean 'n_components'"),
+        (lambda: daskjl.min_dim(10, 0.5, detla=0.1), "Did you mean 'delta'"),
+        (lambda: Projection.from_store("a.zarr", storage_option={}), "Did you mean 'storage_options'"),
         (lambda: Projection.from_dict({"d": 3, "k": 2}), "lacks method, seed"),
-        (lambda: Projection.from_dict("srht"), "mapping"),
+        (lambda: Projection.from_dict("srht"), "is a mapping.*not str"),
         (lambda: SMALL.apply(np.ones((3, 9))), "9 columns, but the projection takes 10"),
         (lambda: SMALL.apply(sp.csr_array((10, 3))), "transpose"),
         (lambda: SMALL.apply(np.ones((2, 2, 10))), r"shape \(2, 2, 10\)"),
@@ -198,7 +221,7 @@ SMALL = Projection(10, 4)
         (lambda: SMALL.apply(damaged([0, 10], [0, 1, 2])), "from 0 to 10, outside 0 to 9"),
         (lambda: SMALL.apply(damaged([0, 1], [0, 5, 2])), "indptr"),
         (lambda: SMALL.matrix(5, 11), "stop is 11"),
-        (lambda: SMALL.matrix(5, 4), "at least 5"),
+        (lambda: SMALL.matrix(5, 4), "stop must be at least 5, not 4"),
         (lambda: Projection(2**30, 1024).matrix(), "8,192 GiB"),
     ],
 )
