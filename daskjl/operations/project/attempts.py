@@ -3,6 +3,8 @@
 import logging
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from daskjl.errors import InputError
 from daskjl.operations.project.survey import merged
 from daskjl.operations.project.update import ROUNDS, Updated, Updater
@@ -10,7 +12,9 @@ from daskjl.operations.verify.operation import verify_sources
 from daskjl.operations.verify.recorded import stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
+from daskjl.sources.ids import as_text
 from daskjl.sources.opening import open_source
+from daskjl.sources.source import Source
 from daskjl.targets.record import Record
 
 log = logging.getLogger("daskjl")
@@ -31,7 +35,7 @@ def verify_and_retry(updater: Updater, updated: Updated, settings: VerifySetting
         stored = updated.record
         if verification := stored_verification(stored.verification, stored.verified_with, settings):
             log.info("No row has changed, so the stored verification stands.")
-            record = stored
+            record, verification = stored, _with_present_names(verification, updater.run.source)
         else:
             updated, verification = _verified(updater, updated, settings)
             stored = updated.record
@@ -82,7 +86,7 @@ def _verify(updater: Updater, updated: Updated, settings: VerifySettings) -> Ver
     run, record = updater.run, updated.record
     target = open_source(updated.array.location)
     return verify_sources(
-        run.source,
+        run.source_anew(),
         target,
         settings,
         run.runner,
@@ -90,6 +94,17 @@ def _verify(updater: Updater, updated: Updated, settings: VerifySettings) -> Ver
         non_finite=record.non_finite,
         checksum=run.request.checksum,
     )
+
+
+def _with_present_names(report: Verification, source: Source) -> Verification:
+    """Rows may be renamed while their values stay."""
+    rows = [row for pair in report.worst_pairs for row in (pair.i, pair.j)] + [
+        each.row for each in report.frequent_rows
+    ]
+    names = dict(zip(rows, as_text(source.ids.take(np.array(rows))), strict=True)) if source.ids and rows else {}
+    pairs = tuple(replace(pair, i_id=names.get(pair.i), j_id=names.get(pair.j)) for pair in report.worst_pairs)
+    frequent = tuple(replace(each, id=names.get(each.row)) for each in report.frequent_rows)
+    return replace(report, worst=pairs[0] if pairs else report.worst, worst_pairs=pairs, frequent_rows=frequent)
 
 
 def _notes(record: Record, verification: Verification, could_move: bool) -> tuple[str, ...]:

@@ -57,7 +57,7 @@ class IsometryUpdater(Updater):
     def _differing(self, work: Work, runs: list[range], claim: Claim | None) -> list[range]:
         """All bands or none."""
         self.prepare()
-        source, runner, bands = self.run.source, self.run.runner, range(work.array.bands)
+        source, runner, bands = self.run.source_anew(), self.run.runner, range(work.array.bands)
         origins = origins_of(work, source, bands)
         kept, k = compute_coordinates(source, work.non_finite, runner)
         return [] if k == work.array.k and runner.gather(_renew, [(work, claim, origins, kept)])[0] else [bands]

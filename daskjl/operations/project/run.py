@@ -78,6 +78,10 @@ class Run:
         """The source as a record tells of it. Taken before any row is read, so that a change meanwhile shows later."""
         return describe(self.source, self.target)
 
+    def source_anew(self) -> Source:
+        """For a pass over rows that may have changed since the last, whose sums for the steps it must not use."""
+        return preprocessed(self.source, self.request.preprocess, self.request.dtype_for(self.source))
+
     def new_record(self) -> Record:
         request, sizing = self.request, self.request.sizing
         record = Record(

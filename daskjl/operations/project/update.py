@@ -71,7 +71,10 @@ class Updater:
         self._refuse_all_skipped(array, record)
         store_ids(run.source, self.claim, run.runner)
         if any(stored.source.get(key) != run.described.get(key) for key in (*stored.source, "options")):
-            record = replace(record, source=run.described)
+            places = {"source": run.source.name, "target": str(run.target)}
+            record = replace(
+                record, source=run.described, verification=record.verification and record.verification | places
+            )
         if record != stored:
             self.writer.save(array, record)
         return Updated(array, record, [])
@@ -156,7 +159,7 @@ class Updater:
     def _differing(self, work: Work, runs: list[range], claim: Claim | None) -> list[range]:
         self.prepare()
         min_rows = self.run.partition(work, runs).min_rows
-        return differing(replace(work, min_rows=min_rows), self.run.source, self.run.runner, runs, claim)
+        return differing(replace(work, min_rows=min_rows), self.run.source_anew(), self.run.runner, runs, claim)
 
     def _fill(self, array: TargetArray, record: Record, outdated: list[range]) -> Updated:
         written: list[range] = []
@@ -169,12 +172,9 @@ class Updater:
         raise self.keeps_changing()
 
     def _project(self, array: TargetArray, record: Record, outdated: list[range]) -> None:
-        source, runner, partition = (
-            self.run.source,
-            self.run.runner,
-            self.run.partition(self.work(array, record), outdated),
-        )
-        work, split = replace(self.work(array, record), min_rows=partition.min_rows), len(partition.column_shares) > 1
+        source, runner, work = self.run.source_anew(), self.run.runner, self.work(array, record)
+        partition = self.run.partition(work, outdated)
+        work, split = replace(work, min_rows=partition.min_rows), len(partition.column_shares) > 1
 
         def jobs() -> Iterator[tuple[Any, ...]]:
             for bands in partition.tasks(outdated):

@@ -6,12 +6,14 @@ import threading
 
 import numpy as np
 import pytest
+import scipy.sparse
 import zarr
 
 import daskjl
 from daskjl.execution.threads import ThreadRunner
 from tests.operations.project.test_updates import KINDS
 from tests.operations.stores import assert_projection_of, random_rows, runner_that, stored, values_of
+from tests.sources.helpers import write_sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*absent:daskjl.DaskJLWarning")
 
@@ -114,6 +116,22 @@ def test_nor_is_a_row_that_is_rewritten_only_while_it_is_verified(tmp_path):
 
     result = daskjl.project(tmp_path / "x", tmp_path / "y", **CHECKED, progress=swap, client=ThreadRunner(0))
     assert (rows, result.verification.verdict) == ([], "certified")
+
+
+def test_sums_of_a_rewritten_row_are_not_remembered(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskjl.operations.preprocessed.HELD_BYTES", 0)
+    source = zarr.open_array(stored(tmp_path / "x", X[:10]))
+    runner = runner_that(lambda: source.__setitem__(3, 100 * X[399]))
+    daskjl.project(tmp_path / "x", tmp_path / "y", k=32, preprocess="unit", client=runner)
+    assert_projection_of(tmp_path / "y", source[:], preprocess="unit")
+
+
+def test_nor_is_a_matrix_that_is_stored_by_columns(tmp_path):
+    matrix = scipy.sparse.csc_array(X[:50])
+    data = write_sparse(tmp_path / "x", matrix)["data"]
+    matrix.data[0] = 99
+    daskjl.project(tmp_path / "x", tmp_path / "y", k=32, client=runner_that(lambda: data.__setitem__(0, 99)))
+    assert_projection_of(tmp_path / "y", matrix)
 
 
 def test_a_row_that_keeps_changing_ends_the_run(tmp_path):

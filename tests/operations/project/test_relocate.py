@@ -41,6 +41,7 @@ def test_the_same_rows_elsewhere_cost_no_write(tmp_path, move, checksum):
     assert (result.k, result.seed, result.rows_projected, snapshot(target / "c")) == (first.k, 7, 0, chunks)
     state = daskjl.status(target)
     assert (state.state, state.source, state.verdict) == ("complete", result.source, "certified")
+    assert state.verification["source"] == result.source
     assert daskjl.project(new, target, eps=0.6, seed=7, checksum=move == "lazy").rows_projected == 0
 
 
