@@ -1,14 +1,18 @@
 """Time and memory as rows and columns grow, on two workers of 1 GB each. Needs about 5 GB of disk."""
 
+import gc
 import os
 import shutil
 import tempfile
 import threading
 import time
+import tracemalloc
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
+import zarr
 from distributed import get_task_stream
 
 import daskjl
@@ -102,8 +106,43 @@ def scheduler_cost(tasks):
         show("processor time of that process for a task", (time.process_time() - start) / tasks * 1e3, "ms")
 
 
+def client_peak(folder, bands):
+    """Bytes that a process grows by while it resumes a target whose every band is written, and seals it."""
+    source, target = folder / f"source-{bands}", folder / f"target-{bands}"
+    zarr.create_array(source, shape=(bands, 8), chunks=(1000, 8), dtype="f4")[:] = 1
+    # A band of one row, where a real target of 16 MiB bands would need terabytes.
+    with cluster(2, "1GB") as client, patch("daskjl.operations.project.run.choose_band_rows", return_value=1):
+        warm_up(client, folder)
+        peaks = []
+        for _ in ("projecting and the last check", "a rerun"):
+            gc.collect()
+            tracemalloc.start()
+            daskjl.project(source, target, k=4, client=client)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert zarr.open_array(target).nchunks == bands
+    shutil.rmtree(target)
+    return peaks
+
+
+def many_bands(folder, bands):
+    small, large = client_peak(folder, bands), client_peak(folder, 10 * bands)
+    print("what the client and scheduler allocate at their peak")
+    for label, few, many in zip(("a first run", "a rerun"), small, large, strict=True):
+        show(f"{label}, {bands} bands", few / 1e6, "MB")
+        show(f"{label}, {10 * bands} bands", many / 1e6, "MB")
+        show("bytes for each further band", (many - few) / (9 * bands), at_most=20)
+
+
 def main():
-    quick = parser(__doc__).parse_args().quick
+    arguments = parser(__doc__)
+    arguments.add_argument("--bands", action="store_true", help="only the client's memory at 20,000 and 200,000 bands")
+    asked = arguments.parse_args()
+    quick = asked.quick
+    if asked.bands:
+        with tempfile.TemporaryDirectory() as name:
+            many_bands(Path(name), 100 if quick else 20_000)
+        return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if quick:
