@@ -22,6 +22,7 @@ from daskjl.storage.nodes import node_at
 from daskjl.targets.array import TargetArray, record_of
 from daskjl.targets.guard import target_location
 from daskjl.targets.record import Record
+from daskjl.variables import digest
 
 _NOT_KNOWN = "It is not known whether the source has changed"
 
@@ -136,6 +137,11 @@ def _seek(record: Record, target: Location, options: Mapping[str, Any] | None, s
     if not described["stored"]:
         return _Sought(name, notes=(f"{_NOT_KNOWN}: it was an object in memory.",))
     paths, moved = recorded_paths(described), None
+    if "sealed" in described:
+        beside = next(iter(moved_paths(described, target) or ()), None)
+        if beside is None or digest(beside) != described["sealed"][described["identity"]]:
+            return _Sought(name, notes=(f"{_NOT_KNOWN}: set the variables in {name} as the job had them.",))
+        described, paths = {**described, "seen_from": str(target)}, moved_paths(described, target) or paths
     try:
         if moved := moved_paths(described, target):
             paths, name = moved, moved[0]

@@ -7,6 +7,7 @@ from typing import Any
 from daskjl.choices import Bound
 from daskjl.errors import InputError
 from daskjl.spelling import option
+from daskjl.variables import sealed, unsealed
 
 NEWEST_FORMAT = 2
 
@@ -63,6 +64,10 @@ class Record:
 
     def to_attribute(self) -> dict[str, Any]:
         values = asdict(self)
+        shown, digests = sealed({key: values[key] for key in _WITH_PATHS})
+        if digests:
+            values |= shown
+            values["source"]["sealed"] = self.source.get("sealed", {}) | digests
         return {"format": self.format, "state": "complete" if values.pop("complete") else "incomplete", **values}
 
     @classmethod
@@ -81,10 +86,19 @@ class Record:
                 f"The attribute 'daskjl' of {name} is damaged: {faults[0]} is missing or of the wrong type. "
                 f"Restore it from a good copy, or project again with {option('overwrite', True)}."
             )
+        if digests := _mapping(given.get("source", {}).get("sealed")):
+            source = {key: value for key, value in given["source"].items() if key != "sealed"}
+            given |= unsealed({key: given[key] for key in _WITH_PATHS if key in given} | {"source": source}, digests)
+            if given["source"].get("identity") in digests:
+                given["source"]["sealed"] = digests
         known = {field.name: given[field.name] for field in fields(cls) if field.name in given}
         known |= {"complete": given.get("state") == "complete", "source": _completed(given.get("source", {}))}
         return cls(**{"requested_seed": projection["seed"], **known})
 
+
+_WITH_PATHS = ("source", "verification", "verified_with")
+"""Stored with `${NAME}` in the place of a job's values from the environment, which are put back on reading. The source
+then has the key `sealed` only if that failed for its identity."""
 
 _MATRIX = {"method": str, "d": int, "k": int, "seed": int}
 _KINDS: dict[str, type | tuple[type, ...]] = {

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from daskjl.distortion.bounds import effective_delta
 from daskjl.errors import InputError
+from daskjl.operations.project.provenance import is_described
 from daskjl.operations.project.request import Request
 from daskjl.operations.scan import open_rows
 from daskjl.sources.source import Source
@@ -59,7 +60,7 @@ def open_as_recorded(asked: SimpleNamespace, found: Existing | None) -> Source:
     except InputError:
         # Another source may be of another kind, to which they do not apply.
         other = open_rows(asked.source, asked.storage_options, **given)
-        if other.is_known_as(found.record.source["identity"]):
+        if is_described(other, found.record.source):
             raise
         return other
 
@@ -67,7 +68,7 @@ def open_as_recorded(asked: SimpleNamespace, found: Existing | None) -> Source:
 def continued(request: Request, source: Source, found: Existing) -> Existing:
     """Refuses a target that was made from another source or in another way."""
     array, record = found
-    if not (request.relocate or source.is_known_as(record.source["identity"])):
+    if not (request.relocate or is_described(source, record.source)):
         raise InputError(
             f"The target {array.location} was made from another source, "
             f"{'also ' * (record.source['name'] == source.name)}{record.source['name']}. If this is that source, "

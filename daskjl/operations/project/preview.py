@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 from daskjl.operations.project.losses import vanished, vanished_error
+from daskjl.operations.project.provenance import is_described
 from daskjl.operations.project.request import IsometryRequest
 from daskjl.operations.project.run import Run, rows_in
 from daskjl.operations.project.survey import survey
@@ -70,7 +71,7 @@ def preview_as_asked(asked: SimpleNamespace) -> Preview:
         found = survey(Work(array, record.projection, request.non_finite), source, run.runner)
         if not request.accept_vanished and (what := vanished(source, run.described, record, found)):
             raise vanished_error(source, what)
-        outdated = found.outdated if source.is_known_as(record.source["identity"]) else [range(array.bands)]
+        outdated = found.outdated if is_described(source, record.source) else [range(array.bands)]
         action = "finish" if not record.complete else "update" if outdated or array != run.found.array else "keep"
         if request.checksum or (request.relocate and outdated):
             notes.append("The run would first compare rows by content, and write only those that differ.")

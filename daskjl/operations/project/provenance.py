@@ -9,6 +9,7 @@ from daskjl.operations.preprocessed import unprocessed
 from daskjl.sources.source import Source
 from daskjl.storage import files
 from daskjl.storage.location import Location
+from daskjl.variables import digest
 
 _DEEPEST_JOB_FOLDER = 3
 
@@ -35,6 +36,13 @@ def describe(source: Source, target: Location) -> dict[str, Any]:
     if source.location is None and any(count := count_chunks(source)):
         described["chunks_present"] = count.present
     return described | {key: value for key, value in optional.items() if value}
+
+
+def is_described(source: Source, described: Mapping[str, Any]) -> bool:
+    identity = described["identity"]
+    if "sealed" in described:
+        return bool(described["sealed"][identity] == digest(source.identity()))
+    return source.is_known_as(identity)
 
 
 def recorded_paths(described: Mapping[str, Any]) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 from daskjl.errors import InputError, RunError, warn
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.project.losses import vanished, vanished_error
+from daskjl.operations.project.provenance import is_described
 from daskjl.operations.project.run import Run, rows_in
 from daskjl.operations.project.survey import Survey, differing, merged, survey
 from daskjl.operations.project.tasks import Work, origins_of, project_bands, project_share, write_shares
@@ -129,7 +130,7 @@ class Updater:
         request, source, work = self.run.request, self.run.source, self.work(array, record)
         if thorough := request.checksum or not record.complete:
             self.prepare()
-        is_other = not source.is_known_as(record.source["identity"])
+        is_other = not is_described(source, record.source)
         stamp, shape = record.source["stamp"], record.source["shape"]
         same_stamp = stamp is not None and (stamp, shape) == (self.run.described["stamp"], self.run.described["shape"])
         unread = same_stamp and not (thorough or is_other)
