@@ -1,4 +1,4 @@
-"""Time and memory as rows and columns grow, on two workers of 1 GB each. Needs about 5 GB of disk."""
+"""Time and memory as rows and columns grow, on two workers of 1 GB each."""
 
 import gc
 import os
@@ -107,14 +107,14 @@ def scheduler_cost(tasks):
 
 
 def client_peak(folder, bands):
-    """Bytes that a process grows by while it resumes a target whose every band is written, and seals it."""
+    """The most bytes allocated here during a first run, with its last check, and during a rerun."""
     source, target = folder / f"source-{bands}", folder / f"target-{bands}"
     zarr.create_array(source, shape=(bands, 8), chunks=(1000, 8), dtype="f4")[:] = 1
     # A band of one row, where a real target of 16 MiB bands would need terabytes.
     with cluster(2, "1GB") as client, patch("daskjl.operations.project.run.choose_band_rows", return_value=1):
         warm_up(client, folder)
         peaks = []
-        for _ in ("projecting and the last check", "a rerun"):
+        for _ in range(2):
             gc.collect()
             tracemalloc.start()
             daskjl.project(source, target, k=4, client=client)
@@ -136,25 +136,26 @@ def many_bands(folder, bands):
 
 def main():
     arguments = parser(__doc__)
+    arguments.add_argument("--large", action="store_true", help="sources of 26 GiB: takes minutes, and 5 GB of disk")
     arguments.add_argument("--bands", action="store_true", help="only the client's memory at 20,000 and 200,000 bands")
     asked = arguments.parse_args()
-    quick = asked.quick
-    if asked.bands:
-        with tempfile.TemporaryDirectory() as name:
-            many_bands(Path(name), 100 if quick else 20_000)
-        return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        if quick:
+        if asked.bands:
+            many_bands(folder, 20 if asked.quick else 20_000)
+            return
+        if asked.quick:
             small = project_once(folder, 64, 4096, (16, 4096), 64)
             compare("rows", small, project_once(folder, 640, 4096, (16, 4096), 64, verify=True))
         else:
-            base = project_once(folder, 7000, 100_000, (100, 20_000), 2048)
-            compare("columns", base, project_once(folder, 7000, 1_000_000, (100, 20_000), 2048))
+            rows = 7000 if asked.large else 1000
+            base = project_once(folder, rows, 100_000, (100, 20_000), 2048)
+            compare("columns", base, project_once(folder, rows, 1_000_000, (100, 20_000), 2048))
             # After the others, since this process keeps the memory that verifying takes.
-            compare("rows", base, project_once(folder, 70_000, 100_000, (100, 20_000), 2048, verify=True))
+            compare("rows", base, project_once(folder, 10 * rows, 100_000, (100, 20_000), 2048, verify=True))
+        if asked.large:
             project_once(folder, 200, 50_000_000, (200, 2**14), 2048)
-    scheduler_cost(50 if quick else 3000)
+    scheduler_cost(50 if asked.quick else 3000)
 
 
 if __name__ == "__main__":
