@@ -34,6 +34,18 @@ flags = {{name: [*text.split(), *CLUSTER_FLAGS.keys()][: len(text.split()) if na
 keys = {{"": [*JOB_KEYS], "[verify]": [*VERIFY_KEYS], "[cluster]": [*CLUSTER_KEYS]}}
 print(json.dumps({{"functions": {{name: parameters(name) for name in {FUNCTIONS}}}, "flags": flags, "keys": keys}}))
 """
+READ_TARGETS = """
+import json, sys, daskjl
+
+def answer(target):
+    try:
+        worst = daskjl.verify(sys.argv[1], target).worst
+        return daskjl.status(target).state, worst.distortion
+    except daskjl.InputError as error:
+        return str(error)
+
+print(json.dumps([answer(target) for target in sys.argv[2:]]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -188,3 +200,20 @@ def test_keys_of_job_files_stay(surface, tmp_path):
             (tmp_path / "job.toml").write_text("\n".join([*paths, table, f"{key} = 2026-01-01"]))
             with pytest.raises(daskjl.InputError, match=f"{key} must be"):
                 read_job(tmp_path / "job.toml")
+
+
+def test_the_release_refuses_just_the_targets_that_it_would_misread(release, tmp_path):
+    source = zarr.create_array(tmp_path / "x", data=cases.X, dimension_names=("time", "cell")).store.root
+    kinds = {
+        "plain": {"eps": 0.9, "verify": True},
+        "half": {"dtype": "float16"},
+        "steps": {"preprocess": "unit"},
+        "transposed": {"row_dimension": "cell"},
+    }
+    reports = {}
+    for name, keywords in kinds.items():
+        daskjl.project(source, tmp_path / name, k=cases.K, **keywords)
+        reports[name] = ["complete", daskjl.verify(source, tmp_path / name).worst.distortion]
+    answers = json.loads(run_under(release, "-c", READ_TARGETS, source, *(tmp_path / name for name in kinds)))
+    assert answers[:2] == [pytest.approx(reports["plain"]), pytest.approx(reports["half"])]
+    assert all("format 2" in answer for answer in answers[2:])
