@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray
 
 import daskjl
 
@@ -12,7 +13,9 @@ POINTS = np.random.default_rng(0).normal(size=(60, 400))
 
 def verification(eps=0.5, scale=1.0, name=HOSTILE):
     target = scale * daskjl.Projection(400, 200).apply(POINTS)
-    return replace(daskjl.verify(POINTS, target, eps, mode="exact"), source=name, target="/" + "long" * 60)
+    named = xarray.DataArray(POINTS, {"doc": [f"{HOSTILE} {'long' * 30} {row}" for row in range(60)]}, ("doc", "x"))
+    report = daskjl.verify(named, target, eps, mode="exact", neighbours=10)
+    return replace(report, source=name, target="/" + "long" * 60)
 
 
 def sweep():

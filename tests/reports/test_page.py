@@ -1,17 +1,22 @@
 import html
+import json
 import os
 import re
+import shlex
 import subprocess
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import zarr
 from scipy.stats import chi2
 
 import daskjl
 from daskjl import InputError, RunError
+from daskjl.cli.main import main
 from daskjl.operations.shell import command_line
 from daskjl.operations.sweep.report import VIOLATION_RATE
 from daskjl.reports.charts import measure_chart, ratio_chart
@@ -29,12 +34,31 @@ def test_the_page_stands_alone_and_ignores_the_users_plot_settings(report):
     page = render(report, "daskjl run 'a <b>.toml'")
     assert not re.search(r"https?:|//|<link|<script|@import|url\((?!#)", page)
     assert "daskjl run 'a <b>.toml'" in html.unescape(page)
-    assert f"<td>{report.worst.i}</td><td>{report.worst.j}</td>" in page
+    worst = report.worst
+    assert f"<td>{worst.i} ({worst.i_id})</td><td>{worst.j} ({worst.j_id})</td>" in html.unescape(page)
     ids = re.findall(r' id="([^"]+)"', page)
     assert len(ids) == len(set(ids))
     with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
         assert render(report, "daskjl run 'a <b>.toml'") == page
         assert matplotlib.rcParams["font.size"] == 30
+
+
+def test_a_month_later_the_page_says_how_it_was_made_and_its_command_makes_it_again(tmp_path, capsys):
+    table = {"doc": [f"doc-{row}" for row in range(60)], "a": list(POINTS), "b": list(POINTS**3)}
+    pq.write_table(pa.table(table), source := tmp_path / "it's.parquet")
+    np.save(target := tmp_path / "foreign.npy", POINTS[:, :99])
+    chosen = {"column": "b", "ids": "doc", "preprocess": "unit"}
+    made = daskjl.verify(source, target, mode="sample", pairs=500, neighbours=3, html=tmp_path / "a.html", **chosen)
+    page = html.unescape((tmp_path / "a.html").read_text(encoding="utf-8"))
+    assert "extrapolated" in page and "no guarantee" in page and f"<b>{made.recall:.0%}</b>" in page
+    assert main([*shlex.split(re.search('id="command">(.*?)</code>', page)[1])[1:], "--workers", "0", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == made.to_dict()
+
+    daskjl.project(source, tmp_path / "t.zarr", k=77, method="rotation", seed=4321, **chosen)
+    made = daskjl.verify(source, tmp_path / "t.zarr", html=tmp_path / "b.html")
+    details = re.search('class="facts">(.*?)</dl>', (tmp_path / "b.html").read_text(encoding="utf-8"), re.DOTALL)[1]
+    for fact in ("rotation, seed 4321", "columns to 77", made.date, daskjl.__version__, f"{made.source_rows_read} "):
+        assert fact in details
 
 
 def test_the_charts_draw_the_results_numbers(report):
