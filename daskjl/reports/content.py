@@ -24,6 +24,9 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     """The first is the header."""
 
+    style: str = ""
+    """Classes of the style sheet: `wide`, and `named` for cells with the names of rows."""
+
 
 @dataclass(frozen=True)
 class Content:
@@ -95,7 +98,7 @@ def sweep_content(sweep: Sweep) -> Content:
         ],
         charts=[Chart(*_MEASURE_TEXTS[measure.key], measure_chart(sweep, measure)) for measure in sweep.measures()],
         tables=[
-            Table(title, spread, rows)
+            Table(title, spread, rows, "wide")
             for title, rows in zip(("Distortion", "The work downstream"), sweep.tables(), strict=False)
         ],
         command=sweep.command,
@@ -120,14 +123,15 @@ def _verification_charts(report: Verification) -> list[Chart]:
 
 
 def _verification_tables(report: Verification) -> list[Table]:
-    tables = []
+    tables, style = [], "wide named" if any(pair.i_id or pair.j_id for pair in report.worst_pairs) else ""
     if report.worst_pairs:
         rows = [
             [_row(pair.i, pair.i_id), _row(pair.j, pair.j_id), f"{pair.ratio:#.4g}", f"{pair.distortion:#.4g}"]
             for pair in report.worst_pairs
         ]
         header = ["row", "and row", "ratio", "distortion"]
-        tables.append(Table("Worst pairs", "The most distorted pairs found. Rows count from 0.", [header, *rows]))
+        caption = "The most distorted pairs found. Rows count from 0."
+        tables.append(Table("Worst pairs", caption, [header, *rows], style))
     if report.frequent_rows:
         among = report.frequent_rows_among
         rows = [
@@ -135,7 +139,7 @@ def _verification_tables(report: Verification) -> list[Table]:
             for entry in report.frequent_rows
         ]
         caption = f"The rows that recur among the {among:,} most distorted pairs found."
-        tables.append(Table("Worst rows", caption, [["row", "pairs", "share"], *rows]))
+        tables.append(Table("Worst rows", caption, [["row", "pairs", "share"], *rows], style))
     return tables
 
 
