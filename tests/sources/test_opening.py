@@ -10,7 +10,6 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 import zarr
 
 from daskjl.errors import InputError
@@ -263,14 +262,10 @@ def test_the_cache_is_bounded_and_empties_itself():
     assert any(time.sleep(0.05) or cache.share("a", lambda: "new") == "new" for _ in range(200))
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-def test_only_a_finished_read_touches_the_cache(tmp_path, monkeypatch, sparse):
+def test_only_a_finished_read_touches_the_cache(tmp_path, monkeypatch):
     """The garbage collector ends an abandoned one at any moment, also on a thread that holds the cache's lock."""
     values = np.ones((40, 2**16), np.float32)
-    if sparse:
-        scipy.sparse.save_npz(tmp_path / "x.npz", scipy.sparse.csr_array(values), compressed=False)
-    else:
-        np.save(tmp_path / "x.npy", values)
+    np.save(tmp_path / "x.npy", values)
     source, cached = open_source(next(tmp_path.iterdir())), []
     monkeypatch.setattr("daskjl.sources.chunks.scratch._idle.put", lambda key, item: cached.append(item))
     abandoned = source.tiles(0, 40)
@@ -280,4 +275,4 @@ def test_only_a_finished_read_touches_the_cache(tmp_path, monkeypatch, sparse):
     gc.collect()
     assert not cached
     assert sum(tile.values.sum() for tile in source.tiles(0, 40)) == values.size
-    assert len(cached) == 2 * (3 if sparse else 1)  # to borrow, and to give back
+    assert len(cached) == 2  # to borrow, and to give back

@@ -21,6 +21,9 @@ def read_part(
 ) -> None:
     """Copy `chunk[part]` to `out`: slices, or for the rows sorted numbers. A request costs as much as so many bytes."""
     rows, *others = part
+    if isinstance(rows, slice) and layout.is_plain and out.shape[1:] == layout.chunk[1:] and out.flags.c_contiguous:
+        file.read_into(offset + rows.start * (out.nbytes // len(out)), out.reshape(-1).view(np.uint8))
+        return
     if isinstance(rows, slice):
         _read_box(layout, file, offset, part, out, scratch, request_cost)
         return

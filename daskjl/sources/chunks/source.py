@@ -25,6 +25,7 @@ from daskjl.storage.folder import Folder
 
 _BOOKKEEPING_BYTES = 1 << 20
 _LARGE_CHUNK_BYTES = 32 << 20
+_IN_PLACE_BYTES = 8 << 20
 
 _Stored = tuple[int, int, Dense]
 """A tile as it is stored, before the CF rules."""
@@ -69,15 +70,26 @@ class ChunkedSource(Source):
     def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
         columns = range(self.columns) if columns is None else columns
         if self._cf is None and self._tiling.widened(columns) == columns:
-            return self._stored(slice(start, stop), stop - start, columns)
+            return self._stored(slice(start, stop), columns, np.empty((stop - start, len(columns)), self.dtype))
         out = np.empty((stop - start, len(columns)), self.dtype)
         for tile in self.tiles(start, stop, columns=columns):
             top, left, (height, width) = tile.row - start, tile.column - columns.start, tile.values.shape
             out[top : top + height, left : left + width] = tile.values
         return out
 
+    @property
+    def reads_in_place(self) -> bool:
+        """Whether `read_into` costs no more than `tiles`, if it is asked for multiples of `chunk_rows`."""
+        is_small = self.chunk_rows * self.columns * self.dtype.itemsize <= _IN_PLACE_BYTES
+        return is_small and self._cf is None and not self._folder.remote
+
+    def read_into(self, start: int, out: Dense) -> None:
+        """Whole chunks are decoded straight into `out`."""
+        self._stored(slice(start, start + len(out)), range(self.columns), out)
+
     def take(self, rows: Dense) -> Dense:
-        stored = self._stored(np.asarray(rows, np.int64), len(rows), range(self.columns))
+        stored = np.empty((len(rows), self.columns), self._layout.dtype)
+        self._stored(np.asarray(rows, np.int64), range(self.columns), stored)
         return stored if self._cf is None else self._cf.decode(stored)
 
     def strip_rows(self, rows: int, min_rows: int = 1) -> int:
@@ -139,8 +151,8 @@ class ChunkedSource(Source):
     def _jobs(self, reader: ChunkReader, rows: slice | Dense, columns: range, out: Dense) -> Iterator[Job]:
         return chain.from_iterable(reader.jobs(*box) for box in self._tiling.boxes(rows, columns, out))
 
-    def _stored(self, rows: slice | Dense, count: int, columns: range) -> Dense:
-        out, reader = np.empty((count, len(columns)), self._layout.dtype), self._reader()
+    def _stored(self, rows: slice | Dense, columns: range, out: Dense) -> Dense:
+        reader = self._reader()
         if not out.size:
             return out
         jobs = self._jobs(reader, rows, columns, out)

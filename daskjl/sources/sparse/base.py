@@ -2,13 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 
 from daskjl.arrays import Dense, Sparse
 from daskjl.errors import DaskJLError, InputError, TransientError
+from daskjl.sources.chunks.layout import divide_up
+from daskjl.sources.chunks.source import ChunkedSource
 from daskjl.sources.content import combined
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.source import Source, Tile
@@ -137,16 +139,6 @@ def summed(values: Dense, build: Callable[[Dense], Any]) -> Sparse:
     return block if np.allclose(block.data, wide.data, rtol=1e-9, atol=0) else wide
 
 
-def canonical(values: Dense, indices: Dense, pointers: Dense, columns: int) -> Sparse:
-    """Sorted and without repeats. The arrays are used as they are where they can be, and never changed."""
-
-    def build(values: Dense, copy: bool = True) -> Sparse:
-        return scipy.sparse.csr_array((values, indices, pointers), shape=(len(pointers) - 1, columns), copy=copy)
-
-    block = build(values, copy=False)
-    return block if block.has_canonical_format else summed(values, build)
-
-
 def from_entries(values: Dense, rows: Dense, columns: Dense, shape: tuple[int, int]) -> Sparse:
     return summed(values, lambda values: scipy.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr())
 
@@ -155,21 +147,42 @@ class Cursor:
     """Hands out a stretch of a vector in pieces of any length, decoding each chunk once. Each overwrites the last."""
 
     def __init__(self, vector: Source, start: int, stop: int) -> None:
-        self._tiles, self._to_come = vector.tiles(start, stop), stop - start
+        self._vector, self._position, self._stop = vector, start, stop
+        self._tiles = None if _reads_in_place(vector) else vector.tiles(start, stop)
         self._left: Dense = np.empty(0, vector.dtype)
         self._room = self._left
 
     def next(self, count: int) -> Dense:
-        if len(self._room) < count:
-            self._room = np.empty(count + count // 16, self._room.dtype)
-        out, filled = self._room[:count], 0
+        if self._tiles is not None:
+            return self._from_tiles(self._tiles, count)
+        if (kept := len(self._left)) < count:
+            step = self._vector.chunk_rows
+            end = min(divide_up(self._position + count - kept, step) * step, self._stop)
+            room = self._room_for(kept + end - self._position)
+            room[:kept] = self._left
+            cast(ChunkedSource, self._vector).read_into(self._position, room[kept:, None])
+            self._left, self._position = room, end
+        piece, self._left = self._left[:count], self._left[count:]
+        return piece
+
+    def _from_tiles(self, tiles: Iterator[Tile], count: int) -> Dense:
+        out, filled = self._room_for(count), 0
         while filled < count:
             if not len(self._left):
-                self._left = np.asarray(next(self._tiles).values)[:, 0]
+                self._left = np.asarray(next(tiles).values)[:, 0]
             piece, self._left = self._left[: count - filled], self._left[count - filled :]
             out[filled : filled + len(piece)] = piece
             filled += len(piece)
-        self._to_come -= count
-        if count and not self._to_come:
-            next(self._tiles, None)  # only a finished read hands its buffers on
+        self._position += count
+        if count and self._position == self._stop:
+            next(tiles, None)  # only a finished read hands its buffers on
         return out
+
+    def _room_for(self, count: int) -> Dense:
+        if len(self._room) < count:
+            self._room = np.empty(count + count // 16, self._room.dtype)
+        return self._room[:count]
+
+
+def _reads_in_place(vector: Source) -> bool:
+    return isinstance(vector, ChunkedSource) and vector.reads_in_place

@@ -11,7 +11,7 @@ from daskjl.arrays import Dense, Sparse
 from daskjl.sources.content import by_content, combined, content_digest
 from daskjl.sources.memory import IN_MEMORY
 from daskjl.sources.source import ChunkCount, Fingerprint
-from daskjl.sources.sparse.base import STRIP_ENTRIES, Cursor, SparseSource, canonical, only_columns
+from daskjl.sources.sparse.base import STRIP_ENTRIES, Cursor, SparseSource, only_columns, summed
 from daskjl.storage.location import Location
 
 
@@ -85,7 +85,9 @@ class CsrSource(SparseSource):
     def _strips(self, start: int, stop: int, min_rows: int) -> Iterator[Sparse]:
         pointers = self._pointers(start, stop)
         indices, values = (Cursor(vector, int(pointers[0]), int(pointers[-1])) for vector in self._vectors[1:])
-        for first, last in _cuts(pointers, self.strip_rows(self.rows, min_rows), self._strip_entries(min_rows)):
+        # A strip that ends with a chunk leaves little to be moved for the next.
+        most_rows, edges = self.strip_rows(self.rows, min_rows), self._vectors[2].chunk_rows if min_rows == 1 else 1
+        for first, last in _cuts(pointers, most_rows, self._strip_entries(min_rows), edges):
             count = int(pointers[last] - pointers[first])
             yield self._block(values.next(count), indices.next(count), pointers[first : last + 1])
 
@@ -93,9 +95,23 @@ class CsrSource(SparseSource):
         return max(STRIP_ENTRIES, 2 * min_rows * self.nonzeros // self.rows)
 
     def _block(self, values: Dense, indices: Dense, pointers: Dense) -> Sparse:
-        indices = self._checked_indices(indices, self.columns, "column")
+        """Sorted and without repeats. The arrays are used as they are where they can be, and never changed."""
+        indices, pointers = indices.reshape(-1), (pointers - pointers[0]).astype(self._index_type)
         values = values.reshape(-1).astype(self.dtype, copy=False)
-        return canonical(values, indices, (pointers - pointers[0]).astype(self._index_type), self.columns)
+        if indices.dtype != self._index_type:  # converting could wrap them into range
+            indices = self._checked_indices(indices, self.columns, "column")
+
+        def build(values: Dense, copy: bool = True) -> Sparse:
+            shape = len(pointers) - 1, self.columns
+            return scipy.sparse.csr_array((values, indices, pointers), shape=shape, copy=copy)
+
+        if not (block := build(values, copy=False)).has_canonical_format:
+            self._checked_indices(indices, self.columns, "column")
+            return summed(values, build)
+        if len(indices):  # a sorted row has its least and its greatest at its ends
+            ends = np.concatenate([pointers[:-1], pointers[1:] - 1]).clip(0, len(indices) - 1)
+            self._checked_indices(indices[ends], self.columns, "column")
+        return block
 
     def _pointers(self, start: int, stop: int) -> Dense:
         pointers = np.asarray(self._vectors[0].read(start, stop + 1))
@@ -167,10 +183,13 @@ class CsrInMemory(CsrSource):
         return part
 
 
-def _cuts(pointers: Dense, most_rows: int, most_entries: int) -> Iterator[tuple[int, int]]:
+def _cuts(pointers: Dense, most_rows: int, most_entries: int, edges: int = 1) -> Iterator[tuple[int, int]]:
     first, rows = 0, len(pointers) - 1
     while first < rows:
-        fitting = int(np.searchsorted(pointers, pointers[first] + most_entries, "right")) - 1
+        end = pointers[first] + most_entries
+        fitting = (
+            int(np.searchsorted(pointers, end - end % edges if end % edges < most_entries // 2 else end, "right")) - 1
+        )
         last = min(max(fitting, first + 1), first + most_rows, rows)
         yield first, last
         first = last
