@@ -13,9 +13,9 @@ from tests.sources.helpers import peak_of, sparse_numbers, write_array, write_sp
 from tests.sources.test_layouts import stored
 
 
-def assert_truthful(source, rows, min_rows=1):
+def assert_truthful(source, rows, min_rows=1, times=4):
     peak = peak_of(lambda: [None for _ in source.tiles(3, 3 + rows, min_rows=min_rows)])
-    assert peak <= source.tile_memory(rows, min_rows) <= 4 * peak + 30e6
+    assert peak <= source.tile_memory(rows, min_rows) <= times * peak
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,9 @@ def noise():
 )
 def test_dense_layouts(tmp_path, noise, layout, min_rows, where):
     write_array(tmp_path / "a", noise, **layout)
-    assert_truthful(open_source(stored(tmp_path / "a", where)), 1000, min_rows)
+    # Reading parts of a raw chunk is allowed two spans for picking columns, which whole rows do not need.
+    times = 10 if layout.get("compressors", True) is None else 4
+    assert_truthful(open_source(stored(tmp_path / "a", where)), 1000, min_rows, times)
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "npz"])
@@ -52,7 +54,7 @@ def test_sparse_layouts_with_crowded_rows(tmp_path, monkeypatch, form):
         scipy.sparse.save_npz(tmp_path / "a.npz", matrix, compressed=False)
     else:
         write_sparse(tmp_path / "a.npz", matrix.asformat(form), chunk=200_000)
-    assert_truthful(open_source(tmp_path / "a.npz"), 600)
+    assert_truthful(open_source(tmp_path / "a.npz"), 600, times=6)  # it allows for indices that must be sorted
 
 
 def test_one_large_chunk_is_allowed_only_what_it_takes_on_disk(tmp_path):

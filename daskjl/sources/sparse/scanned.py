@@ -110,7 +110,7 @@ class ScannedSource(SparseSource):
         def convert() -> Any:
             return self._band(0, self.rows, self.nonzeros)
 
-        return _converted.share(self._token, convert)
+        return _converted.share((self._token, self.stamp()), convert)  # a run reads again what was rewritten under it
 
     def _band(self, start: int, stop: int, budget: int) -> "Sparse | None":
         return self._gather(
