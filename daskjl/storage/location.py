@@ -124,12 +124,6 @@ class Location:
         url = f"{self.protocol}://{self.login}{'@' * bool(self.login)}{self.path}"
         return f"{url}?{self.query}" if self.query else url
 
-    @property
-    def filesystem(self) -> Any:
-        from daskjl.storage.finding import remote_folder
-
-        return remote_folder(self)._filesystem
-
     def scrub(self, text: str) -> str:
         """The text without any credential that reaches this location."""
         if self.is_local:
@@ -141,11 +135,6 @@ class Location:
             if len(secret) > 3:
                 text = text.replace(secret, "***")
         return text
-
-    def read(self) -> bytes | None:
-        from daskjl.storage import files
-
-        return files.read(self)
 
 
 def without_url_credentials(text: str) -> str:

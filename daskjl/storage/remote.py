@@ -16,7 +16,6 @@ from daskjl.errors import InputError
 from daskjl.storage.faults import Fault, fault_of
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, ends_early
 from daskjl.storage.location import Location
-from daskjl.storage.retries import REQUESTS_AT_ONCE as REQUESTS_AT_ONCE
 from daskjl.storage.retries import in_parallel, retried
 
 T = TypeVar("T")

@@ -55,10 +55,6 @@ def has_receipts(target: Location) -> bool:
     return any(name.isdecimal() for name in files.names(target / RECEIPTS_FOLDER, limit=100))
 
 
-def bands_with_receipts(target: Location) -> list[int]:
-    return sorted(int(name) for name in files.names(target / RECEIPTS_FOLDER) if name.isdecimal())
-
-
 def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: bool) -> list[Receipt | None]:
     """None where a band has no receipt, or its chunk is not the one described.
 
