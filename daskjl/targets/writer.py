@@ -1,6 +1,5 @@
 """The changes that a run makes to a target as a whole, each in an order that is safe to interrupt."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,11 +27,12 @@ class TargetWriter:
     def start_afresh(self, array: TargetArray, record: Record, *, keep_attributes: bool = False) -> None:
         """Replace whatever array is there by one whose rows all read as NaN."""
         target = self.claim.target
+        own, inside = in_parallel(files.names, [target / "daskjl", target])
+        attributes = self._attributes() if keep_attributes and set(inside) & set(METADATA_FILES) else {}
         # The receipts go first and the old array stops saying `complete` before any chunk goes.
-        self._remove(target / "daskjl", MADE_WITH_ARRAY.__contains__)
-        own = self._publish(array, record, self._attributes() if keep_attributes else {})
-        others = set(METADATA_FILES) - set(own)
-        self._remove(target, lambda name: name in others or CHUNK_NAME.fullmatch(name))
+        self._remove(target / "daskjl", [name for name in own if name in MADE_WITH_ARRAY])
+        others = set(METADATA_FILES) - set(self._publish(array, record, attributes))
+        self._remove(target, [name for name in inside if name in others or CHUNK_NAME.fullmatch(name)])
 
     def save(self, array: TargetArray, record: Record) -> None:
         """Write the shape and the record, keeping the attributes and keys that others have added."""
@@ -47,8 +47,8 @@ class TargetWriter:
             files.remove_files(array.location, [array.chunk_key(band) for band in bands])
             files.remove_if_empty([array.location / f"c/{band}" for band in bands])
 
-    def _remove(self, folder: Location, unwanted: Callable[[str], object]) -> None:
-        if names := list(filter(unwanted, files.names(folder))):
+    def _remove(self, folder: Location, names: list[str]) -> None:
+        if names:
             self.claim.require()
             # Only a name without a dot can be a folder of chunks or receipts.
             in_parallel(files.remove, [folder / name for name in names if "." not in name])

@@ -1,7 +1,6 @@
 """Other programs read a target, and notice a flipped bit."""
 
 import json
-import os
 import subprocess
 import sys
 import zlib
@@ -17,6 +16,7 @@ import daskjl
 from daskjl.targets.array import TargetArray
 from daskjl.targets.encodings import Crc32c, StoredZlib
 from tests.operations.stores import assert_projection_of, assert_same_bits, random_rows, stored, values_of
+from tests.storage.helpers import environment_with
 
 X = random_rows(100, 300)
 
@@ -44,7 +44,7 @@ def flip_a_bit(target):
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
 def test_every_reader_gets_the_values_or_an_error(tmp_path, zarr_format, dtype):
     target = projected(tmp_path, zarr_format, dtype=dtype)
     expected = daskjl.Projection(300, 32).apply(X.astype(np.promote_types(dtype, "f4"))).astype(dtype)
@@ -104,15 +104,12 @@ except zlib.error:
 @pytest.mark.system
 @pytest.mark.filterwarnings("ignore:Writing zarr v2")
 def test_zarr_python_2_reads_the_whole_anndata_store(tmp_path):
-    if not (installed := os.environ.get("DASKJL_ZARR_2")):
-        stop = pytest.fail if os.environ.get("DASKJL_REQUIRE_TOOLS") == "1" else pytest.skip
-        stop("DASKJL_ZARR_2 names no folder that holds zarr-python 2")
+    environment = environment_with("DASKJL_ZARR_2", "zarr-python 2")
     store = tmp_path / "cells.zarr"
     with anndata.settings.override(zarr_write_format=2):
         anndata.AnnData(X).write_zarr(store)
     daskjl.project(store, store / "obsm/X_jl", k=32)
     command = [sys.executable, "-c", READ_WITH_ZARR_2, store, tmp_path / "read.npy"]
-    environment = os.environ | {"PYTHONPATH": installed}
     subprocess.run(command, env=environment, check=True)
     assert_same_bits(np.load(tmp_path / "read.npy"), daskjl.Projection(300, 32).apply(X))
     flip_a_bit(store / "obsm/X_jl")
