@@ -3,12 +3,14 @@
 import json
 import warnings
 
+import numpy as np
 import pytest
+import zarr
 
 import daskjl
 from daskjl.cli.main import main
 from tests.jobs.test_job_files import IN_THIS_THREAD
-from tests.operations.stores import assert_projection_of, random_rows, stored
+from tests.operations.stores import assert_projection_of, random_rows, snapshot, stored
 
 SECRET = "hunter2"
 JOB = """
@@ -31,6 +33,40 @@ def vault(request, tmp_path, monkeypatch):
 def leaks(folder, *texts):
     files = [file for file in folder.rglob("*") if file.is_file() and SECRET.encode() in file.read_bytes()]
     return files + [text for text in texts if SECRET in text]
+
+
+def test_two_nights_and_a_look_at_the_status(job, vault, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("METHOD", "gaussian")
+    path = job(
+        JOB + "eps = 0.5\nmethod = '${METHOD}'\nhtml = 'r.html'\nverify.cache = '${VAULT}/cache'" + IN_THIS_THREAD
+    )
+    assert main(["run", str(path), "--debug"]) == 0
+    report = json.loads((vault / "report.json").read_text())
+    assert (report["source"][-15:], report["method"]) == ("${VAULT}/x.zarr", "gaussian")
+    assert_projection_of(vault / "y.zarr", random_rows(), report["k"], method="gaussian")
+    assert not leaks(tmp_path, *capsys.readouterr())
+    assert daskjl.status(vault / "y.zarr").state == "complete"
+
+    before = snapshot(vault / "y.zarr")
+    assert daskjl.run(path).verification.verdict == "certified"
+    assert snapshot(vault / "y.zarr") == before
+
+    zarr.open_array(vault / "x.zarr").append(np.ones((1, random_rows().shape[1]), np.float32))
+    assert daskjl.status(vault / "y.zarr").state == "stale"
+    result = daskjl.run(path)
+    assert (result.rows, result.rows_reused > 0, result.array.shape[0]) == (301, True, 301)
+    assert not leaks(tmp_path, str(result), repr(result), result._repr_html_(), json.dumps(result.to_dict()))
+
+
+def test_without_the_variable_the_target_still_knows_its_source_when_it_is_named(job, vault, monkeypatch):
+    daskjl.run(job(JOB + "k = 8" + IN_THIS_THREAD))
+    monkeypatch.delenv("VAULT")
+    assert daskjl.status(vault / "y.zarr", check=True).exit_code == 0  # found beside the target
+    (vault / "y.zarr").rename(vault.parent / "y.zarr")
+    lost = daskjl.status(vault.parent / "y.zarr", check=True)
+    assert (lost.source_state, lost.exit_code, "set the variables in" in str(lost)) == ("unknown", 3, True)
+    (vault.parent / "y.zarr").rename(vault / "y.zarr")
+    assert daskjl.project(vault / "x.zarr", vault / "y.zarr", k=8).rows_projected == 0
 
 
 @pytest.mark.parametrize(
