@@ -1,4 +1,4 @@
-"""The command `daskjl`: from arguments to a call, and from its outcome to an exit code."""
+"""The command `daskjl`: from arguments to a call, and from its result to an exit code."""
 
 import json
 import logging

@@ -1,6 +1,7 @@
 """The commands and their flags, derived from the functions. A flag that is left out is not passed on."""
 
 import argparse
+import difflib
 import json
 import re
 import sys
@@ -67,7 +68,7 @@ def storage_option(text: str) -> tuple[str, Any]:
     return key, value
 
 
-# By the first name in a keyword's annotation. Any other is text, which the function checks.
+# By a keyword's name, or the first name in its annotation. Any other is text, which the function checks.
 FORMS: dict[str, dict[str, Any]] = {
     "bool": {"action": "store_true"},
     "int": {"metavar": "N", "type": whole},
@@ -76,7 +77,18 @@ FORMS: dict[str, dict[str, Any]] = {
     "Duration": {"metavar": "TIME"},
     "Size": {"metavar": "SIZE"},
     "Mapping": {"metavar": "KEY=VALUE", "type": storage_option, "action": "append"},
+    "preprocess": {"metavar": "STEPS", "type": lambda text: text.split(","), "action": "extend"},
 }
+
+
+class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, *arguments: Any, **keywords: Any) -> Any:
+        """Names the flag that was meant, and not the value that follows, which may be a secret."""
+        parsed, unknown = super().parse_known_args(*arguments, **keywords)
+        if typed := next((word.partition("=")[0] for word in unknown if word.startswith("--")), None):
+            close = difflib.get_close_matches(typed, self._option_string_actions, n=1)
+            self.error(f"there is no flag {typed}." + "".join(f" Did you mean {each}?" for each in close))
+        return parsed, unknown
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -86,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
         "epilog": EXIT_CODES,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
-    parser = argparse.ArgumentParser("daskjl", description=sys.modules["daskjl"].__doc__, **style)
+    parser = _Parser("daskjl", description=sys.modules["daskjl"].__doc__, **style)
     parser.add_argument("--version", action="version", version=f"daskjl {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     cluster_keywords = keywords_of(ClusterSettings)
@@ -114,5 +126,5 @@ def _add(parser: argparse._ActionsContainer, keyword: Keyword) -> None:
         counts = ("+", "*") if name == "source" else (None, "?")
         parser.add_argument(name, metavar=POSITIONAL[name], nargs=counts[not keyword.is_required], help=text)
     else:
-        form = FORMS.get(keyword.types[0], {})
+        form = FORMS.get(name) or FORMS.get(keyword.types[0], {})
         parser.add_argument(flag(name), dest=name, required=keyword.is_required, help=text, **form)

@@ -44,7 +44,7 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
 
 
 def close_client(client: Client) -> None:
-    """Bounded, and never raises: the run's own outcome is what matters."""
+    """Bounded, and never raises: the run's own result is what matters."""
     with suppress(Exception):
         client.close(CLOSE_SECONDS)
 

@@ -90,14 +90,14 @@ class DaskRunner(Runner):
         self._current_workers()
         with self._cluster_faults():
             tasks = self._client.get(graph, keys, sync=False)
-        outcome = self._begin(lambda: self._client.gather(tasks))
+        reply = self._begin(lambda: self._client.gather(tasks))
         try:
-            while not futures.wait([outcome], POLL_SECONDS).done:
+            while not futures.wait([reply], POLL_SECONDS).done:
                 check_deadline()
                 self._current_workers()
-            return list(self._result(outcome))
+            return list(self._result(reply))
         finally:
-            outcome.cancel()
+            reply.cancel()
             for task in tasks:
                 task.release()
 
@@ -111,26 +111,26 @@ class DaskRunner(Runner):
                 window = self.slots * (ADAPTIVE_TASKS_PER_SLOT if self._may_grow else TASKS_PER_SLOT)
                 for position, job in islice(waiting, max(window - len(running), 0)):
                     task = self.keep(function, *job)
-                    outcome: futures.Future[T] = self._begin(task.result)
-                    running[outcome] = position, task
-                    outcome.add_done_callback(ended.put)
+                    reply: futures.Future[T] = self._begin(task.result)
+                    running[reply] = position, task
+                    reply.add_done_callback(ended.put)
                 if not running:
                     return
                 try:
-                    outcome = ended.get(timeout=POLL_SECONDS)
+                    reply = ended.get(timeout=POLL_SECONDS)
                 except queue.Empty:
                     continue
-                result = self._result(outcome)
-                yield running.pop(outcome)[0], result
+                result = self._result(reply)
+                yield running.pop(reply)[0], result
         finally:
-            for outcome, (_, task) in running.items():
-                outcome.cancel()
+            for reply, (_, task) in running.items():
+                reply.cancel()
                 task.release()
 
-    def _result(self, outcome: futures.Future[T]) -> T:
+    def _result(self, reply: futures.Future[T]) -> T:
         try:
             with self._cluster_faults():
-                return outcome.result()
+                return reply.result()
         except Exception as error:
             # A worker that has just joined gets tasks before it is checked. If it is the cause, the check says why.
             if self._client.status == "running":
@@ -182,17 +182,17 @@ class DaskRunner(Runner):
         return dict(self._answer(identity)["workers"])
 
     def _answer(self, ask: Callable[[], Awaitable[T]]) -> T:
-        outcome: futures.Future[T] = self._begin(ask)
+        reply: futures.Future[T] = self._begin(ask)
         try:
-            while not futures.wait([outcome], POLL_SECONDS).done:
+            while not futures.wait([reply], POLL_SECONDS).done:
                 check_deadline()
                 self._require_connection()
             with self._cluster_faults():
-                return outcome.result()
+                return reply.result()
         except OSError as error:
             raise _lost_scheduler() from error
         finally:
-            outcome.cancel()
+            reply.cancel()
 
     def _begin(self, ask: Callable[[], Any]) -> futures.Future[Any]:
         """On the client's event loop, where its methods return awaitables."""

@@ -129,6 +129,8 @@ def test_sweep_and_tune(call):
         ("project x y --k 5 --memory lots", "such as 4GB"),
         ("project x y --k 5 --scheduler tcp://127.0.0.1:1", "--workers is for a local or slurm cluster"),
         ("project x y --k 5 --storage-option hunter2", "KEY=VALUE"),
+        ("project x y --k 5 --overwite", "no flag --overwite. Did you mean --overwrite?"),
+        ("project x y --k 5 --storage-options key=hunter2", "Did you mean --storage-option?"),
         ("verify x absent", "absent does not exist"),
         ("status x", "not a target"),
         ("plan --eps 0.1", "--rows"),
@@ -154,6 +156,11 @@ def test_several_paths_are_one_source(call):
     assert call("project b.npy a.npy y --k 32")[0] == 0
     assert strict_json(call("verify b.npy a.npy y --json")[1])["rows"] == 300
     assert_projection_of("y", random_rows())
+
+
+def test_steps_add_up_over_several_flags(call):
+    out = call("project x y --k 8 --json --preprocess unit,log1p --preprocess", " unit")[1]
+    assert strict_json(out)["preprocess"] == ["unit", "log1p", "unit"]
 
 
 def test_a_forgotten_target_does_not_cost_the_last_source(call, tmp_path):

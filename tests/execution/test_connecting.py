@@ -64,7 +64,7 @@ def test_another_protocol_is_no_scheduler():
 
 
 def test_the_deadline_cuts_the_wait_short(port):
-    with pytest.raises(RunError, match="deadline"):
+    with pytest.raises(RunError, match="The deadline passed while waiting"):
         connect(0, worker_wait=3600, address=address_of(port))
 
 

@@ -35,7 +35,7 @@ def test_a_violation_exits_1_and_is_reported(job, tmp_path):
 
 def test_a_deadline_stops_the_job_and_a_rerun_finishes_it(job, tmp_path):
     path = job(PATHS + "k = 32\ndeadline = 1e-9" + IN_THIS_THREAD)
-    with pytest.raises(daskjl.RunError, match="deadline"):
+    with pytest.raises(daskjl.RunError, match="The deadline passed"):
         daskjl.run(path)
     assert daskjl.run(path, deadline="1h").verification is None
     assert_projection_of(tmp_path / "y.zarr", random_rows())
