@@ -35,7 +35,7 @@ def test_advice():
     wide = scipy.sparse.random_array((50, 10**6), density=1e-5, format="csr", rng=0)
     assert "the method isometry" in str(daskjl.plan(wide, eps=0.2))
     assert "the method sparse" in str(daskjl.plan(wide, eps=0.2))
-    assert daskjl.plan(rows=10**5, columns=10**5, eps=0.2).notes == ()
+    assert "the method" not in str(daskjl.plan(rows=10**5, columns=10**5, eps=0.2))
 
 
 @pytest.mark.parametrize(

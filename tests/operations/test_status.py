@@ -43,6 +43,15 @@ def test_a_source_that_is_gone(tmp_path, name):
         daskjl.status(folder / name)
 
 
+@pytest.mark.parametrize("name", ["parts", "parts/*.npy"])
+def test_so_is_an_emptied_folder(tmp_path, name):
+    (tmp_path / "parts").mkdir()
+    np.save(tmp_path / "parts/0.npy", X)
+    daskjl.project(tmp_path / name, tmp_path / "y", k=32)
+    (tmp_path / "parts/0.npy").unlink()
+    assert checked(tmp_path / "y") == ("complete", "gone", None, 3)
+
+
 def test_a_source_that_cannot_be_looked_at_is_not_called_gone(tmp_path):
     daskjl.project(X, tmp_path / "y", k=32)
     daskjl.project(stored(tmp_path / "x", X), tmp_path / "z", k=32)

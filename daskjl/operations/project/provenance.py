@@ -62,17 +62,15 @@ def moved_paths(described: Mapping[str, Any], target: Location) -> list[str] | N
 def is_there(path: str, options: Mapping[str, Any] | None) -> bool:
     """Whether anything is at a source's path, which may end in a pattern or in a place inside a file."""
     place = Location.parse(path.partition(" as (")[0], options)  # what follows describes a raw file
-    if files.exists(place):
+    if files.is_file(place) or files.names(place, 1):
         return True
-    folders = place.ancestors[:_DEEPEST_JOB_FOLDER]
-    if set(place.path) & set("*?["):
-        return any(files.exists(folder) for folder in folders[: len(_pattern_parts(place.path))][-1:])
-    return any(map(files.is_file, folders))
+    if not _is_literal(place):
+        return any(files.names(folder, 1) for folder in [*filter(_is_literal, place.ancestors)][:1])
+    return any(map(files.is_file, place.ancestors[:_DEEPEST_JOB_FOLDER]))
 
 
-def _pattern_parts(path: str) -> list[str]:
-    parts = path.split("/")
-    return parts[next(at for at, part in enumerate(parts) if set(part) & set("*?[")) :]
+def _is_literal(place: Location) -> bool:
+    return not set("*?[") & set(place.path)
 
 
 def _beside(path: str, origin: str, target: Location) -> str:
