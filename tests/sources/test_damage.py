@@ -182,7 +182,7 @@ def test_a_store_that_is_rewritten_differently_has_changed(tmp_path):
     source.check_unchanged()
     write(tmp_path / "a", "blosc")
     for look in (lambda: source.read(0, 8), source.check_unchanged):
-        with pytest.raises(RunError, match="changed"):
+        with pytest.raises(RunError, match="changed during the run"):
             look()
 
 
@@ -192,6 +192,6 @@ def test_a_replaced_file_is_noticed_by_this_run_and_read_by_the_next(tmp_path, s
     source = open_source(tmp_path / name)
     source.read(0, 4)
     save(tmp_path / name, -VALUES[:8])
-    with pytest.raises(RunError, match="changed"):
+    with pytest.raises(RunError, match="changed during the run"):
         source.read(4, 16)
     np.testing.assert_array_equal(open_source(tmp_path / name).read(0, 4), -VALUES[:4])

@@ -193,3 +193,12 @@ def test_shared_work_on_a_cluster(client):
         part = source.part(0, 10)
         assert len(part._graph.tasks) < 6
         np.testing.assert_allclose(client.submit(part.read, 0, 10).result(60), (TALL - TALL.mean(0))[:10])
+
+
+def test_a_graph_that_cannot_be_pickled_is_computed_here(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        x = da.from_array(file.create_dataset("x", data=TALL), (100, 5))
+        source = open_source(x - x.max(0))
+        source.compute_shared(lambda graph, keys: pickle.dumps(graph), 1 << 30)
+        assert_reads(source, TALL - TALL.max(0))

@@ -28,7 +28,7 @@ def test_an_array_may_grow_but_not_shrink_or_widen(tmp_path, layout):
     assert_reads(source, VALUES[:10])
     for shape in [(14, 5), (9, 4)]:
         array.resize(shape)
-        with pytest.raises(RunError, match="changed"):
+        with pytest.raises(RunError, match="changed during the run"):
             source.check_unchanged()
 
 
@@ -40,7 +40,7 @@ def test_a_numpy_file_may_grow_unless_that_moves_its_rows(tmp_path):
     np.save(tmp_path / "f.npy", np.asfortranarray(VALUES))
     assert by_rows.has_grown()
     assert_reads(by_rows, VALUES[:10])
-    with pytest.raises(RunError, match="changed"):
+    with pytest.raises(RunError, match="changed during the run"):
         by_columns.check_unchanged()
 
 
@@ -53,7 +53,7 @@ def test_csr_is_read_at_every_step_of_an_append(tmp_path):
         assert_reads(source, VALUES[:10])
         append_vector(group, name)
     group.attrs["shape"] = [14, 5]
-    with pytest.raises(RunError, match="changed"):
+    with pytest.raises(RunError, match="changed during the run"):
         source.check_unchanged()
 
 
@@ -72,3 +72,13 @@ def test_opening_csr_waits_for_the_end_of_an_append(tmp_path, monkeypatch):
     source = open_source(tmp_path)
     writer.join()
     assert_reads(source, VALUES)
+
+
+def test_opening_csr_waits_for_pointers_that_are_not_yet_written(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskjl.sources.zarr.anndata.STILL_SECONDS", 30)
+    pointers = write_sparse(tmp_path, MATRIX)["indptr"]
+    pointers[11:] = 0
+    writer = threading.Timer(0.2, pointers.__setitem__, [..., MATRIX.indptr])
+    writer.start()
+    assert_reads(open_source(tmp_path), VALUES)
+    writer.join()

@@ -9,9 +9,10 @@ import pytest
 import xarray
 import zarr
 
-from daskjl.errors import InputError
+from daskjl.errors import DaskJLWarning, InputError
 from daskjl.sources.opening import open_source
 from tests.sources.helpers import assert_reads, counted, names_of, numbers, sparse_numbers
+from tests.sources.test_layouts import edit
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -118,3 +119,23 @@ def test_any_array_beside_the_matrix_can_name_its_rows(tmp_path):
     group.create_array("key", shape=(4,), dtype=str)[:] = CELLS
     assert open_source(tmp_path).ids is None
     assert names_of(open_source(tmp_path, ids="key")) == CELLS
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("link", "broken link"), ("cut", "Reading the names in time failed"), ("pickle", "could run code")],
+)
+def test_names_that_cannot_be_read_stop_only_those_who_chose_them(tmp_path, fault, cause):
+    cube().to_zarr(tmp_path, mode="w", zarr_format=2)
+    chunk = tmp_path / "time/0"
+    if fault == "link":
+        chunk.unlink()
+        chunk.symlink_to(tmp_path / "annex/absent")
+    elif fault == "cut":
+        chunk.write_bytes(b"cut")
+    else:
+        edit(tmp_path / "time/.zarray", filters=[{"id": "pickle"}])
+    with pytest.warns(DaskJLWarning, match=f"go without their names.*{cause}"):
+        assert open_source(tmp_path, row_dimension="time").ids is None
+    with pytest.raises(InputError, match=cause):
+        open_source(tmp_path, row_dimension="time", ids="time")

@@ -71,6 +71,7 @@ def test_anndata(tmp_path, form, backed):
     assert names_of(open_source(cells, ids="batch")) == ["x", "y", "", *"xxyy"]
     with pytest.raises(InputError, match=r'ids="donor" is no column .* Choose among batch'):
         open_source(cells, ids="donor")
+    assert_reads(open_source(cells.file["X"] if backed else cells.X), matrix.toarray())
     assert_reads(open_source(cells[2:5]), matrix.toarray()[2:5])
     (tmp_path / "a.h5ad").unlink()
     assert_reads(open_source(cells), matrix.toarray())
@@ -151,6 +152,9 @@ def test_pandas_in_particular():
     assert open_source(pd.DataFrame(VALUES)).identity() == open_source(VALUES).identity()
     assert open_source(pd.DataFrame(VALUES).astype("Int64")).dtype == np.int64
     assert names_of(open_source(pd.DataFrame(VALUES, NAMES))) == NAMES
+    assert_reads(open_source(pd.Series(list(VALUES))), VALUES)
+    with pytest.raises(InputError, match="two dimensions"):
+        open_source(pd.Series(VALUES[0]))
     days = pd.date_range("2001-01-01", periods=7, tz="Europe/Paris")
     assert names_of(open_source(pd.DataFrame(VALUES, days)))[0] == np.datetime64("2000-12-31T23:00")
     with pytest.raises(InputError, match="column b of the data frame has 'n/a' among its numbers"):
@@ -222,6 +226,7 @@ def test_icechunk(tmp_path):
     array[0] = 5
     changed, writable = array[...], open_source(array)
     assert_reads(writable, changed)
+    assert_reads(open_source(xarray.open_zarr(session.store, consolidated=False)), changed)
     assert version(writable) is None
     session.commit("second")
     second = committed(made)

@@ -276,3 +276,10 @@ def test_only_a_finished_read_touches_the_cache(tmp_path, monkeypatch):
     assert not cached
     assert sum(tile.values.sum() for tile in source.tiles(0, 40)) == values.size
     assert len(cached) == 2  # to borrow, and to give back
+
+
+def test_links_that_lead_back_into_a_group_are_not_followed(tmp_path):
+    group_of(tmp_path, values=VALUES)
+    for name in "abc":
+        (tmp_path / name).symlink_to(tmp_path)
+    assert_reads(open_source(tmp_path), VALUES)

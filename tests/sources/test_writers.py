@@ -68,13 +68,12 @@ def test_a_web_server_that_cannot_list(server, zarr_format):
     assert_reads(open_source(f"{server.web_url}/a.zarr"), VALUES)
 
 
-@pytest.mark.parametrize("link", [".zattrs", ".zarray", "1.0", "../time/.zarray"])
+@pytest.mark.parametrize("link", [".zattrs", ".zarray", "1.0"])
 def test_a_broken_link_is_never_an_absent_file(tmp_path, link):
     group = zarr.open_group(tmp_path, zarr_format=2)
     group.create_array(
         "v", data=VALUES, chunks=(4, 6), attributes={"_ARRAY_DIMENSIONS": ["time", "x"], "scale_factor": 2}
     )
-    group.create_array("time", data=np.arange(8), attributes={"_ARRAY_DIMENSIONS": ["time"]})
     (tmp_path / "v" / link).unlink()
     (tmp_path / "v" / link).symlink_to(tmp_path / "annex/absent")
     with pytest.raises(InputError, match="is a broken link"):

@@ -7,6 +7,7 @@ from itertools import product
 from operator import attrgetter
 from typing import Any
 
+import dask.threaded
 import numpy as np
 import scipy.sparse
 
@@ -59,7 +60,7 @@ class DaskSource(Source):
         if array.ndim > 2:
             array = array.rechunk(dict.fromkeys(range(2, array.ndim), -1))
         self._graph, self._key, self._axes = Graph.of(array, name), array.name, array.ndim
-        self._inputs = self._graph.inputs()
+        self._inputs, self._travels = self._graph.inputs()
         self._row_edges = np.cumsum([0, *array.chunks[0]])
         self._column_edges = np.cumsum([0, *array.chunks[1]]) * (self.columns // array.shape[1])
         self.chunk_rows, self.chunk_columns = int(max(array.chunks[0])), int(np.diff(self._column_edges).max())
@@ -89,6 +90,7 @@ class DaskSource(Source):
         if self._is_prepared:
             return
         blocks = product(range(len(self._row_edges) - 1), range(len(self._column_edges) - 1))
+        compute = compute if self._travels else dask.threaded.get
         budget = min(memory // 16, _MOST_HELD_BYTES)
         shared = self._graph.with_shared_results({self._block_key(*at): at[0] for at in blocks}, compute, budget)
         self._graph = replace(self._graph, tasks=shared.tasks)
@@ -131,7 +133,8 @@ class DaskSource(Source):
         height = max(min(rows, self._wanted_rows(min_rows) + self.chunk_rows - 1), self.chunk_rows)
         share = 1 if self.sparse else self.chunk_columns / self.columns
         blocks = height * share * self.nbytes / self.rows + min(self._batch_bytes, self.nbytes)
-        return int(4 * blocks) + 2 * self._held_bytes
+        sent = 0 if self._travels else 2 * rows * self.nbytes // self.rows
+        return int(4 * blocks) + sent + 2 * self._held_bytes
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
         return by_version(self, bands, self.version, checksum)
@@ -140,7 +143,8 @@ class DaskSource(Source):
         part = copy.copy(self)
         part.ids, part._inputs = None, []
         blocks = product(_blocks(self._row_edges, range(start, stop)), range(len(self._column_edges) - 1))
-        part._graph = self._graph.culled([self._block_key(*block) for block in blocks])
+        keys = [self._block_key(*block) for block in blocks]
+        part._graph = replace(self._graph.culled(keys), wanted=() if self._travels else tuple(keys))
         return part
 
     def check_unchanged(self) -> None:

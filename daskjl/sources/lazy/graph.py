@@ -9,12 +9,13 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 from dask.base import compute
+from dask.core import literal
 from dask.delayed import delayed
 from dask.local import get_sync
 from dask.optimization import cull
 
 from daskjl.sources.lazy.shared import Shared, with_shared_results
-from daskjl.sources.origins import is_zarr_array, lasting_name, origin_of
+from daskjl.sources.origins import icechunk_session, is_zarr_array, lasting_name, origin_of
 from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Compute
 
@@ -30,6 +31,9 @@ class Graph:
     owner: Any = None
     """The client of those futures, which stays in its own process."""
 
+    wanted: tuple[Any, ...] = ()
+    """Set if it cannot be pickled, as with an open file in it: these keys are then computed here, and sent instead."""
+
     @classmethod
     def of(cls, array: Any, name: str) -> "Graph":
         distributed = sys.modules.get("distributed")
@@ -37,7 +41,10 @@ class Graph:
         return cls(name, array.__dask_graph__(), bool(futures), futures[0].client if futures else None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Graph, (self.name, self.tasks, self.has_futures)
+        tasks = self.tasks
+        if keys := list(self.wanted):
+            tasks = {key: (literal(block),) for key, block in zip(keys, self.compute(keys), strict=True)}
+        return Graph, (self.name, tasks, self.has_futures)
 
     def culled(self, keys: list[Any]) -> "Graph":
         needed = cull(self.tasks, keys)[0] if isinstance(self.tasks, dict) else self.tasks.cull(set(keys))
@@ -59,15 +66,17 @@ class Graph:
         with foreign_faults("Computing", self.name):
             return with_shared_results(self.tasks, outputs, self.owner.get if self.owner else compute, budget)
 
-    def inputs(self) -> list[Any]:
-        """The Zarr arrays and the memory maps in it."""
+    def inputs(self) -> tuple[list[Any], bool]:
+        """The Zarr arrays and the memory maps in it, and whether it can be pickled."""
         finder = _InputFinder()
         try:
             finder.dump(self.tasks)
-        except Exception:  # a graph that cannot be pickled still runs on threads
+        except Exception:
             for task in dict(self.tasks).values():
                 finder.persistent_id(getattr(task, "value", task))
-        return list(finder.found.values())
+            return list(finder.found.values()), False
+        sessions = (icechunk_session(found) for found in finder.found.values() if is_zarr_array(found))
+        return list(finder.found.values()), all(session is None or session.read_only for session in sessions)
 
     def lasting_name(self) -> str | None:
         """That of the stored array, if the graph does nothing but cut it into blocks."""

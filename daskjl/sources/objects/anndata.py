@@ -41,6 +41,15 @@ def open_backed(matrix: Any, options: SourceOptions) -> Source:
         return open_object(matrix.to_memory(), options) if place is None else open_path(place, options)
 
 
+def open_hdf5_group(group: Any, options: SourceOptions) -> Source:
+    """An open file, or a group in it such as a sparse matrix."""
+    with foreign_faults("Reading", "the h5py group"):
+        place = _place_of(group)
+    if place is None:
+        raise InputError(f"The h5py group {group.name} is in no file that a path leads to. Pass one of its datasets.")
+    return open_path(place, options)
+
+
 def _place_of(group: Any) -> Location | None:
     file = group.file
     if file.driver != "sec2" or not os.path.exists(file.filename):  # noqa: PTH110 - never raises

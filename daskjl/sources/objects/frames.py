@@ -19,6 +19,10 @@ _MOST_LISTED = 10
 
 
 def open_frame(frame: Any, options: SourceOptions) -> Source:
+    if hasattr(type(frame), "to_frame"):
+        if not _holds_lists(frame):
+            matrix_shape("the series", frame.shape)
+        frame = frame.to_frame()
     index = getattr(frame, "index", None)  # only pandas has one
     if hasattr(frame, "iloc"):
         columns = [(str(name), column) for name, column in frame.items()]

@@ -66,10 +66,10 @@ class CsrSource(SparseSource):
         in_indices, in_values = (vector.fingerprints(stretches) for vector in self._vectors[1:])
         found = [
             Fingerprint(
-                combined(own, indices.digest, values.digest), gaps + indices.missing_chunks + values.missing_chunks
+                combined(own, indices.digest, values.digest), absent + indices.missing_chunks + values.missing_chunks
             )
-            for own, gaps, indices, values in zip(
-                digests, self._pointer_gaps(bands), in_indices, in_values, strict=True
+            for own, absent, indices, values in zip(
+                digests, self._absent_pointers(bands), in_indices, in_values, strict=True
             )
         ]
         return by_content(self, bands, found) if checksum else found
@@ -133,12 +133,12 @@ class CsrSource(SparseSource):
                 pointers = self._pointers(held.start, held.stop - 1)
             yield band, pointers[band.start - held.start : band.stop + 1 - held.start]
 
-    def _pointer_gaps(self, bands: Sequence[range]) -> list[int]:
-        gaps = [found.missing_chunks for found in self._vectors[0].fingerprints(bands)]
-        return gaps if any(gaps) and self._lost_pointers() else [0] * len(bands)
+    def _absent_pointers(self, bands: Sequence[range]) -> list[int]:
+        absent = [found.missing_chunks for found in self._vectors[0].fingerprints(bands)]
+        return absent if any(absent) and self._lost_pointers() else [0] * len(bands)
 
     def _lost_pointers(self) -> bool:
-        """Zarr leaves out the chunks of `indptr` that lie in a leading run of empty rows; any other gap is an error.
+        """Zarr leaves out the chunks of `indptr` that lie in a leading run of empty rows; any other one is lost.
 
         A lost first chunk looks the same, but hands all the entries of its rows to one row, whose indices then fall.
         """

@@ -4,6 +4,8 @@ import time
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from daskjl.checks import check_deadline
 from daskjl.errors import InputError, TransientError
 from daskjl.sources.source import Source
@@ -54,7 +56,10 @@ def _open(group: Node) -> Source:
         raise damaged_metadata(group.name, f"{shape!r} is no shape for a sparse matrix")
     vectors = [_vector(group, name) for name in _VECTORS]
     check_shape = partial(_check_shape, group)
-    return (CsrSource if form == "csr" else CscSource)(group.name, group.folder.on_disk, shape, vectors, check_shape)
+    source = (CsrSource if form == "csr" else CscSource)(group.name, group.folder.on_disk, shape, vectors, check_shape)
+    if form == "csr":  # refuses an `indptr` that has been resized, but not yet written
+        source.row_offsets(np.array([source.rows - 1, source.rows]))
+    return source
 
 
 def _describe(group: Node) -> tuple[str | None, Any]:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cache, partial
 from itertools import islice
 
+from daskjl.checks import check_deadline
 from daskjl.errors import InputError
 from daskjl.sources.netcdf.conventions import auxiliary_names
 from daskjl.sources.zarr.anndata import sparse_format
@@ -68,11 +69,12 @@ def _nodes_below(folder: Folder, depth: int, paths: Callable[[], list[str]]) -> 
     if denied and not names:
         raise denied
     for name in names:
+        check_deadline()
         if (node := read_node(folder / name)) is None:
             continue
         if node.is_array or sparse_format(node):
             yield name, node
-        elif depth:
+        elif depth and node.folder.location not in (folder.location, *folder.location.ancestors):
             inner = _nodes_below(node.folder, depth - 1, partial(_paths_within, paths, name))
             yield from ((f"{name}/{path}", found) for path, found in inner)
 

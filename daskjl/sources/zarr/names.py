@@ -2,6 +2,7 @@
 
 import json
 import posixpath
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.errors import InputError
+from daskjl.errors import InputError, warn
 from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
 from daskjl.sources.chunks.versions import fingerprints
 from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
@@ -19,7 +20,7 @@ from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source
 from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
 from daskjl.spelling import option
-from daskjl.storage.faults import DeniedError, changed
+from daskjl.storage.faults import DeniedError
 from daskjl.storage.finding import find
 from daskjl.storage.nodes import Node, read_node
 
@@ -30,13 +31,19 @@ Lookup = Callable[[str], Any]
 
 
 def name_rows(source: Source, path: str, look: Lookup, chosen: str | None) -> None:
-    """`path` is the matrix's. A store without names is no fault, unless some were chosen."""
+    """`path` is the matrix's. Names that are absent or unreadable are no fault, unless they were chosen."""
     try:
         found = _in_table(path, look, chosen) or _coordinate(source, look, chosen)
-    except DeniedError:  # a bucket that may not be listed denies what it does not have
-        found = None
-    ids = found and ZarrIds(*found)
-    if ids and ids.covers(source.rows):
+        ids = found and ZarrIds(*found)
+        covered = ids and ids.covers(source.rows)
+    except InputError as error:
+        if chosen is not None:
+            raise
+        # A bucket that may not be listed denies what it does not have.
+        if not (isinstance(error, DeniedError) and source.location and not source.location.is_local):
+            warn(f"The rows of {source.name} go without their names. {error}")
+        return
+    if ids and covered:
         source.ids = ids
     elif chosen is not None:
         raise InputError(
@@ -118,14 +125,14 @@ class ZarrIds(RowIds):
 
     def covers(self, rows: int) -> bool:
         """Names are appended a moment before or after their rows. Text and times can be left blank meanwhile."""
-        return _document(self.values)["shape"][0] >= rows or self.read(0, 1).dtype.kind in "OM"
+        return self.read(0, 1).dtype.kind in "OM" or _document(self.values)["shape"][0] >= rows
 
     def read(self, start: int, stop: int) -> Dense:
         with foreign_faults("Reading the names in", self.name):
             names = self._decoded(_opened(self.values), slice(start, stop))
         if lacking := stop - start - len(names):
             if names.dtype.kind not in "OM":
-                raise changed(self.name, "lost rows")
+                raise InputError(f"{self.name} has fewer than {stop:,} values. Give each row a name.")
             names = np.append(names, np.full(lacking, "", names.dtype))  # as a time, that is NaT
         return names
 
@@ -171,4 +178,6 @@ def _document(array: Any) -> dict[str, Any]:
 def _opened(array: Any) -> Any:
     from daskjl.sources.zarr.opening import with_zarr
 
+    if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps({**_document(array), "attributes": None})):
+        raise InputError("They are stored with pickle, which could run code when read. Store them as plain text.")
     return with_zarr(array) if isinstance(array, Node) else array
