@@ -93,7 +93,7 @@ class Sample:
     def _pick(self, rows: Dense, groups: Dense) -> Dense:
         """The slot that each row takes in each group: a function of the two alone, so any task can ask."""
         size = len(self.anchors) // self.per_row
-        bits = _scramble(_scramble(rows.astype(np.uint64) + np.uint64(self.key)) + groups.astype(np.uint64))
+        bits = scramble(scramble(rows.astype(np.uint64) + np.uint64(self.key)) + groups.astype(np.uint64))
         slots: Dense = groups * size + (bits % np.uint64(size)).astype(np.int64)
         return slots
 
@@ -125,7 +125,7 @@ def around(skipped: Dense, positions: Dense) -> Dense:
     return rows
 
 
-def _scramble(bits: Dense) -> Dense:
+def scramble(bits: Dense) -> Dense:
     """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
     bits = bits * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -30,23 +30,27 @@ def array_versions(array: Source, bands: Sequence[range], checksum: bool = False
     ]
 
 
+def band_versions(array: Source, bands: Sequence[range], checksum: bool, runner: Runner) -> tuple[list[str], int]:
+    """`array_versions`, on the workers if that is quicker; and how many rows were read for them."""
+    reads, size = _is_told_by_content(array, checksum), _BANDS_PER_LOOK
+    if reads and bands:
+        size = max(min(_BYTES_PER_READING * len(bands) // array.nbytes, len(bands) // runner.slots), 1)
+    batches = [bands[batch.start : batch.stop] for batch in spans(len(bands), size)]
+    jobs = ((array.part(batch[0].start, batch[-1].stop), batch, checksum) for batch in batches)
+    if reads or len(batches) > 1:
+        found = runner.gather(array_versions, jobs)
+    else:
+        found = [with_retries(array_versions, *job) for job in jobs]
+    return [version for batch in found for version in batch], sum(map(len, bands)) if reads else 0
+
+
 def row_versions(comparison: Comparison, bands: Sequence[range]) -> list[str]:
     """`array_versions` of the source and the target together."""
-    versions = []
-    for array in comparison.arrays:
-        reads = _is_told_by_content(array, comparison.checksum)
-        size = _BANDS_PER_LOOK
-        if reads and bands:
-            size = max(min(_BYTES_PER_READING * len(bands) // array.nbytes, len(bands) // comparison.runner.slots), 1)
-            comparison.source_rows.add(sum(map(len, bands)) if array is comparison.source else 0)
-        batches = [bands[batch.start : batch.stop] for batch in spans(len(bands), size)]
-        jobs = ((array.part(batch[0].start, batch[-1].stop), batch, comparison.checksum) for batch in batches)
-        if reads or len(batches) > 1:
-            found = comparison.runner.gather(array_versions, jobs)
-        else:
-            found = [with_retries(array_versions, *job) for job in jobs]
-        versions.append([version for batch in found for version in batch])
-    return [digest(*both) for both in zip(*versions, strict=True)]
+    (source, rows_read), (target, _) = (
+        band_versions(array, bands, comparison.checksum, comparison.runner) for array in comparison.arrays
+    )
+    comparison.source_rows.add(rows_read)
+    return [digest(*both) for both in zip(source, target, strict=True)]
 
 
 def _is_told_by_content(array: Source, checksum: bool) -> bool:
