@@ -26,6 +26,9 @@ class ExpiringCache(Generic[T]):
         with self._lock:
             return self._items.pop(key)[1] if key in self._items else None
 
+    def get(self, key: Hashable) -> T | None:
+        return found[1] if (found := self._items.get(key)) else None
+
     def put(self, key: Hashable, item: T) -> None:
         with self._lock:
             self._items.pop(key, None)
@@ -37,8 +40,7 @@ class ExpiringCache(Generic[T]):
 
     def share(self, key: Hashable, build: Callable[[], T]) -> T:
         """The item, which stays in the cache. Threads that miss it at the same moment each build their own."""
-        found = self._items.get(key)
-        item = build() if found is None else found[1]
+        item = build() if (found := self.get(key)) is None else found
         self.put(key, item)
         return item
 

@@ -29,6 +29,8 @@ class BandWriter:
 
     def __init__(self, array: TargetArray, claim: Claim) -> None:
         self._array, self._claim = array, claim
+        self.uploaded_receipts: list[bytes] = []
+        """For `remember_receipts` in the process that will check them."""
         self._batch: dict[int, tuple[bytes, Receipt]] = {}
         self._batch_size = min(_BATCH_BYTES // array.chunk_bytes, REQUESTS_AT_ONCE // 2)
         self._uploader = ThreadPoolExecutor(1, thread_name_prefix="daskjl-upload")
@@ -42,7 +44,8 @@ class BandWriter:
         """Finished bands are kept even if the next one failed, whose error is then the one to report."""
         with self._uploader:
             try:
-                self._send_batch()
+                if self._batch:
+                    self._send(self._batch)  # beside the one under way
                 self._wait()
             except Exception:
                 if kind is None:
@@ -65,10 +68,10 @@ class BandWriter:
             self._upload.result()
 
     def _send_batch(self) -> None:
-        if self._batch:
-            self._wait()
-            self._upload = self._uploader.submit(copy_context().run, self._send, self._batch)
-            self._batch, self._last_sent = {}, time.monotonic()
+        batch, self._batch = self._batch, {}
+        self._wait()
+        self._upload = self._uploader.submit(copy_context().run, self._send, batch)
+        self._last_sent = time.monotonic()
 
     def _send(self, batch: dict[int, tuple[bytes, Receipt]]) -> None:
         array, claim = self._array, self._claim
@@ -78,6 +81,7 @@ class BandWriter:
         }
         chunks = [partial(claim.write, array.chunk(band), content) for band, (content, _) in batch.items()]
         versions = self._at_once([*chunks, *(partial(write_receipt, claim, *each) for each in receipts.items())])
+        self.uploaded_receipts.extend([receipt.to_bytes() for receipt in receipts.values()])
         # Where the store encrypts with a managed key, its checksum cannot be foreseen.
         self._at_once([
             partial(write_receipt, claim, band, replace(receipt, chunk_version=version))

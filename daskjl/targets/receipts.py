@@ -1,11 +1,12 @@
 """A receipt for each finished band, in `daskjl/bands/`: what it was made from, and the checksum it had."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from daskjl.storage import files
+from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import folder_at
 from daskjl.storage.location import Location
@@ -19,6 +20,9 @@ RECEIPTS_FOLDER = "daskjl/bands"
 # One entry of a listing costs about this many times less than a request of its own.
 _LISTING_GAIN = 50
 _BYTES_AT_ONCE = 16 << 20
+
+_remembered: ExpiringCache[bytes] = ExpiringCache(capacity=4096, seconds=600)
+"""Receipts by the checksum under which a store would list them, so an entry cannot be out of date."""
 
 
 @dataclass(frozen=True)
@@ -39,16 +43,30 @@ class Receipt:
     chunk_version: str | None = None
     """On S3, the size and ETag that the store gave the chunk."""
 
+    def to_bytes(self) -> bytes:
+        stored = asdict(self)
+        if self.chunk_version is None:
+            del stored["chunk_version"]  # release 1 disowns a receipt with a key that it does not know
+        return json.dumps(stored).encode()
+
 
 def write_receipt(claim: Claim, band: int, receipt: Receipt, *, checked: bool = False) -> None:
-    stored = asdict(receipt)
-    if receipt.chunk_version is None:
-        del stored["chunk_version"]  # release 1 disowns a receipt with a key that it does not know
-    claim.write(receipt_file(claim.target, band), json.dumps(stored).encode(), checked=checked)
+    claim.write(receipt_file(claim.target, band), receipt.to_bytes(), checked=checked)
+
+
+def remember_receipts(target: Location, texts: Iterable[bytes]) -> None:
+    """Spares this process a request for each, for as long as the store holds just that text."""
+    for text in texts:
+        if version := files.expected_version(target, text):
+            _remembered.put(version, text)
 
 
 def receipt_file(target: Location, band: int) -> Location:
-    return target / f"{RECEIPTS_FOLDER}/{band}"
+    return target / _receipt_key(band)
+
+
+def _receipt_key(band: int) -> str:
+    return f"{RECEIPTS_FOLDER}/{band}"
 
 
 def has_receipts(target: Location) -> bool:
@@ -62,10 +80,9 @@ def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: boo
     show most such damage at once; `thorough` reads each chunk and recomputes the checksum.
     Neither is needed where an object store's own checksum is still the one on the receipt.
     """
-    versions = _chunk_versions(array, bands)
-    present = [band for band in bands if versions[band] is not None]
-    texts = files.read_many([receipt_file(array.location, band) for band in present])
-    receipts = {band: receipt for band, text in zip(present, texts, strict=True) if (receipt := _parse(text))}
+    versions = _versions(array, bands, array.chunk_key)
+    texts = _receipt_texts(array, [band for band in bands if versions[band] is not None])
+    receipts = {band: receipt for band, text in texts.items() if (receipt := _parse(text))}
     doubtful = [band for band, receipt in receipts.items() if receipt.chunk_version != versions[band]]
     chunks = [array.chunk(band) for band in doubtful]
     tails = _sound_tails(array, chunks) if thorough else files.read_many(chunks, array.chunk_bytes)
@@ -75,17 +92,33 @@ def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: boo
     return [receipts.get(band) for band in bands]
 
 
-def _chunk_versions(array: TargetArray, bands: Sequence[int]) -> dict[int, str | None]:
-    # Keys are listed in the order of text, so bands 123000 to 123999 come with all others that begin with 123.
-    starts = {band // 1000 for band in bands}
-    listed = sum(_count_beginning_with(start, array.bands) for start in starts)
-    before = array.chunk_key(0).partition("0")[0]
-    prefixes = [before] if 0 in starts else [f"{before}{start}" for start in starts]
-    if listed > _LISTING_GAIN * len(bands):
-        prefixes = []
-    with storage_faults(array.location, "look at the chunks of"):
-        found = folder_at(array.location).versions([array.chunk_key(band) for band in bands], prefixes)
+def _receipt_texts(array: TargetArray, bands: Sequence[int]) -> dict[int, bytes | None]:
+    texts: dict[int, bytes | None] = dict.fromkeys(bands)
+    if files.expected_version(array.location, b"") and _prefixes(array, bands, _receipt_key):
+        listed = _versions(array, bands, _receipt_key)
+        texts = {band: _remembered.get(version) for band, version in listed.items() if version}
+    unknown = [band for band, text in texts.items() if text is None]
+    texts.update(zip(unknown, files.read_many([receipt_file(array.location, band) for band in unknown]), strict=True))
+    remember_receipts(array.location, filter(None, texts.values()))
+    return texts
+
+
+def _versions(array: TargetArray, bands: Sequence[int], key: Callable[[int], str]) -> dict[int, str | None]:
+    with storage_faults(array.location, "look at the bands of"):
+        found = folder_at(array.location).versions([key(band) for band in bands], _prefixes(array, bands, key))
     return dict(zip(bands, found, strict=True))
+
+
+def _prefixes(array: TargetArray, bands: Sequence[int], key: Callable[[int], str]) -> list[str]:
+    """What to list for these bands' files; nothing if asking for each is cheaper.
+
+    Keys are listed in the order of text, so bands 123000 to 123999 come with all others that begin with 123.
+    """
+    starts, before = {band // 1000 for band in bands}, key(0).partition("0")[0]
+    listed = sum(_count_beginning_with(start, array.bands) for start in starts)
+    if len(bands) < 3 or listed > _LISTING_GAIN * len(bands):
+        return []
+    return [before] if 0 in starts else [f"{before}{start}" for start in starts]
 
 
 def _count_beginning_with(start: int, stop: int) -> int:

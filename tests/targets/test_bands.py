@@ -70,6 +70,15 @@ def test_a_damaged_or_lost_chunk_is_not_honoured(server, array, claim):
     assert honoured(array, 4) == [True, False, False, True]
 
 
+def test_a_receipt_is_fetched_again_only_once_it_has_changed(server, array, claim):
+    write(array, claim, range(4), value=77)
+    assert honoured(array, 4) == honoured(array, 4) == [True] * 4
+    (server.root / "y/daskjl/bands/1").write_text("{}")
+    (server.root / "y/daskjl/bands/2").unlink()
+    assert honoured(array, 4) == [True, False, False, True]
+    assert server.count("GET", "y/daskjl/bands") == 5
+
+
 def test_a_receipt_that_arrived_without_its_chunk_does_not_vouch_for_the_old_one(server, array, claim):
     write(array, claim, range(2))
     server.fail = lambda request: 403 if request[:2] == ("PUT", "y/c/1/0") else None
