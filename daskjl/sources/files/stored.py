@@ -30,7 +30,7 @@ _SMALLEST_REQUEST = 64 << 10
 class StoredFile:
     """What was learnt from its header holds for one version of it, so any other stops the run."""
 
-    folder: Folder
+    folder: Folder = field(compare=False)
     key: str
     size: int
     version: str

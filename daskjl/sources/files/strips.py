@@ -50,4 +50,4 @@ def converted(values: Dense, dtype: np.dtype[Any], name: object) -> Dense:
 def usual_chunk_rows(heights: Dense) -> int:
     """`chunk_rows` for row groups or files of these heights, which need not be equal. The last is often short."""
     heights = heights[heights > 0]
-    return int(np.median(heights[:-1] if len(heights) > 1 else heights))
+    return int(np.sort(heights[:-1] if len(heights) > 1 else heights)[(len(heights) - 1) // 2])

@@ -34,7 +34,7 @@ def open_hdf5(folder: Folder, file: str, inside: str, options: SourceOptions) ->
 
 def attribute(node: Any, name: str) -> Any:
     """Text as `str`, and a single number as a NumPy scalar; None if it is absent or empty."""
-    value = node.attrs.get(name)
+    value = node.attrs[name] if name in node.attrs else None  # noqa: SIM401 - a miss in `get` is slow
     if isinstance(value, np.ndarray):
         value = value.reshape(-1)[0] if value.size == 1 else value if value.size else None
     if isinstance(value, bytes):
@@ -56,16 +56,18 @@ class Hdf5File(Container):
     def __init__(self, file: StoredFile, handle: Handle) -> None:
         super().__init__(file)
         self.handle = handle
+        self._found: dict[str, Array | None] = {}
 
     def arrays(self) -> Mapping[str, Array]:
         found: dict[str, Array] = {}
 
-        def visit(path: str, node: Any) -> bool | None:
-            if path.rpartition("/")[0] not in found and (array := self._describe(path, node)):
-                found[path] = array
+        def visit(path: str) -> bool | None:
+            if path.rpartition("/")[0] not in found:
+                self._found[path] = array = self._describe(path, self.handle[path])
+                found.update({path: array} if array else {})
             return len(found) >= _MOST_ARRAYS or None
 
-        if self.handle.root.visititems(visit):
+        if self.handle.root.visit(visit):
             raise InputError(
                 f"{self.name} holds over {_MOST_ARRAYS:,} arrays, too many to search. "
                 f"Name one by its whole path, as in {self.name}/{next(iter(found))}."
@@ -73,6 +75,11 @@ class Hdf5File(Container):
         return found
 
     def find(self, path: str) -> Array | None:
+        if path not in self._found:
+            self._found[path] = self._look_up(path)
+        return self._found[path]
+
+    def _look_up(self, path: str) -> Array | None:
         root, steps = self.handle.root, path.split("/")
         for depth in range(1, len(steps) + 1):
             link = root.get("/".join(steps[:depth]), getlink=True)
@@ -80,7 +87,10 @@ class Hdf5File(Container):
                 raise InputError(f"{self.name}/{path} is a link into {link.filename}. Give that file as the source.")
             if link is None:
                 return None
-        return self._describe(path, node) if (node := root.get(path)) is not None else None
+        try:
+            return self._describe(path, self.handle[path])
+        except KeyError:  # a link to nothing
+            return None
 
     def stored(self, array: Array) -> tuple[ArrayBytes, ChunkLayout]:
         return stored_values(self.file, array.path)
@@ -129,19 +139,21 @@ class Hdf5File(Container):
             return Array(path, (int(shape[0]), int(shape[1])), np.dtype(float))
         if not isinstance(node, self.handle.h5py.Dataset) or node.shape is None:
             return None
-        if str(attribute(node, "NAME")).startswith(_NO_VARIABLE):
+        is_scale = node.is_scale
+        if is_scale and str(attribute(node, "NAME")).startswith(_NO_VARIABLE):
             return None
-        if not (dimensions := self._dimensions(node)):
+        # A coordinate is itself the scale of its first axis.
+        own = (path.rpartition("/")[2], *[""] * (node.ndim - 1))
+        if not (dimensions := own if is_scale and node.shape else self._dimensions(node)):
             return Array(path, node.shape, node.dtype)
         present = set(node.attrs).intersection(ATTRIBUTES)
         attributes = {key: value for key in present if (value := attribute(node, key)) is not None}
         return Array(path, node.shape, node.dtype, dimensions, attributes)
 
     def _dimensions(self, node: Any) -> tuple[str, ...]:
-        """netCDF keeps them as dimension scales. A coordinate is itself the scale of its first axis."""
-        if node.is_scale and node.shape:
-            return (node.name.rpartition("/")[2], *[""] * (node.ndim - 1))
-        scales = node.attrs.get("DIMENSION_LIST", ())
+        """netCDF keeps them as dimension scales."""
+        scales = node.attrs["DIMENSION_LIST"] if "DIMENSION_LIST" in node.attrs else ()  # noqa: SIM401
         if len(scales) != node.ndim or not all(map(len, scales)):
             return ()
-        return tuple(self.handle.root[references[-1]].name.rpartition("/")[2] for references in scales)
+        paths = (self.handle.h5py.h5r.get_name(references[-1], node.id) for references in scales)
+        return tuple(path.decode(errors="replace").rpartition("/")[2] for path in paths)

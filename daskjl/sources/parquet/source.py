@@ -15,12 +15,14 @@ from daskjl.sources.content import by_content, combined
 from daskjl.sources.files.stored import HELD_BYTES, StoredFile
 from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.sources.limits import matrix_shape
-from daskjl.sources.parquet.table import Columns, footer_of
+from daskjl.sources.parquet.pages import Pages, stored_type
+from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
 from daskjl.sources.source import Fingerprint, Source, Tile
 from daskjl.storage.faults import Damage
 
 _BATCH_VALUES = 1 << 18
 _ROWS_FOR_WIDTH = 64
+_LARGE_GROUP_BYTES = 32 << 20
 
 # Each column of a batch costs some microseconds, so a wide table's batches are tall, up to a point.
 _WIDE_BATCH_ROWS = 4096
@@ -42,6 +44,12 @@ class ParquetSource(Source):
     @abstractmethod
     def _matrix(self, batch: Any, row: int) -> Dense:
         """The values of a record batch that begins at that row."""
+
+    def _block(self, rows: range) -> Dense:
+        """Of rows within one of the table's steps."""
+        with self._table.group_at(rows.start) as group:
+            batch = group.batch(rows)
+        return self._matrix(batch, rows.start)
 
     def identity(self) -> str:
         return self.name
@@ -69,10 +77,10 @@ class ParquetSource(Source):
     def take(self, rows: Dense) -> Dense:
         rows, out = np.asarray(rows, np.int64), np.empty((len(rows), self.columns), self.dtype)
         for first, last in pairwise(np.unique(rows.searchsorted(footer_of(self._table.file).edges))):
-            for row, batch in self._table.batches(int(rows[first]), int(rows[last - 1]) + 1):
-                low, high = rows.searchsorted([row, row + len(batch)])
+            for step in self._table.steps(int(rows[first]), int(rows[last - 1]) + 1):
+                low, high = rows.searchsorted([step.start, step.stop])
                 if high > low:
-                    out[low:high] = self._matrix(batch, row)[rows[low:high] - row]
+                    out[low:high] = self._block(range(rows[low], rows[high - 1] + 1))[rows[low:high] - rows[low]]
         return out
 
     def strip_rows(self, rows: int, min_rows: int = 1) -> int:
@@ -97,8 +105,8 @@ class ParquetSource(Source):
         return "A null in Parquet reads as NaN."
 
     def _blocks(self, start: int, stop: int, columns: range) -> Iterator[tuple[int, Dense]]:
-        for row, batch in self._table.batches(start, stop):
-            yield row, self._matrix(batch, row)[:, columns.start : columns.stop]
+        for rows in self._table.steps(start, stop):
+            yield rows.start, self._block(rows)[:, columns.start : columns.stop]
 
     def _numbers(self, array: Any, column: str) -> Dense:
         """Of an Arrow array of numbers, with NaN for null."""
@@ -125,6 +133,33 @@ class ListSource(ParquetSource):
         width = _width(file, column) if width is None else width
         super().__init__(Columns(file, (column,), max(_BATCH_VALUES // max(width, 1), 1)), width, dtype)
         self.column = column
+        if self.chunk_rows * width * dtype.itemsize > _LARGE_GROUP_BYTES and self._can_skip_pages():
+            self.chunk_rows = self._table.batch_rows
+
+    def _can_skip_pages(self) -> bool:
+        """Whether tasks can share a row group. Pages that refer to a dictionary would take far less room."""
+        footer, column = footer_of(self._table.file), self._table.names[0]
+        chunks, leaf = footer.chunks(column), footer.leaf(column)
+        stored = stored_type(leaf, chunks[0], chunks[0].num_values, self.dtype)
+        if stored is None or stored.itemsize < 4 or self._table.file.folder.remote or not footer.has_small_pages:
+            return False
+        size = sum(chunk.total_uncompressed_size for chunk in chunks)
+        is_plain = size > 0.95 * self.rows * self.columns * stored.itemsize and "BYTE_STREAM_SPLIT" not in chunks[0].encodings
+        return is_plain and not footer.may_hold_nulls(column)
+
+    def _block(self, rows: range) -> Dense:
+        with self._table.group_at(rows.start) as group:
+            if (pages := group.pages or self._pages(group)) is not None:
+                group.pages, out = pages, np.empty((len(rows), self.columns), self.dtype)
+                if pages.fill((rows.start - group.rows.start) * self.columns, out.reshape(-1)):
+                    return out
+        return super()._block(rows)
+
+    def _pages(self, group: RowGroup) -> Pages | None:
+        footer, (chunk,) = group.footer, group.chunks
+        leaf = footer.leaf(self._table.names[0])
+        stored = stored_type(leaf, chunk, len(group.rows) * self.columns, self.dtype)
+        return None if stored is None else Pages(group.file, footer.arrow, leaf, chunk, self.columns, stored)
 
     def _matrix(self, batch: Any, row: int) -> Dense:
         column = self._table.names[0]

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,12 +12,13 @@ import numpy as np
 from daskjl.checks import check_deadline
 from daskjl.sources.extras import require
 from daskjl.sources.files.stored import HELD_BYTES, LARGEST_REQUEST, LastOpened, LibraryFile, StoredFile
+from daskjl.sources.parquet.pages import Pages
 from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import Damage
 
 _LOCAL_BUFFER = 64 << 10
 _SMALL_PAGE, _LARGE_PAGE = 2 << 20, 100 << 20
-_WRITERS_OF_SMALL_PAGES = ("parquet-cpp", "parquet-mr", "parquet-rs")
+_WRITERS_OF_SMALL_PAGES = ("parquet-cpp", "parquet-mr", "parquet-rs", "Polars")
 
 
 class Footer:
@@ -33,21 +35,28 @@ class Footer:
                 raise Damage(f"its row groups hold {self.edges[-1]:,} of its {self.metadata.num_rows:,} rows")
 
     @cached_property
-    def _leaves(self) -> dict[str, int]:
+    def leaves(self) -> dict[str, int]:
         return {path[0]: number for number, path in enumerate(self._paths)}
+
+    def leaf(self, column: str) -> Any:
+        return self.metadata.schema.column(self.leaves[column])
 
     def chunks(self, column: str, groups: Sequence[Any] | None = None) -> list[Any]:
         """The metadata of a column in each row group that has rows."""
-        return [group.column(self._leaves[column]) for group in groups or self.groups if group.num_rows]
+        return [group.column(self.leaves[column]) for group in groups or self.groups if group.num_rows]
 
     def may_hold_nulls(self, column: str) -> bool:
-        leaf = self.metadata.schema.column(self._leaves[column])
+        leaf = self.leaf(column)
         found = (chunk.statistics for chunk in self.chunks(column))
         return bool(leaf.max_definition_level) and any(s is None or not s.has_null_count or s.null_count for s in found)
 
+    @property
+    def has_small_pages(self) -> bool:
+        return bool((self.metadata.created_by or "").startswith(_WRITERS_OF_SMALL_PAGES))
+
     def page_memory(self, columns: Sequence[str]) -> int:
         """Each column holds a dictionary and a page, as read and inflated. The footer does not give their sizes."""
-        page = _SMALL_PAGE if (self.metadata.created_by or "").startswith(_WRITERS_OF_SMALL_PAGES) else _LARGE_PAGE
+        page = _SMALL_PAGE if self.has_small_pages else _LARGE_PAGE
         largest = [max(self.groups, key=lambda group: group.total_byte_size)]
         sizes = (chunk.total_uncompressed_size for column in columns for chunk in self.chunks(column, largest))
         return sum(2 * min(size, page) + min(size, _SMALL_PAGE) + _LOCAL_BUFFER for size in sizes)
@@ -56,69 +65,81 @@ class Footer:
 footer_of = LastOpened(Footer)
 
 
-@dataclass
-class _Cursor:
-    """A row group that is being read. `batch` begins at `row`, and `rest` follows it."""
+class RowGroup:
+    """One that is being read. pyarrow can only decode it from its start, so it goes on where it left off if it can."""
 
-    token: str
-    group: int
-    row: int
-    rest: Iterator[Any]
-    batch: Any = ()
+    def __init__(self, columns: "Columns", footer: Footer, number: int) -> None:
+        self.columns, self.footer, self.number = columns, footer, number
+        self.rows = range(*footer.edges[number : number + 2].tolist())
+        self.chunks = [footer.groups[number].column(footer.leaves[name]) for name in columns.names]
+        self.file, self._buffer = LibraryFile(columns.file, reads_ahead=False), _LOCAL_BUFFER
+        self.pages: Pages | None = None
+        self._batches: Iterator[Any] = iter(())
+        self._batch: Any = ()
+        self._row = self.rows.stop
+        if columns.file.folder.remote:
+            stretches = _stretches(self.chunks)
+            if len(self.chunks) == 1 or sum(map(len, stretches)) <= HELD_BYTES - LARGEST_REQUEST:
+                self.file.expected = stretches
+            else:
+                self._buffer = max(HELD_BYTES // len(self.chunks), _LOCAL_BUFFER)
+
+    def batch(self, rows: range) -> Any:
+        """A record batch of rows that `Columns.steps` gave, or of some of them."""
+        with self.columns.file.reading():
+            if rows.start < self._row:
+                self._batches, self._batch, self._row = self._from_the_start(), (), self.rows.start
+            while self._row + len(self._batch) <= rows.start:
+                check_deadline()
+                self._row, self._batch = self._row + len(self._batch), next(self._batches, ())
+                if len(self._batch) != min(self.columns.batch_rows, self.rows.stop - self._row):
+                    raise Damage(f"row group {self.number} ends before row {self.rows.stop - 1}")
+        return self._batch.slice(rows.start - self._row, len(rows))
+
+    def _from_the_start(self) -> Iterator[Any]:
+        # Page by page, and on this thread: by default pyarrow fetches a whole row group first.
+        settings = {"buffer_size": self._buffer, "pre_buffer": False, "page_checksum_verification": True}
+        reader = self.footer.parquet.ParquetFile(self.file.stream(), metadata=self.footer.metadata, **settings)
+        names, height = list(self.columns.names), self.columns.batch_rows
+        return iter(reader.iter_batches(height, [self.number], names, use_threads=False))
 
 
-_cursors: ExpiringCache[_Cursor] = ExpiringCache(capacity=64, seconds=2)
+_open_groups: ExpiringCache[RowGroup] = ExpiringCache(capacity=256, seconds=2)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """A row group can only be decoded from its start. A thread goes on where it left off, if it can."""
-
     file: StoredFile
     names: tuple[str, ...]
     batch_rows: int
 
+    def steps(self, start: int, stop: int) -> Iterator[range]:
+        """Rows start:stop, cut where batches and row groups end."""
+        edges = footer_of(self.file).edges
+        while start < stop:
+            after = int(edges.searchsorted(start, "right"))
+            first, last = edges[after - 1 : after + 1].tolist()
+            end = min(start - (start - first) % self.batch_rows + self.batch_rows, last, stop)
+            yield range(start, end)
+            start = end
+
     def batches(self, start: int, stop: int) -> Iterator[tuple[int, Any]]:
         """Record batches that hold just these rows, each with its first row."""
-        footer = footer_of(self.file)
-        key = self.names, threading.get_ident()
-        cursor = _cursors.take(key)
-        while start < stop:
-            group = int(footer.edges.searchsorted(start, "right")) - 1
-            with self.file.reading():
-                if cursor is None or (cursor.token, cursor.group) != (self.file.token, group) or cursor.row > start:
-                    cursor = _Cursor(self.file.token, group, int(footer.edges[group]), self._decoded(footer, group))
-                while cursor.row + len(cursor.batch) <= start:
-                    check_deadline()
-                    cursor.row, cursor.batch = cursor.row + len(cursor.batch), next(cursor.rest, None)
-                    if cursor.batch is None:
-                        raise Damage(f"row group {group} ends before row {start}")
-            batch = cursor.batch.slice(start - cursor.row, min(stop, int(footer.edges[group + 1])) - start)
-            yield start, batch
-            start += len(batch)
-        if cursor is not None and cursor.token == self.file.token and stop < footer.edges[cursor.group + 1]:
-            _cursors.put(key, cursor)
+        for rows in self.steps(start, stop):
+            with self.group_at(rows.start) as group:
+                batch = group.batch(rows)
+            yield rows.start, batch
 
-    def _decoded(self, footer: Footer, group: int) -> Iterator[Any]:
-        file, buffer = LibraryFile(self.file, reads_ahead=False), _LOCAL_BUFFER
-        if self.file.folder.remote:
-            stretches = _stretches(
-                [chunk for name in self.names for chunk in footer.chunks(name, [footer.groups[group]])]
-            )
-            if len(self.names) == 1 or sum(map(len, stretches)) <= HELD_BYTES - LARGEST_REQUEST:
-                file.expected = stretches
-            else:
-                buffer = max(HELD_BYTES // len(self.names), buffer)
-        # Page by page, and on this thread: by default pyarrow fetches a whole row group first.
-        reader = footer.parquet.ParquetFile(
-            file.stream(),
-            metadata=footer.metadata,
-            buffer_size=buffer,
-            pre_buffer=False,
-            page_checksum_verification=True,
-        )
-        found: Iterator[Any] = reader.iter_batches(self.batch_rows, [group], list(self.names), use_threads=False)
-        return found
+    @contextmanager
+    def group_at(self, row: int) -> Iterator[RowGroup]:
+        """A thread keeps the last one, unless reading it failed."""
+        group = _open_groups.take(threading.get_ident())
+        if group is None or row not in group.rows or group.columns != self:
+            del group
+            footer = footer_of(self.file)
+            group = RowGroup(self, footer, int(footer.edges.searchsorted(row, "right")) - 1)
+        yield group
+        _open_groups.put(threading.get_ident(), group)
 
 
 def _stretches(chunks: list[Any]) -> list[range]:
