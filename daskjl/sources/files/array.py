@@ -69,7 +69,7 @@ class PlainBytes(ArrayBytes):
         self.working_memory = SPAN_BYTES * (extent.count > 1)
 
     def open(self, key: str, *, whole: bool = False) -> File:
-        return _Records(self.file.open(), self._extent, widest_gap=1 << 20 if self.remote else 16 << 10)
+        return _Records(self.file.open_to_read(), self._extent, widest_gap=1 << 20 if self.remote else 16 << 10)
 
 
 class _Records(File):

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 LARGEST_REQUEST = 8 << 20
 HELD_BYTES = 4 * LARGEST_REQUEST
-"""The most that is kept of a remote file."""
+"""The most that is usually kept of a remote file."""
 
 _SMALLEST_REQUEST = 64 << 10
 
@@ -53,14 +53,18 @@ class StoredFile:
         """The file itself, or the zip file that holds it."""
         return self.location if self.folder.on_disk == self.folder.location else self.folder.on_disk
 
-    def open(self) -> File:
+    def open(self, first: slice | None = None) -> File:
+        """`first` is the part that will be read first."""
         with storage_faults(self.location, "read"):
-            file = self.folder.open(self.key)
+            file = self.folder.open(self.key) if first is None else self.folder.open_reading(self.key, first)
         if file is not None and is_same_version(file.version, self.version):
             return file
         if file is not None:
             file.close()
         raise changed(self.location, "vanished" if file is None else "changed")
+
+    def open_to_read(self) -> File:
+        return _OpenedByReading(self) if self.folder.remote else self.open()
 
     def check_unchanged(self) -> None:
         self.open().close()
@@ -81,6 +85,22 @@ class StoredFile:
             self.check_unchanged()
             with storage_faults(self.location, "read"):
                 raise Damage(str(error).strip().rstrip(".") or type(error).__name__) from error
+
+
+class _OpenedByReading(File):
+    """Saves the request that would only ask for the size and the version."""
+
+    def __init__(self, stored: StoredFile) -> None:
+        self._stored, self.size, self.version = stored, stored.size, stored.version
+        self._file: File | None = None
+
+    def read_into(self, offset: int, out: Dense) -> None:
+        self._file = self._file or self._stored.open(slice(offset, offset + len(out)))
+        self._file.read_into(offset, out)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
 
 
 class LastOpened(Generic[T]):
@@ -113,6 +133,9 @@ class Prefetched(Folder):
     def open(self, key: str, *, whole: bool = False) -> File | None:
         return self._files.get(key) or self._folder.open(key, whole=whole)
 
+    def open_reading(self, key: str, part: slice) -> File | None:
+        return self._files.get(key) or self._folder.open_reading(key, part)
+
     def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
         return self._folder.versions(keys, prefixes)
 
@@ -136,10 +159,11 @@ class LibraryFile(File):
     """Open for as long as a library holds it. Raises only our errors, and joins small reads over a network."""
 
     def __init__(self, stored: StoredFile, *, reads_ahead: bool) -> None:
-        self._stored, self._file, self._reads_ahead = stored, stored.open(), reads_ahead
+        self._stored, self._file, self._reads_ahead = stored, stored.open_to_read(), reads_ahead
         self.size, self.version = self._file.size, self._file.version
         self._is_remote = stored.folder.remote
         self._held: dict[int, Dense] = {}
+        self.capacity = HELD_BYTES
         self.expected: Sequence[range] = ()
         """Stretches of bytes that will be read in full."""
         self._close = weakref.finalize(self, self._file.close)
@@ -176,7 +200,7 @@ class LibraryFile(File):
                 ahead = max(ahead, 4 * len(held))
         ahead = next((stretch.stop - offset for stretch in self.expected if offset in stretch), ahead)
         held = np.empty(min(max(wanted, ahead), LARGEST_REQUEST, self.size - offset), np.uint8)
-        while len(self._held) > 256 or sum(map(len, self._held.values())) + len(held) > HELD_BYTES:
+        while len(self._held) > 256 or sum(map(len, self._held.values())) + len(held) > self.capacity:
             del self._held[next(iter(self._held))]
         self._file.read_into(offset, held)
         self._held[offset] = held

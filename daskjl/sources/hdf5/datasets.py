@@ -25,7 +25,7 @@ from daskjl.storage.folder import File
 _SHUFFLE, _DEFLATE = 2, 1
 _WORTH_INFLATING = 32 << 10
 _PIECE_BYTES = 512 << 10
-_MOST_COUNTED_REMOTELY = 4096
+_MOST_COUNTED_REMOTELY = 512
 
 
 def stored_values(file: StoredFile, path: str) -> tuple[ArrayBytes, ChunkLayout]:

@@ -59,20 +59,27 @@ class Hdf5File(Container):
         self._found: dict[str, Array | None] = {}
 
     def arrays(self) -> Mapping[str, Array]:
+        """By links: h5py's `visit` would read each dataset's whole index of chunks."""
         found: dict[str, Array] = {}
-
-        def visit(path: str) -> bool | None:
-            if path.rpartition("/")[0] not in found:
+        h5py, groups, seen = self.handle.h5py, ["/"], set()
+        for group in groups:
+            links = self.handle[group].id.links
+            for name in sorted(self.handle[group]):
+                link, path = links.get_info(name.encode()), f"{group}/{name}".lstrip("/")
+                if link.type != h5py.h5l.TYPE_HARD or link.u in seen:
+                    continue
+                seen.add(link.u)
                 self._found[path] = array = self._describe(path, self.handle[path])
-                found.update({path: array} if array else {})
-            return len(found) >= _MOST_ARRAYS or None
-
-        if self.handle.root.visit(visit):
-            raise InputError(
-                f"{self.name} holds over {_MOST_ARRAYS:,} arrays, too many to search. "
-                f"Name one by its whole path, as in {self.name}/{next(iter(found))}."
-            )
-        return found
+                if array is not None:
+                    found[path] = array
+                elif isinstance(self.handle[path], h5py.Group):
+                    groups.append(path)
+                if len(found) > _MOST_ARRAYS:
+                    raise InputError(
+                        f"{self.name} holds over {_MOST_ARRAYS:,} arrays, too many to search. "
+                        f"Name one by its whole path, as in {self.name}/{next(iter(found))}."
+                    )
+        return dict(sorted(found.items()))
 
     def find(self, path: str) -> Array | None:
         if path not in self._found:

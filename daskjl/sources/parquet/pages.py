@@ -15,9 +15,18 @@ from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError
 from daskjl.storage.folder import File
 
-_CODECS = {"UNCOMPRESSED": None, "SNAPPY": "snappy", "ZSTD": "zstd", "GZIP": "gzip", "BROTLI": "brotli", "LZ4": "lz4_raw"}
+_CODECS = {
+    "UNCOMPRESSED": None,
+    "SNAPPY": "snappy",
+    "ZSTD": "zstd",
+    "GZIP": "gzip",
+    "BROTLI": "brotli",
+    "LZ4": "lz4_raw",
+}
 _STORED_AS = {
-    **{("FLOAT", "f"): "<f4", ("DOUBLE", "f"): "<f8", ("FIXED_LEN_BYTE_ARRAY", "f"): "<f2"},
+    ("FLOAT", "f"): "<f4",
+    ("DOUBLE", "f"): "<f8",
+    ("FIXED_LEN_BYTE_ARRAY", "f"): "<f2",
     **{(f"INT{8 * size}", kind): f"<{kind}{size}" for size in (4, 8) for kind in "iu"},
 }
 _DATA_PAGE, _DATA_PAGE_V2 = 0, 3
@@ -90,7 +99,7 @@ class Pages:
         if encodings != (_PLAIN, _RLE, _RLE) or header[2] > count * (self._stored.itemsize + 2) + 64:
             return None
         self._file.read_into(page.offset, content := np.empty(header[3], np.uint8))
-        if 4 in header and zlib.crc32(content) != header[4] % 2**32:
+        if 4 in header and zlib.crc32(content.data) != header[4] % 2**32:
             return None
         if is_first_version:
             repeats, rest = _counted(self._inflated(content, header[2]))
@@ -129,7 +138,7 @@ def _levels_are(encoded: Dense, count: int, level: int, width: int = 0, first: i
         length = min(run // 2 * (8 if run % 2 else 1), end - first)
         zeros = range(-first % width, length, width) if width else range(0)
         if run % 2:
-            expected = np.tile(np.unpackbits(np.uint8([level]), count=bits, bitorder="little"), length)
+            expected = np.tile(np.unpackbits(np.array([level], np.uint8), count=bits, bitorder="little"), length)
             expected[zeros.start : zeros.stop : zeros.step] = 0
             packed = encoded[at : at + run // 2 * bits]
             is_right = np.array_equal(np.unpackbits(packed, bitorder="little")[: len(expected)], expected)

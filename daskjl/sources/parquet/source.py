@@ -12,7 +12,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.content import by_content, combined
-from daskjl.sources.files.stored import HELD_BYTES, StoredFile
+from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.parquet.pages import Pages, stored_type
@@ -39,7 +39,7 @@ class ParquetSource(Source):
         self.rows, self.columns = matrix_shape(self.name, (footer.edges[-1], columns))
         self.dtype, self._table = dtype, table
         self.chunk_rows = usual_chunk_rows(np.diff(footer.edges))
-        self._page_memory = footer.page_memory(table.names) + 2 * HELD_BYTES * table.file.folder.remote
+        self._page_memory = footer.page_memory(table.names, table.file.folder.remote)
 
     @abstractmethod
     def _matrix(self, batch: Any, row: int) -> Dense:
@@ -144,7 +144,9 @@ class ListSource(ParquetSource):
         if stored is None or stored.itemsize < 4 or self._table.file.folder.remote or not footer.has_small_pages:
             return False
         size = sum(chunk.total_uncompressed_size for chunk in chunks)
-        is_plain = size > 0.95 * self.rows * self.columns * stored.itemsize and "BYTE_STREAM_SPLIT" not in chunks[0].encodings
+        is_plain = (
+            size > 0.95 * self.rows * self.columns * stored.itemsize and "BYTE_STREAM_SPLIT" not in chunks[0].encodings
+        )
         return is_plain and not footer.may_hold_nulls(column)
 
     def _block(self, rows: range) -> Dense:

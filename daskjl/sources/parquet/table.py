@@ -11,7 +11,7 @@ import numpy as np
 
 from daskjl.checks import check_deadline
 from daskjl.sources.extras import require
-from daskjl.sources.files.stored import HELD_BYTES, LARGEST_REQUEST, LastOpened, LibraryFile, StoredFile
+from daskjl.sources.files.stored import HELD_BYTES, LastOpened, LibraryFile, StoredFile
 from daskjl.sources.parquet.pages import Pages
 from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import Damage
@@ -54,12 +54,13 @@ class Footer:
     def has_small_pages(self) -> bool:
         return bool((self.metadata.created_by or "").startswith(_WRITERS_OF_SMALL_PAGES))
 
-    def page_memory(self, columns: Sequence[str]) -> int:
+    def page_memory(self, columns: Sequence[str], is_remote: bool) -> int:
         """Each column holds a dictionary and a page, as read and inflated. The footer does not give their sizes."""
         page = _SMALL_PAGE if self.has_small_pages else _LARGE_PAGE
         largest = [max(self.groups, key=lambda group: group.total_byte_size)]
         sizes = (chunk.total_uncompressed_size for column in columns for chunk in self.chunks(column, largest))
-        return sum(2 * min(size, page) + min(size, _SMALL_PAGE) + _LOCAL_BUFFER for size in sizes)
+        own = (2 * min(size, page) + (1 + is_remote) * min(size, _SMALL_PAGE) + _LOCAL_BUFFER for size in sizes)
+        return int(sum(own)) + 2 * HELD_BYTES * is_remote
 
 
 footer_of = LastOpened(Footer)
@@ -78,11 +79,14 @@ class RowGroup:
         self._batch: Any = ()
         self._row = self.rows.stop
         if columns.file.folder.remote:
-            stretches = _stretches(self.chunks)
-            if len(self.chunks) == 1 or sum(map(len, stretches)) <= HELD_BYTES - LARGEST_REQUEST:
-                self.file.expected = stretches
+            # Columns are decoded side by side. Short ones are fetched together, and long ones each in large pieces.
+            size = sum(chunk.total_compressed_size for chunk in self.chunks)
+            if len(self.chunks) == 1:
+                self.file.expected = _stretches(self.chunks)
+            elif size <= len(self.chunks) * _SMALL_PAGE:
+                self.file.expected, self.file.capacity = _stretches(self.chunks), size + HELD_BYTES
             else:
-                self._buffer = max(HELD_BYTES // len(self.chunks), _LOCAL_BUFFER)
+                self._buffer = _SMALL_PAGE
 
     def batch(self, rows: range) -> Any:
         """A record batch of rows that `Columns.steps` gave, or of some of them."""
@@ -101,7 +105,7 @@ class RowGroup:
         settings = {"buffer_size": self._buffer, "pre_buffer": False, "page_checksum_verification": True}
         reader = self.footer.parquet.ParquetFile(self.file.stream(), metadata=self.footer.metadata, **settings)
         names, height = list(self.columns.names), self.columns.batch_rows
-        return iter(reader.iter_batches(height, [self.number], names, use_threads=False))
+        yield from reader.iter_batches(height, [self.number], names, use_threads=False)
 
 
 _open_groups: ExpiringCache[RowGroup] = ExpiringCache(capacity=256, seconds=2)

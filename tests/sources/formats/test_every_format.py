@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import pytest
 
 from daskjl.errors import InputError, RunError
@@ -18,6 +19,16 @@ def test_parts_on_disk_and_on_s3(server, kind):
     write_parts(server.root / "d", kind, VALUES, [0, 25, 25, 26])
     assert_reads(open_source(server.root / "d"), VALUES)
     assert_reads(open_source(f"{server.url}/d", server.options), VALUES, 1)
+
+
+@pytest.mark.parametrize("kind", ["wide.parquet", "four.nc", "tensors.safetensors"])
+def test_a_larger_remote_file_is_fetched_once_in_few_requests(server, kind):
+    values = numbers((4000, 100)) / numbers((4000, 100), seed=1)
+    settings = {"wide.parquet": {"row_group_size": 2000}, "four.nc": {"unlimited_dims": ["time"]}}.get(kind, {})
+    WRITERS[kind](server.root / kind, values, **settings)
+    np.testing.assert_array_equal(open_source(f"{server.url}/{kind}", server.options).read(0, 4000), values)
+    assert len(server.requests) <= 12
+    assert server.downloaded(kind) <= 1.1 * (server.root / kind).stat().st_size
 
 
 @every_format

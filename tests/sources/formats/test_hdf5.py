@@ -51,13 +51,16 @@ def test_chunks_that_were_never_written_are_counted(tmp_path):
 def test_choosing_among_datasets(tmp_path):
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
         file.update({"train": VALUES, "test/x": VALUES[:5], "names": NAMES, "keys": np.arange(40) * 2})
+        file["test/loop"], file["same"], file["lost"] = file["test"], h5py.SoftLink("/train"), h5py.SoftLink("/no")
         file["outside"] = h5py.ExternalLink("other.h5", "/x")
     assert_reads(open_source(path / "test"), VALUES[:5])
+    assert_reads(open_source(path / "same"), VALUES)
     assert open_source(path / "train", ids="names").ids.read(1, 3).tolist() == NAMES[1:3]
     assert open_source(path / "train", ids="keys").ids.read(1, 3).tolist() == [2, 4]
     for inside, options, message in [
         ("", {}, r"several matrices: test/x \(5, 6\), train \(40, 6\). Name one by its path"),
         ("absent", {}, "holds no absent. It has keys"),
+        ("lost", {}, "holds no lost"),
         ("names", {}, "needs at least two dimensions"),
         ("outside", {}, "is a link into other.h5"),
         ("train", {"ids": "test/x"}, "Choose among keys, names"),

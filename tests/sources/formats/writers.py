@@ -21,8 +21,8 @@ def parquet(path, values, **settings):
     pq.write_table(pa.table({"text": ["t"] * len(values), "vector": lists(values)}), path, **settings)
 
 
-def wide_parquet(path, values):
-    pd.DataFrame(values).add_prefix("x").to_parquet(path, row_group_size=16)
+def wide_parquet(path, values, row_group_size=64):
+    pd.DataFrame(values).add_prefix("x").to_parquet(path, row_group_size=row_group_size)
 
 
 def hdf5(path, values, **settings):
