@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test test-system lint bench
 
@@ -10,8 +11,9 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not system" -ra
 
-test-system: $(VENV)/.has-test $(VENV)/.has-schemas
-	$(BIN)/pytest -n 2 --dist loadfile -m system -ra
+test-system: $(VENV)/.has-test $(VENV)/.has-kubernetes $(VENV)/zarr-2 $(VENV)/clouds
+	DASKJL_ZARR_2=$(abspath $(VENV))/zarr-2 DASKJL_CLOUD_LIBRARIES=$(abspath $(VENV))/clouds \
+		$(BIN)/pytest -n 2 --dist loadfile -m system -ra --durations 15
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -23,12 +25,19 @@ bench: $(VENV)/.has-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
 $(VENV)/.has-core: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@
+
+# These two lie beside the environment's packages, whose versions they would otherwise change.
+$(VENV)/zarr-2: | $(BIN)/pip
+	$(INSTALL) --target $@ --no-deps zarr==2.18.7 numcodecs==0.13.1 asciitree fasteners
+
+$(VENV)/clouds: | $(BIN)/pip
+	$(INSTALL) --target $@ gcsfs adlfs
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
