@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import logsumexp
 
 from daskjl.arrays import Dense
 from daskjl.distortion.all_pairs import TOLERANCE, Distances
@@ -80,7 +79,7 @@ def _least_mean(shares: Dense, risk: float) -> float:
     while high - low > 1e-9:
         middle = (low + high) / 2
         growth = np.log1p(np.outer(_STAKES, values / middle - 1)) @ counts
-        low, high = (middle, high) if logsumexp(growth) >= np.log(len(_STAKES) / risk) else (low, middle)
+        low, high = (middle, high) if np.logaddexp.reduce(growth) >= np.log(len(_STAKES) / risk) else (low, middle)
     return low
 
 

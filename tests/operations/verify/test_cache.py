@@ -174,6 +174,7 @@ def test_a_corpus_that_outgrows_the_groups_gets_larger_ones(source, target, chec
         assert (checked(source[:rows], target[:rows])[0].rows_reused, len(entries(tmp_path))) == (reused, files)
 
 
+@pytest.mark.system
 def test_on_an_object_store_and_on_one_that_refuses(source, target, server, short_pauses):
     options = {"cache": f"{server.url}/cache[1]", "target_storage_options": server.options}
     verify(source[:200], target[:200], EPS, **options)

@@ -46,6 +46,7 @@ def test_a_large_corpus_gets_an_interval_in_the_samples_own_pass(tmp_path, clien
     assert reads[0].recall is None and reads[1].recall == reads[1].recall_interval[1] == 1
 
 
+@pytest.mark.system
 def test_recalls_that_vary_widely_get_more_queries():
     source = np.random.default_rng(0).standard_normal((9000, 2))
     target = source + 0.015 * np.random.default_rng(1).standard_normal((9000, 2))

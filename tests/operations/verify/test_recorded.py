@@ -98,6 +98,7 @@ def test_only_a_proven_bound_is_given_a_confidence(mode, pairs):
     assert "confidence" not in text
 
 
+@pytest.mark.system
 def test_rows_read_are_those_of_the_chunks_that_were_decoded(server, tmp_path):
     values = draw("isotropic", 1000, 16)
     stored(server.root / "x.zarr", values, (50, 8))
