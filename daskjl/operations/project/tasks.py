@@ -82,6 +82,9 @@ class Written(NamedTuple):
     rounded_row: int | None
     """A row with an integer that the arithmetic had to round."""
 
+    receipts: list[bytes]
+    """Those that went to an object store."""
+
 
 def project_bands(work: Work, claim: Claim, source: Source, bands: range) -> Written:
     if claim.target.is_local:  # on an object store each wave of uploads checks it
@@ -191,7 +194,7 @@ def write_bands(
     # A projection keeps a row's length, so only a large one can come from such an integer.
     size, row = largest
     is_rounded = size * array.k**0.5 > _EXACT_IN_FLOAT32 / 4 and _holds_rounded_integer(work, source, row)
-    return Written(len(array.rows_of(bands)), row if is_rounded else None)
+    return Written(len(array.rows_of(bands)), row if is_rounded else None, writer.uploaded_receipts)
 
 
 def as_stored(work: Work, band: Strip) -> Dense:

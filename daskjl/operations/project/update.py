@@ -20,7 +20,7 @@ from daskjl.operations.row_ids import store_ids
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
-from daskjl.targets.receipts import has_receipts
+from daskjl.targets.receipts import has_receipts, remember_receipts
 from daskjl.targets.record import Record
 from daskjl.targets.writer import TargetWriter
 
@@ -193,6 +193,7 @@ class Updater:
             try:
                 for _, done in runner.map(write_shares if split else project_bands, jobs()):
                     rounded_row = min(rounded_row, array.rows if done.rounded_row is None else done.rounded_row)
+                    remember_receipts(array.location, done.receipts)
                     advance(done.rows)
             except InputError:
                 source.check_unchanged()  # what looks like a damaged chunk may be a source that is being replaced
