@@ -2,8 +2,14 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
-TOPICS = ("kernels", "methods", "end_to_end", "startup", "updates", "layouts", "verifier", "sweep", "scale")
+# thrombin draws a page of the manual, and measures no speed.
+TOPICS = sorted(
+    file.stem
+    for file in Path(__file__).parent.glob("[a-z]*.py")
+    if file.stem != "thrombin" and '__name__ == "__main__"' in file.read_text(encoding="utf-8")
+)
 
 if __name__ == "__main__":
     named = [word for word in sys.argv[1:] if word in TOPICS]

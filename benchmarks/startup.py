@@ -26,7 +26,8 @@ def command(*words):
 
 def seconds_until_first_chunk(source, target):
     start = time.perf_counter()
-    with subprocess.Popen([*DASKJL, "project", source, target, "--k", "256"], stderr=subprocess.DEVNULL) as process:
+    words = [*DASKJL, "project", source, target, "--k", "256", "--accept-low-space"]
+    with subprocess.Popen(words, stderr=subprocess.DEVNULL) as process:
         while not (target / "c").exists():
             if process.poll() is not None:
                 raise RuntimeError(f"project ended with exit code {process.returncode}")

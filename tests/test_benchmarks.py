@@ -16,9 +16,9 @@ FIGURE = re.compile(r"^  \S.{63,}? +(-?\d[\d.e+-]*|-?nan|-?inf)(?= |$)", re.MULT
 """A line as `harness.show` prints it."""
 
 
-def test_every_benchmark_is_a_topic():
-    programs = {file.stem for file in ROOT.glob("benchmarks/[a-z]*.py") if '__name__ == "__main__"' in file.read_text()}
-    assert programs - {"thrombin"} == set(TOPICS)
+def test_the_manual_names_every_benchmark_and_no_other():
+    manual = " ".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
+    assert set(re.findall(r"ONLY=(\w+)", manual)) == set(TOPICS)
 
 
 @pytest.mark.system
