@@ -10,6 +10,7 @@ from daskjl.arrays import Dense
 from daskjl.transforms.base import Accumulator, Transform
 from daskjl.transforms.buffers import borrow, give_back
 from daskjl.transforms.kernels.copying import copy_rows, reads_in_place
+from daskjl.transforms.precision import require_arithmetic
 
 SEGMENT = 2**20
 
@@ -28,7 +29,7 @@ class BlockAccumulator(Accumulator):
         if first_column % transform.segment or not 0 <= first_column < transform.d:
             raise ValueError(f"Column {first_column} does not start a segment of {transform.segment} columns.")
         self._d, self._k, self._segment, self._block = transform.d, transform.k, transform.segment, block
-        self._rows, self._dtype = rows, np.dtype(dtype)
+        self._rows, self._dtype = rows, require_arithmetic(dtype)
         self._column = first_column
         self._stage: Dense | None = None
         self._staged = 0

@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Dense, Sparse
+from daskjl.transforms.precision import require_arithmetic
+
+
+def csr_positions(rows: Sparse) -> tuple[Dense, Dense]:
+    """Row starts and columns, contiguous and of one type."""
+    index = np.int32 if rows.indptr.dtype == rows.indices.dtype == np.int32 else np.int64
+    return np.ascontiguousarray(rows.indptr, index), np.ascontiguousarray(rows.indices, index)
 
 
 def csr_parts(rows: Sparse, dtype: np.dtype[Any]) -> tuple[Dense, Dense, Dense]:
-    """Row starts and columns, contiguous and of one type, and the values in `dtype`."""
-    index = np.int32 if rows.indptr.dtype == rows.indices.dtype == np.int32 else np.int64
+    """Its positions, and its values in `dtype`."""
     with np.errstate(all="ignore"):
-        values = np.ascontiguousarray(rows.data, dtype)
-    return np.ascontiguousarray(rows.indptr, index), np.ascontiguousarray(rows.indices, index), values
+        return *csr_positions(rows), np.ascontiguousarray(rows.data, require_arithmetic(dtype))

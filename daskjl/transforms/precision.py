@@ -16,6 +16,13 @@ def arithmetic_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return np.promote_types(dtype, np.float32)
 
 
+def require_arithmetic(dtype: DTypeLike) -> np.dtype[Any]:
+    """Kernels check no bounds, so another type would write past their buffers."""
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"Transforms compute in float32 or float64, not {np.dtype(dtype)}.")
+    return np.dtype(dtype)
+
+
 def rounded(values: Dense, dtype: DTypeLike) -> Dense:
     """`values` itself if it has that type, else its nearest values. What is too large becomes infinite."""
     # NumPy converts one value at a time, which takes longer than projecting a narrow row.

@@ -13,7 +13,7 @@ import numpy as np
 from daskjl.arrays import Block, Dense
 from daskjl.checks import suggestion
 from daskjl.errors import InputError
-from daskjl.transforms.csr import csr_parts
+from daskjl.transforms.csr import csr_positions
 from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.kernels import steps as kernels
 from daskjl.transforms.kernels.copying import reads_in_place
@@ -165,5 +165,5 @@ def _kernel_arguments(block: Block) -> tuple[tuple[Any, ...], dict[str, Any]]:
         values = values.astype(exact, order="C")
     if isinstance(block, np.ndarray):
         return (values, len(values), values.strides[0], values.shape[1], 0, 0), {"source": values.dtype, "index": None}
-    starts, columns, _ = csr_parts(block, block.dtype)
+    starts, columns = csr_positions(block)
     return (values, block.shape[0], 0, 0, starts, columns), {"source": values.dtype, "index": columns.dtype}

@@ -14,9 +14,10 @@ from daskjl.errors import InputError
 from daskjl.transforms.base import Accumulator, Transform
 from daskjl.transforms.blocks import WholeRows, stage_width
 from daskjl.transforms.buffers import borrowed
-from daskjl.transforms.kernels.copying import reads_in_place
+from daskjl.transforms.kernels.copying import reads_in_place, vector_lanes
 from daskjl.transforms.kernels.philox import Stream, random_words
-from daskjl.transforms.kernels.rotation import GROUP, lanes_for, mix, rotate_rows
+from daskjl.transforms.kernels.rotation import GROUP, mix, rotate_rows
+from daskjl.transforms.precision import require_arithmetic
 from daskjl.transforms.tables import cached_table
 
 MAX_D = 2**30
@@ -50,7 +51,7 @@ class Rotation(Transform):
         return super().apply_dense(rows, dtype)
 
     def apply_sparse(self, rows: Sparse, dtype: np.dtype[Any]) -> Dense:
-        out, height = np.empty((rows.shape[0], self.k), dtype), self._strip_height()
+        out, height = np.empty((rows.shape[0], self.k), require_arithmetic(dtype)), self._strip_height()
         for top in range(0, len(out), height):
             with np.errstate(all="ignore"):
                 strip = rows[top : top + height].astype(dtype, copy=False).toarray()
@@ -93,7 +94,8 @@ class Rotation(Transform):
         return self._rotate(rows, self._kept(), np.empty((len(rows), self.k), dtype) if out is None else out)
 
     def _rotate(self, rows: Dense, kept: Dense, out: Dense, backwards: bool = False) -> Dense:
-        dtype, variant = out.dtype, {"size": self._group, "backwards": backwards, "dtype": out.dtype}
+        dtype = require_arithmetic(out.dtype)
+        variant = {"size": self._group, "backwards": backwards, "dtype": dtype}
         if self.d > WIDEST_IN_LANES:
             with np.errstate(all="ignore"):
                 work = rows.astype(dtype, order="C")
@@ -103,7 +105,7 @@ class Rotation(Transform):
                 np.multiply(work[:, kept], dtype.type(self._scale), out=out)
             return out
         table = cached_table((Stream.ROTATION_SIGNS, self.d, self.seed), self._all_rounds)
-        with borrowed((self.d, lanes_for(dtype)), dtype) as work:
+        with borrowed((self.d, vector_lanes(dtype)), dtype) as work:
             rotate_rows(
                 mix.address(lanes=work.shape[1], **variant), table, len(table), rows, len(rows), self.d,
                 rows.strides[0], work, kept, len(kept), self._scale, out, source=rows.dtype, dtype=dtype,

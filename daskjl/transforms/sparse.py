@@ -14,11 +14,13 @@ from daskjl.transforms.base import Accumulator, Transform
 from daskjl.transforms.blocks import SEGMENT, BlockAccumulator, stage_width
 from daskjl.transforms.buffers import borrow, borrowed, give_back
 from daskjl.transforms.csr import csr_parts
+from daskjl.transforms.kernels.hadamard import SIGN_PADDING
 from daskjl.transforms.kernels.philox import Stream, random_words
 from daskjl.transforms.kernels.scatter import (
     GROUP,
     VECTOR_BYTES,
     fill_slots,
+    line_width,
     padded,
     scatter_by_table,
     scatter_dense,
@@ -48,23 +50,25 @@ class KaneNelson(Transform):
         if self.s > k:
             raise InputError(f"s is {self.s}, but k is only {k}. Choose an s from 1 to {k}, or leave it out.")
         self.scale = 1 / math.sqrt(self.s)
-        slots_fit_uint16, size = k <= 2**15, 2 * d * self.s
-        self._table_bytes = size if slots_fit_uint16 and size <= _LARGEST_TABLE_BYTES else 0
+        columns_fit_uint16, size = k <= 2**16, 2 * d * line_width(self.s)
+        self._table_bytes = size if columns_fit_uint16 and size <= _LARGEST_TABLE_BYTES else 0
 
     def accumulator(self, rows: int, dtype: np.dtype[Any], first_column: int = 0) -> Accumulator:
         return _ScatterAccumulator(self, rows, dtype, first_column)
 
     def apply_sparse(self, rows: Sparse, dtype: np.dtype[Any]) -> Dense:
         starts, columns, values = csr_parts(rows, dtype)
-        out = np.empty((rows.shape[0], self.k), dtype)
-        job = len(out), starts, columns, values, self.k, self.scale, out
-        # Both ways give the same bits. A table halves the time, once there are entries enough to repay making it.
+        out, types = np.zeros((rows.shape[0], self.k), dtype), {"index": columns.dtype, "dtype": np.dtype(dtype)}
+        job = len(out), starts, columns, values, self.k, out
+        # Both ways give the same bits. A table saves most of the time, once there are entries enough to repay it.
         if self._table_bytes and len(values) >= self.d:
             table = cached_table((self.stream, self.d, self.k, self.s, self.seed), self._build_table)
-            scatter_by_table(table, self.s, *job, index=columns.dtype, dtype=out.dtype)
+            scatter_by_table(table, *job, s=self.s, **types)
         else:
             with self.slot_arguments(_SLOTS_FOR_SPARSE) as common:
-                scatter_sparse(*common, *job, index=columns.dtype, dtype=out.dtype)
+                scatter_sparse(*common, *job, **types)
+        with np.errstate(all="ignore"):
+            out *= out.dtype.type(self.scale)
         return out
 
     def matrix(self, start: int, stop: int) -> Dense:
@@ -101,13 +105,15 @@ class KaneNelson(Transform):
             yield self.seed, self.stream, self.s, self._edges(), batch, listed, slots
 
     def _build_table(self) -> Dense:
-        table = np.empty((self.d, self.s), np.uint16)
+        table = np.zeros((self.d + SIGN_PADDING, line_width(self.s)), np.uint16)[: self.d]
         with self.slot_arguments(_SLOTS_FOR_DENSE) as (*definition, batch, listed, slots):
             by_row = slots.reshape(-1, padded(self.s), GROUP)[:, : self.s].transpose(0, 2, 1)
             for first in range(0, self.d, batch):
                 listed[:] = np.arange(first, first + batch)
                 fill_slots(*definition, listed, batch, slots)
-                table[first : first + batch] = by_row.reshape(batch, self.s)[: self.d - first]
+                lines, made = table[first : first + batch], by_row.reshape(batch, self.s)[: self.d - first]
+                signs = np.packbits(made.astype(np.uint8) & 1, axis=1, bitorder="little")
+                lines[:, : self.s], lines[:, self.s :].view(np.uint8)[:, : signs.shape[1]] = made >> 1, signs
         return table
 
     def _entries(self, start: int, stop: int) -> tuple[Dense, Dense]:

@@ -10,7 +10,7 @@ from daskjl.transforms.base import Accumulator, Transform
 from daskjl.transforms.blocks import SEGMENT, BlockAccumulator, stage_width
 from daskjl.transforms.buffers import borrow, borrowed, give_back
 from daskjl.transforms.csr import csr_parts
-from daskjl.transforms.kernels import hadamard
+from daskjl.transforms.kernels import hadamard, srht_lanes
 from daskjl.transforms.kernels.copying import reads_in_place
 from daskjl.transforms.kernels.philox import Stream, fill_words, random_words, signs_of
 from daskjl.transforms.kernels.srht import SIGN_SETS, project_dense, project_sparse
@@ -41,6 +41,14 @@ class Srht(Transform):
         dtype = np.dtype(dtype)
         starts, columns, values = csr_parts(rows, dtype)
         out = np.empty((rows.shape[0], self.k), dtype)
+        if self._suits_lanes(np.diff(starts)):
+            with borrowed((srht_lanes.work_bytes(self.block),), np.uint8) as work:
+                work[:] = 0
+                srht_lanes.project_in_lanes(
+                    self.seed, self.d, len(out), starts, columns, values, work, 1.0, self.sample(), self.k, self.scale,
+                    out, size=self.block, index=columns.dtype, dtype=dtype,
+                )  # fmt: skip
+            return out
         with (
             borrowed((4 * self.sign_words + hadamard.SIGN_PADDING,), np.uint8) as signs,
             borrowed((2, self.block), dtype) as work,
@@ -83,8 +91,7 @@ class Srht(Transform):
         return rows * per_row * np.dtype(dtype).itemsize + 32 * self.block + self.segment
 
     def sparse_cost(self, nonzeros: float) -> float:
-        blocks = math.ceil(self.d / self.block)
-        visited = blocks * -math.expm1(-nonzeros / blocks)
+        visited = float(self._share_visited(nonzeros)) * math.ceil(self.d / self.block)
         return visited * self.block * math.log2(self.block) * 0.06 + nonzeros + self.k
 
     def sample(self) -> Dense:
@@ -101,6 +108,15 @@ class Srht(Transform):
             hadamard.add_two_rounds.address(size=self.block, dtype=dtype),
             hadamard.open_round.address(source=source, dtype=dtype),
         )
+
+    def _share_visited(self, nonzeros: Any) -> Any:
+        """Of its blocks, by a row whose entries lie at random."""
+        return -np.expm1(-nonzeros / math.ceil(self.d / self.block))
+
+    def _suits_lanes(self, lengths: Dense) -> bool:
+        """Lanes are faster for each block, but take rows by the vector, and skip only blocks that all of them miss."""
+        is_full = self._share_visited(lengths).sum() > 0.8 * (len(lengths) + -len(lengths) % 16)
+        return bool(is_full) and self.block <= srht_lanes.LARGEST_BLOCK
 
     def _sign_words_of(self, column: int) -> Dense:
         return random_words(self.seed, Stream.SRHT_SIGNS, column // self.block, 1, self.sign_words)

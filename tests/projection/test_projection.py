@@ -230,6 +230,14 @@ def test_bad_input(call, message):
         call()
 
 
+@every_method
+def test_no_kernel_is_run_in_half_precision(method):
+    transform, x, half = Projection(40, 4, method=method).transform, np.ones((2, 40), "f4"), np.dtype("f2")
+    for call in (lambda: transform.apply_dense(x, half), lambda: transform.apply_sparse(sp.csr_array(x), half)):
+        with pytest.raises(ValueError, match="compute in float32 or float64, not float16"):
+            call()
+
+
 def test_an_accumulator_refuses_pieces_that_do_not_fit():
     for shape in [(3, 10), (2, 11)]:
         with pytest.raises(ValueError, match="does not fit"):

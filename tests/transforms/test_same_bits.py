@@ -131,7 +131,7 @@ def test_sparse_rows_do_not_depend_on_their_neighbours(method):
     assert_same_bits(np.vstack([projection.apply(x[[row]]) for row in range(20)]), projection.apply(x))
 
 
-@pytest.mark.parametrize(("k", "s"), [(1, 1), (70, 1), (70, 23), (2**15, 6), (2**15 + 1, 6), (2**16, 3)])
+@pytest.mark.parametrize(("k", "s"), [(1, 1), (70, 1), (70, 23), (700, 64), (2**16, 6), (2**16 + 1, 3)])
 @pytest.mark.parametrize(("dtype", "index"), [("f4", "i4"), ("f8", "i8")])
 def test_many_sparse_entries_are_looked_up_and_few_are_generated_alike(k, s, dtype, index):
     projection, x = Projection(6001, k, method="sparse", s=s), normal_rows(5, 6001, dtype)
@@ -142,6 +142,18 @@ def test_many_sparse_entries_are_looked_up_and_few_are_generated_alike(k, s, dty
     together = projection.transform.apply_sparse(rows, x.dtype)
     assert_same_bits(together, np.vstack([projection.apply(rows[[row]]) for row in range(5)]))
     assert_same_bits(together, projection.apply(x))
+
+
+@pytest.mark.parametrize(("dtype", "index"), [("f4", "i4"), ("f8", "i8")])
+def test_srht_gives_sparse_rows_in_lanes_the_bits_of_dense_ones(dtype, index):
+    projection, x = Projection(3100, 70), normal_rows(45, 3100, dtype)
+    x[x < 1], x[[0, 44]], x[16:32, 1024:2048], x[5, -1] = 0, 0, 0, np.inf
+    rows = csr_array(x)
+    rows.indices, rows.indptr = rows.indices.astype(index), rows.indptr.astype(index)
+    assert projection.transform._suits_lanes(np.diff(rows.indptr))
+    found = projection.transform.apply_sparse(rows, x.dtype)
+    assert_same_bits(np.delete(found, 5, axis=0), projection.apply(np.delete(x, 5, axis=0)))
+    assert not np.isfinite(found[5]).any()
 
 
 def test_threads_share_tables_and_buffers_safely():
@@ -161,6 +173,7 @@ from daskjl.transforms.registry import METHODS
 
 x = np.random.default_rng(0).standard_normal((7, 2600))
 found = {"cpu": np.array(cpu().name), "long": Projection(2600, 9000).apply(x, "f4")}
+found["lanes"] = Projection(2600, 70).apply(scipy.sparse.csr_array(np.tile(x, (4, 1))), "f4")
 found["narrow"] = Projection(7, 3, method="rotation").apply(x[:, :7], "f4")
 for source in ("f2", "u8", "?"):
     found[source] = Projection(2600, 70).apply(np.abs(x * 50).astype(source))

@@ -13,6 +13,10 @@ _TILE = 16
 _WORTH_COMPILING = 2**14
 
 
+def vector_lanes(dtype: np.dtype[Any]) -> int:
+    return (64 if cpu().wide else 32) // dtype.itemsize
+
+
 def reads_in_place(piece: Dense) -> bool:
     """Whether `load_as` can read the rows of `piece` as they lie."""
     dtype = piece.dtype

@@ -61,8 +61,8 @@ class _Butterflies:
         return vectors
 
     def flip(self, vectors: list[Value], bits: range, signs: Pointer) -> list[Value]:
-        """Negate the elements whose bit in `signs` is set."""
-        return [self._flip(vector, signs + at // 8) for at, vector in zip(self.offsets(bits), vectors, strict=True)]
+        placed = zip(self.offsets(bits), vectors, strict=True)
+        return [flipped(self.code, vector, signs + at // 8) for at, vector in placed]
 
     def sweep(self, work: Pointer, bits: range, order: Iterable[int]) -> None:
         """One pass, in place, over 2**bits.stop elements."""
@@ -92,12 +92,14 @@ class _Butterflies:
         signs = self.code.constant([-1 if lane & step else 1 for lane in range(self.lanes)], self.dtype)
         return vector.multiply_add(signs, vector.shuffle(lane ^ step for lane in range(self.lanes)))
 
-    def _flip(self, vector: Value, signs: Pointer) -> Value:
-        if cpu().wide:
-            return signs.view(f"u{self.lanes // 8}")[0].view(bool).choose(-vector, vector)
-        word, top = np.dtype(f"u{self.dtype.itemsize}"), 8 * self.dtype.itemsize - 1
-        shifts = self.code.constant([top - lane for lane in range(self.lanes)], word)
-        return (vector.view(word) ^ ((signs.view(word)[0].spread(self.lanes) << shifts) & (1 << top))).view(self.dtype)
+
+def flipped(code: Code, vector: Value, signs: Pointer) -> Value:
+    """Negate the lanes whose bit in the bytes `signs` is set."""
+    if cpu().wide:
+        return signs.view(f"u{vector.lanes // 8}")[0].view(bool).choose(-vector, vector)
+    word, top = np.dtype(f"u{vector.dtype.itemsize}"), 8 * vector.dtype.itemsize - 1
+    shifts = code.constant([top - lane for lane in range(vector.lanes)], word)
+    return (vector.view(word) ^ ((signs.view(word)[0].spread(vector.lanes) << shifts) & (1 << top))).view(vector.dtype)
 
 
 @Kernel

@@ -8,17 +8,13 @@ from typing import Any
 import numpy as np
 
 from daskjl.jit.code import Code
-from daskjl.jit.compiler import Kernel, cpu
+from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Pointer, Value
-from daskjl.transforms.kernels.copying import load_as, transposed
+from daskjl.transforms.kernels.copying import load_as, transposed, vector_lanes
 
 GROUP = 16
 
 _PREFETCHES = 4
-
-
-def lanes_for(dtype: np.dtype[Any]) -> int:
-    return (64 if cpu().wide else 32) // dtype.itemsize
 
 
 @Kernel
@@ -41,7 +37,7 @@ def rotate_rows(
     dtype: np.dtype[Any],
 ) -> None:
     """out = the columns `kept` of the mixed rows, scaled. `work` holds `d` vectors; spare lanes repeat a row."""
-    lanes, columns, factor = lanes_for(dtype), work.pointer(dtype), scale.view(np.float64).to(dtype)
+    lanes, columns, factor = vector_lanes(dtype), work.pointer(dtype), scale.view(np.float64).to(dtype)
     for top in code.range(0, rows, lanes):
         own = [(top + lane).at_most(rows - 1) for lane in range(lanes)]
         starts = [values + row * row_bytes for row in own]

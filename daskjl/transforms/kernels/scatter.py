@@ -12,6 +12,8 @@ import numpy as np
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Pointer, Value
+from daskjl.transforms.kernels.copying import vector_lanes
+from daskjl.transforms.kernels.hadamard import flipped
 from daskjl.transforms.kernels.philox import Philox
 
 GROUP = 8
@@ -25,6 +27,10 @@ _ENTRIES_AHEAD = 8
 def padded(s: int | Value) -> Any:
     """A counter yields four words."""
     return (s + 3) & -4
+
+
+def line_width(s: int) -> int:
+    return s + -(-s // 16)
 
 
 @Kernel
@@ -59,14 +65,15 @@ def scatter_sparse(
     columns: Value,
     values: Value,
     k: Value,
-    scale: Value,
     out: Value,
     *,
     index: np.dtype[Any],
     dtype: np.dtype[Any],
 ) -> None:
-    """Project CSR rows, `batch` entries at a time, which `listed` and `slots` have room for."""
-    for start, stop, sums in _each_row(code, rows, row_starts.pointer(index), k, scale, out.pointer(dtype)):
+    """Add CSR rows to `out`, `batch` entries at a time, which `listed` and `slots` have room for."""
+    for row in code.range(0, rows):
+        start, stop = (row_starts.pointer(index)[row + step].to(np.int64) for step in range(2))
+        sums = out.pointer(dtype) + row * k
         for first in code.range(start, stop, batch):
             count = (stop - first).at_most(batch)
             for at, lanes in code.spans(count, GROUP):
@@ -80,30 +87,50 @@ def scatter_sparse(
 def scatter_by_table(
     code: Code,
     table: Value,
-    s: Value,
     rows: Value,
     row_starts: Value,
     columns: Value,
     values: Value,
     k: Value,
-    scale: Value,
     out: Value,
     *,
+    s: int,
     index: np.dtype[Any],
     dtype: np.dtype[Any],
 ) -> None:
-    """Project CSR rows, looking their slots up in the uint16 table[d, s]."""
+    """Add CSR rows to `out`. A line of the uint16 table has a matrix row's `s` columns, then their signs as bits."""
+    starts, lanes = row_starts.pointer(index), max(vector_lanes(dtype), 8)
+    last = starts[rows].to(np.int64) - 1
 
-    def slots_of(entry: Value) -> Pointer:
-        return table.pointer(np.uint16) + columns.pointer(index)[entry].to(np.int64) * s
+    def line_of(entry: Value) -> Pointer:
+        return table.pointer(np.uint16) + columns.pointer(index)[entry].to(np.int64) * line_width(s)
 
-    last = row_starts.pointer(index)[rows].to(np.int64) - 1
-    for start, stop, sums in _each_row(code, rows, row_starts.pointer(index), k, scale, out.pointer(dtype)):
-        for at in code.range(start, stop):
-            coming = slots_of((at + _ENTRIES_AHEAD).at_most(last))
+    def add_some(line: Pointer, value: Value, sums: Pointer, first: Value | int, count: int) -> None:
+        signed = flipped(code, value, (line + s).view(np.uint8) + first // 8)
+        for lane in range(count):
+            sums.add((line + first)[lane].to(np.int64), signed.part(lane, 1))
+
+    def add(*entries: tuple[Value, Value]) -> None:
+        jobs = []
+        for entry, row in entries:
+            coming = line_of((entry + _ENTRIES_AHEAD).at_most(last))
             coming.prefetch()
-            (coming + (s - 1)).prefetch()
-            _scatter(code, values.pointer(dtype)[at], _each_slot(code, slots_of(at), s, 1), sums)
+            (coming + (line_width(s) - 1)).prefetch()
+            jobs.append((line_of(entry), values.pointer(dtype)[entry].spread(lanes), out.pointer(dtype) + row * k))
+        for job in jobs:
+            for first in code.range(0, s - s % lanes, lanes) if s >= 3 * lanes else range(0, s - s % lanes, lanes):
+                add_some(*job, first, lanes)
+            add_some(*job, s - s % lanes, s % lanes)
+
+    # Two rows take turns, so that a sum is seldom wanted again while its store is still under way.
+    for row in code.range(0, rows, 2):
+        first, second, stop = (starts[(row + step).at_most(rows)].to(np.int64) for step in range(3))
+        shared = (second - first).at_most(stop - second)
+        for at in code.range(0, shared):
+            add((first + at, row), (second + at, row + 1))
+        is_first = first + shared < second
+        for at in code.range(is_first.choose(first, second) + shared, is_first.choose(second, stop)):
+            add((at, is_first.choose(row, row + 1)))
 
 
 @Kernel
@@ -147,20 +174,6 @@ def scatter_dense(
                     _scatter(code, column, _grouped_slots(code, slots, at, s), sums.pointer(dtype) + top * k)
 
 
-def _each_row(
-    code: Code, rows: Value, starts: Pointer, k: Value, scale: Value, out: Pointer
-) -> Iterator[tuple[Value, Value, Pointer]]:
-    """Where a CSR row's entries start and stop, and its sums, which are zeroed before and scaled after."""
-    factor = scale.view(np.float64).to(out.dtype)
-    for row in code.range(0, rows):
-        sums = out + row * k
-        for at, lanes in code.spans(k, 16):
-            sums[at] = code.zeros(lanes, out.dtype)
-        yield starts[row].to(np.int64), starts[row + 1].to(np.int64), sums
-        for at, lanes in code.spans(k, 16):
-            sums[at] = sums.load(at, lanes) * factor
-
-
 def _scatter(code: Code, value: Value, slots: Iterator[Value], sums: Pointer) -> None:
     lanes, signed = value.lanes, code.local(2 * value.lanes, value.dtype)
     signed[0], signed[lanes] = value, -value
@@ -170,10 +183,7 @@ def _scatter(code: Code, value: Value, slots: Iterator[Value], sums: Pointer) ->
 
 def _grouped_slots(code: Code, slots: Value, at: Value, s: Value) -> Iterator[Value]:
     """Of row `at` among those that `fill_slots` made."""
-    return _each_slot(code, slots.pointer(np.uint32) + ((at & -GROUP) * padded(s) + (at & (GROUP - 1))), s, GROUP)
-
-
-def _each_slot(code: Code, slots: Pointer, s: Value, stride: int) -> Iterator[Value]:
+    own = slots.pointer(np.uint32) + ((at & -GROUP) * padded(s) + (at & (GROUP - 1)))
     for first, count in code.spans(s, 4):
         for entry in range(count):
-            yield slots[(first + entry) * stride].to(np.int64)
+            yield own[(first + entry) * GROUP].to(np.int64)
