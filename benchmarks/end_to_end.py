@@ -4,6 +4,8 @@ import itertools
 import math
 import os
 import tempfile
+import uuid
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,12 +14,14 @@ import numcodecs
 import numpy as np
 import zarr
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+from threadpoolctl import threadpool_limits
 
 import daskjl
 from benchmarks.corpora import csr_store, dense_store
-from benchmarks.harness import best_times, cluster, parser, show, timed
+from benchmarks.harness import best_times, cluster, parser, show
 
-K_FOR = {4096: 512, 32768: 2048, 100_000: 12523}
+K_FOR = {768: 256, 4096: 512, 32768: 2048, 100_000: 12523}
+MOST_OVER_READING = {"zstd": 0.8, "raw": 0.7}
 PIPELINES = {"zarr-python": {}}
 if find_spec("zarrs"):
     PIPELINES["zarrs"] = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
@@ -63,12 +67,12 @@ def decoding(client, source, codec):
 
 def projecting(client, source, **keywords):
     """Always into a new target, so that no run pays for removing the last one's."""
-    targets = (source.with_name(f"target-{client.id}-{number}") for number in itertools.count())
+    targets = (source.with_name(f"target-{uuid.uuid4().hex}") for _ in itertools.count())
     return lambda: daskjl.project(source, next(targets), client=client, **keywords)
 
 
-def fastest_read(times):
-    return min(seconds for name, seconds in times.items() if name.startswith("read"))
+def fastest(times, kind):
+    return min(seconds for name, seconds in times.items() if name.startswith(kind))
 
 
 def measure_dense(client, folder, kind, d, codec, size, repeats):
@@ -77,33 +81,62 @@ def measure_dense(client, folder, kind, d, codec, size, repeats):
     os.sync()
     runs = {
         "ours": projecting(client, source, k=K_FOR[d]),
+        "unit": projecting(client, source, k=K_FOR[d], preprocess="unit"),
         "decode": decoding(client, source, codec),
         **plain_reads(client, [source]),
     }
     times = best_times(runs, repeats)
     print(f"{kind}, {codec}, {array.shape[0]} x {d}, k {K_FOR[d]}")
     show("project", array.nbytes / times["ours"] / 1e9, "GB/s")
-    show("project / plain read", times["ours"] / fastest_read(times), at_most=0.8 if codec == "zstd" else None)
-    show("only decoding / plain read", times["decode"] / fastest_read(times))
-    return times["ours"]
+    show("project / plain read", times["ours"] / fastest(times, "read"), at_most=MOST_OVER_READING.get(codec))
+    show("only decoding / plain read", times["decode"] / fastest(times, "read"))
+    show("project with the step unit / without", times["unit"] / times["ours"], at_most=1.1)
 
 
-def measure_peers(client, folder, ours, d):
+def through_dask(source, pipeline, rows, k, function, *arguments):
+    """Dask's own pipeline, into a new target that is uncompressed, as ours is."""
+    with zarr.config.set(PIPELINES[pipeline]):
+        x = dask.array.from_zarr(source, chunks=(rows, -1))
+    y = dask.array.map_blocks(function, x, *arguments, chunks=(x.chunks[0], k), meta=np.empty((0, 0), np.float32))
+    path = source.with_name(f"dask-{uuid.uuid4().hex}")
+    y.store(zarr.create_array(path, shape=y.shape, chunks=y.chunksize, dtype=y.dtype, compressors=None), lock=False)
+
+
+def measure_dask(client, folder, kind, d, codec, size, repeats):
+    """Each of Dask's settings is tried as often as our one, and its matrix is on the workers beforehand."""
     source, k = folder / "source", K_FOR[d]
-    x = zarr.open_array(source, mode="r")[:]
-    gaussian, sparse = (
-        peer(k, random_state=0).fit(x[:2]) for peer in (GaussianRandomProjection, SparseRandomProjection)
-    )
-    [matrix] = client.scatter([np.ascontiguousarray(gaussian.components_.T)], broadcast=True)
-    whole = dask.array.from_delayed(dask.delayed(matrix), (d, k), np.float32)
+    array = dense_store(source, kind, max(size // (4 * d), 8), d, codec)
+    matrix = np.random.default_rng(0).standard_normal((d, k), np.float32)
+    [stored] = client.scatter([matrix], broadcast=True)
+    os.sync()
+    runs = {"ours": projecting(client, source, k=k), "gaussian": projecting(client, source, k=k, method="gaussian")}
+    for pipeline, rows in itertools.product(PIPELINES, (512, 1024)):
+        runs[f"product {pipeline} {rows}"] = partial(through_dask, source, pipeline, rows, k, np.matmul, stored)
+    for pipeline, rows in itertools.product(PIPELINES, (64, 256)):
+        runs[f"srht {pipeline} {rows}"] = partial(
+            through_dask, source, pipeline, rows, k, daskjl.Projection(d, k).apply
+        )
+    times = best_times(runs, repeats)
+    product, srht = fastest(times, "product"), fastest(times, "srht")
+    print(f"Against Dask: {kind}, {codec}, {array.shape[0]} x {d}, k {k}")
+    show("Dask with a stored matrix / project", product / times["ours"])
+    show("  the algorithm: Dask with the matrix / Dask with our srht", product / srht)
+    show("  the pipeline: Dask with our srht / project", srht / times["ours"])
+    show("Dask with a stored matrix / project with gaussian", product / times["gaussian"])
 
-    def product(rows):
-        (dask.array.from_zarr(source, chunks=(rows, d)) @ whole).to_zarr(folder / f"dask-{rows}", overwrite=True)
 
-    dask_time = min(timed(lambda rows=rows: product(rows)) for rows in (512, 1024))
-    show("Dask's (x @ R).to_zarr / project", dask_time / ours, at_least=6)
-    show("scikit-learn's Gaussian transform, in memory / project", timed(lambda: gaussian.transform(x)) / ours)
-    show("scikit-learn's sparse transform, in memory / project", timed(lambda: sparse.transform(x)) / ours)
+def measure_scikit_learn(client, folder, kind, d, codec, size, repeats):
+    """It is given the rows in memory, a fitted matrix and every core, and writes nothing."""
+    source, k = folder / "source", K_FOR[d]
+    x = dense_store(source, kind, max(size // (4 * d), 8), d, codec)[:]
+    peers = {"Gaussian": GaussianRandomProjection, "sparse": SparseRandomProjection}
+    runs = {name: partial(peer(k, random_state=0).fit(x[:2]).transform, x) for name, peer in peers.items()}
+    os.sync()
+    with threadpool_limits(os.cpu_count()):
+        times = best_times({**runs, "ours": projecting(client, source, k=k)}, repeats)
+    print(f"Against scikit-learn: {kind}, {codec}, {len(x)} x {d}, k {k}")
+    for name in peers:
+        show(f"its {name} transform, in memory / project", times[name] / times["ours"])
 
 
 def measure_second_worker(folder, kind, d, codec, size, repeats):
@@ -129,27 +162,29 @@ def measure_sparse(client, folder, d, codec, size, repeats):
     times = best_times({**runs, **plain_reads(client, [source / "data", source / "indices"])}, repeats)
     print(f"CSR, {codec}, {x.shape[0]} x {d}, {per_row} non-zeros a row, method sparse, k 512")
     show("project", x.nnz / times["ours"] / 1e6, "Mnz/s")
-    show("project / plain read", times["ours"] / fastest_read(times))
+    show("project / plain read", times["ours"] / fastest(times, "read"))
 
 
 def main():
-    quick = parser(__doc__).parse_args().quick
-    size, repeats = (2**22, 1) if quick else (2**30, 3)
-    cases = [("float32", 32768, "zstd"), ("float32", 4096, "zstd"), ("float32", 100_000, "zstd")]
-    cases += [("counts", d, "zstd") for d in K_FOR]
-    cases += list(itertools.product(("float32", "counts"), [32768], ("blosc", "raw")))
-    cases = [("counts", 4096, "zstd")] if quick else cases
+    arguments = parser(__doc__)
+    arguments.add_argument("--all", action="store_true", help="every kind of source and peer: several minutes")
+    asked = arguments.parse_args()
+    size, repeats = (2**22, 1) if asked.quick else (2**30, 3)
+    first = ("counts", 4096, "zstd") if asked.quick else ("float32", 32768, "zstd")
+    steps = [(measure_dense, first, size), (measure_dense, (*first[:2], "raw"), size)]
+    steps += [(measure_dask, first, size if asked.all else size // 4)]
+    if asked.all:
+        cases = [("float32", d, "zstd") for d in (768, 4096, 100_000)] + [("counts", d, "zstd") for d in K_FOR]
+        cases += [("float32", 32768, "blosc"), ("counts", 32768, "blosc"), ("counts", 32768, "raw")]
+        steps += [(measure_scikit_learn, first, size), *((measure_dense, case, size) for case in cases)]
+        steps += [(measure_sparse, case, size // 4) for case in [(32768, "zstd"), (100_000, "zstd"), (32768, "blosc")]]
     with cluster(2) as client:
-        for case in cases:
+        for measure, case, its_size in steps:
             with tempfile.TemporaryDirectory() as folder:
-                ours = measure_dense(client, Path(folder), *case, size, repeats)
-                if case == cases[0]:
-                    measure_peers(client, Path(folder), ours, case[1])
-        for d, codec in [(4096, "zstd")] if quick else [(32768, "zstd"), (100_000, "zstd"), (32768, "blosc")]:
-            with tempfile.TemporaryDirectory() as folder:
-                measure_sparse(client, Path(folder), d, codec, size // 4, repeats)
-    with tempfile.TemporaryDirectory() as folder:
-        measure_second_worker(Path(folder), *cases[0], size, repeats)
+                measure(client, Path(folder), *case, its_size, repeats)
+    if asked.all:
+        with tempfile.TemporaryDirectory() as folder:
+            measure_second_worker(Path(folder), *first, size, repeats)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from benchmarks.harness import best_times, parser, show
 from daskjl import Projection
 
 # d, k, and the least share of memcpy's speed that is aimed for.
-SIZES = [(4096, 512, None), (32768, 2048, 0.4), (100_000, 12_523, 0.3)]
+SIZES = [(4096, 512, None), (32768, 2048, 0.8), (100_000, 12_523, 0.8)]
 LARGEST_STORED_MATRIX = 2**27
 
 
@@ -57,7 +57,9 @@ def against_peers(x: np.ndarray, k: int, target: float | None, repeats: int) -> 
         show("  over one round on fht-cpu, at its best setting", min(times.values()) / ours, "x", at_least=target and 1)
     if d * k <= LARGEST_STORED_MATRIX:
         peers = {"Gaussian": GaussianRandomProjection(k), "sparse": SparseRandomProjection(k)}
-        times = best_times({name: partial(peer.fit(x[:1]).transform, x) for name, peer in peers.items()}, 3)
+        others = {name: partial(peer.fit(x[:1]).transform, x) for name, peer in peers.items()}
+        times = best_times({**others, "srht": runs["srht"]}, 3)
+        ours = times.pop("srht")
         for name, seconds in times.items():
             least = 30 if headline and name == "Gaussian" else None
             show(f"  over scikit-learn's {name} transform", seconds / ours, "x", at_least=least)

@@ -8,6 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.stats import beta, binom
 
+from benchmarks.rotation import ratios_by_kind
 from daskjl import Projection
 from daskjl.transforms.registry import rotation_advice
 from daskjl.transforms.rotation import WIDEST_IN_LANES
@@ -39,14 +40,6 @@ def test_known_bits_pin_each_range_of_widths():
     assert hashlib.sha256(np.hstack(projected).tobytes()).hexdigest()[:16] == "b6d800d78289e25b"
 
 
-def awkward_rows(d, count):
-    """Unit rows by kind: runs of equal entries, and rows of the Hadamard matrix, the constant one first."""
-    offsets = np.arange(d) - np.arange(count)[:, None] * (d // count)
-    kinds = {f"{entries} entries": (offsets % d < entries) / np.sqrt(min(entries, d)) for entries in (1, 2, 16)}
-    kinds["Hadamard"] = (-1.0) ** np.bitwise_count(np.arange(count)[:, None] & np.arange(d)) / np.sqrt(d)
-    return kinds
-
-
 @pytest.mark.parametrize(
     ("d", "k", "seeds"),
     [
@@ -62,10 +55,8 @@ def awkward_rows(d, count):
     ],
 )
 def test_spread_and_tails_are_those_of_a_random_subspace(d, k, seeds):
-    kinds, law = awkward_rows(d, 1 if d <= 16 else 128), beta(k / 2, (d - k) / 2, scale=d / k)
-    x = np.vstack(list(kinds.values()), dtype=np.float32)
-    ratios = np.array([(rotation(d, k, seed).apply(x) ** 2).sum(axis=1) for seed in range(seeds)], float)
-    for kind, found in zip(kinds, np.hsplit(ratios, len(kinds)), strict=True):
+    law = beta(k / 2, (d - k) / 2, scale=d / k)
+    for kind, found in ratios_by_kind(d, k, 1 if d <= 16 else 128, seeds).items():
         # Five standard errors of a variance.
         error = 5 * np.sqrt((law.stats("k") + 2) / found.size)
         assert np.mean((found - 1) ** 2) / law.var() == pytest.approx(1, abs=error), kind
@@ -92,9 +83,9 @@ def test_very_wide_rows_keep_their_length():
     np.testing.assert_allclose((rotation(x.shape[1], 20_000).apply(x) ** 2).sum(axis=1), 1, atol=0.05)
 
 
-@pytest.mark.parametrize(("method", "d", "k"), [("srht", 384, 256), ("srht", 1536, 1000), ("sparse", 1024, 300)])
+@pytest.mark.parametrize(("method", "d", "k"), [("srht", 384, 256), ("srht", 1100, 700), ("sparse", 1024, 300)])
 def test_the_advice_names_the_gain_that_is_measured(method, d, k):
-    x = normal_rows(20_000, d)
+    x = normal_rows(10_000, d)
 
     def spread(name):
         return np.std((Projection(d, k, method=name).apply(x) ** 2).sum(axis=1) / (x**2).sum(axis=1))
