@@ -43,9 +43,45 @@ def near_duplicates(random: Generator, n: int, d: int) -> Dense:
     return rows
 
 
+def random_walk(random: Generator, n: int, d: int) -> Dense:
+    return random.standard_normal((n, d)).cumsum(axis=0)
+
+
+def seasons(random: Generator, n: int, d: int) -> Dense:
+    """A time series that comes back near itself, with noise."""
+    phases = 2 * np.pi * np.arange(n)[:, None] / 365.25 * [1, 1, 2, 2] + [0, np.pi / 2, 0, np.pi / 2]
+    return np.sin(phases) @ random.standard_normal((4, d)) + 0.1 * random.standard_normal((n, d))
+
+
+def noisy_plane(random: Generator, n: int, d: int) -> Dense:
+    return random.standard_normal((n, 3)) @ random.standard_normal((3, d)) + 0.1 * random.standard_normal((n, d))
+
+
+def curved_sheet(random: Generator, n: int, d: int) -> Dense:
+    return np.cos(random.uniform(size=(n, 3)) @ random.normal(0, 4, (3, d)) + random.uniform(0, 7, d))
+
+
+def many_clusters(random: Generator, n: int, d: int) -> Dense:
+    """Their sizes follow Zipf's law, and their centres lie in few dimensions."""
+    weights = 1 / np.arange(1, 501)
+    centres = random.standard_normal((500, 12)) @ random.standard_normal((12, d))
+    return centres[random.choice(500, n, p=weights / weights.sum())] + 0.3 * random.standard_normal((n, d))
+
+
+def heavy_tails(random: Generator, n: int, d: int) -> Dense:
+    return random.standard_t(2, (n, d)) * random.lognormal(0, 1, (n, 1))
+
+
+def binary(random: Generator, n: int, d: int) -> Dense:
+    return random.uniform(size=(n, d)) < 0.5 / np.arange(1, d + 1) ** 0.6
+
+
 FAMILIES: dict[str, Callable[[Generator, int, int], Dense]] = {
     family.__name__.replace("_", " "): family
-    for family in (isotropic, low_rank, power_law, counts, tight_clusters, sorted_clusters, near_duplicates)
+    for family in (
+        *(isotropic, low_rank, power_law, counts, tight_clusters, sorted_clusters, near_duplicates),
+        *(random_walk, seasons, noisy_plane, curved_sheet, many_clusters, heavy_tails, binary),
+    )
 }
 
 

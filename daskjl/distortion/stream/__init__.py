@@ -1,0 +1,1 @@
+"""The arithmetic of the verifier that needs one pass. docs/stream.md describes the method."""
