@@ -145,6 +145,8 @@ GRAPHS = {
     "running sums": (lambda x: x.cumsum(0), 2.1),
     "rechunked": (lambda x: x.rechunk((1, 12)), 1),
     "less its first row": (lambda x: x - x[0], 1.1),
+    "centred, then joined": (lambda x: da.concatenate([(y := x - x.mean(0))[:160], y[160:]]), 2),
+    "differences": (lambda x: x - da.roll(x, 10, 0), 1),
     "unshared": (lambda x: x + 1, 1),
 }
 

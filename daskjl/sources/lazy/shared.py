@@ -67,7 +67,7 @@ def _choose(
     asking: dict[Any, list[Users]] = {key: [Users(place, place, 1)] for key, place in outputs.items()}
     chosen, paid, repeats = {}, set[str | None](), 1
     for key in reversed(order):
-        if not (askers := asking.pop(key, None)) or not istask(tasks[key]):
+        if not (askers := asking.pop(key, None)) or not (needs[key] or istask(tasks[key])):  # unused, or plain data
             continue
         first, last = min(users.first for users in askers), max(users.last for users in askers)
         users = Users(first, last, min(sum(users.blocks for users in askers), last - first + 1))
