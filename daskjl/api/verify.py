@@ -50,9 +50,10 @@ def verify(
     eps : float, optional
         The distortion allowed, by default the target's own. A pair violates it if its squared distance changes by
         more than a factor 1 ± eps. Without any, the distortion is only measured.
-    mode : {"auto", "sample", "search", "exact"}, default "auto"
-        Which pairs to check. `exact` checks all, and alone can certify. `sample` checks random pairs, and `search`
-        adds those most likely to be the worst. `auto` is `exact` where that is cheap.
+    mode : {"auto", "sample", "search", "stream", "exact"}, default "auto"
+        Which pairs to check. `exact` checks all, and alone can certify. `sample` checks random pairs. `stream` adds
+        those most likely to be the worst, in one pass; `search` does so in four. `auto` is `exact` where that is
+        cheap, and otherwise `stream`, or `search` for a small source.
     pairs : int, optional
         Check at most this many pairs.
     confidence : float, default 0.95

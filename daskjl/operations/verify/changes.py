@@ -6,7 +6,6 @@ from daskjl.distortion.rows import spans
 from daskjl.errors import RunError
 from daskjl.execution.runner import Runner, with_retries
 from daskjl.operations.verify.cache import digest
-from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.report import Verification
 from daskjl.sources.content import content_digest
 from daskjl.sources.source import Source
@@ -42,15 +41,6 @@ def band_versions(array: Source, bands: Sequence[range], checksum: bool, runner:
     else:
         found = [with_retries(array_versions, *job) for job in jobs]
     return [version for batch in found for version in batch], sum(map(len, bands)) if reads else 0
-
-
-def row_versions(comparison: Comparison, bands: Sequence[range]) -> list[str]:
-    """`array_versions` of the source and the target together."""
-    (source, rows_read), (target, _) = (
-        band_versions(array, bands, comparison.checksum, comparison.runner) for array in comparison.arrays
-    )
-    comparison.source_rows.add(rows_read)
-    return [digest(*both) for both in zip(source, target, strict=True)]
 
 
 def _is_told_by_content(array: Source, checksum: bool) -> bool:

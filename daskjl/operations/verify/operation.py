@@ -19,6 +19,7 @@ from daskjl.operations.verify.reading import NonFiniteTargetError
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.sampled import sample_pairs, search_pairs
 from daskjl.operations.verify.settings import VerifySettings, pair_count
+from daskjl.operations.verify.stream import stream_pairs
 from daskjl.operations.verify.summary import steps_of, summarise
 from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
 from daskjl.sources.source import Source
@@ -92,8 +93,6 @@ def _measure(
     source, findings = comparison.source, None
     mode, budget = settings.resolve(source.rows, comparison.row_values)
     if mode == "stream" and budget < pair_count(source.rows):
-        from daskjl.operations.verify.stream import stream_pairs
-
         settings.check_budget(source.rows)
         if finish_stream is None:
             findings = stream_pairs(comparison, budget, settings, comparison.cache)

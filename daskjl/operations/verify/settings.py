@@ -28,6 +28,10 @@ _MOST_NEIGHBOURS = 1000
 _CHEAP_PAIRS = 100_000_000
 _CHEAP_PRODUCTS = 500_000_000_000
 
+# Up to here a search takes a few seconds for its four passes, and some 15 MB on the client.
+_MOST_SEARCHED_ROWS = 50_000
+_MOST_SEARCHED_VALUES = 2**24
+
 
 @dataclass(frozen=True)
 class VerifySettings:
@@ -97,10 +101,6 @@ class VerifySettings:
                 f"The least that would do is {option('pairs', least)}{other}."
             )
 
-    def cheapest(self, source: Source, k: int) -> "VerifySettings":
-        """With the mode that `auto` stands for, on a dense target of k columns."""
-        return replace(self, mode=self.resolve(source.rows, values_per_row(source) + k)[0])
-
     def stream_budget(self, source: Source, k: int) -> int | None:
         """The pairs that a stream may check, on a dense target of k columns; None if no stream would run."""
         mode, budget = self.resolve(source.rows, values_per_row(source) + k)
@@ -116,8 +116,11 @@ class VerifySettings:
             cheap = total <= max(4 * search_pairs, min(_CHEAP_PAIRS, _CHEAP_PRODUCTS // row_values))
             if cheap if self.pairs is None else self.pairs >= total:
                 mode = "exact"
+            elif (self.pairs or total) < _least_pairs("stream", rows):
+                mode = "sample"
             else:
-                mode = "search" if (self.pairs or total) >= _least_pairs("search", rows) else "sample"
+                small = rows <= _MOST_SEARCHED_ROWS and rows * row_values <= _MOST_SEARCHED_VALUES
+                mode = "search" if small and self.cache is None else "stream"
         stream_pairs = STREAM_PAIRS_PER_ROW * rows
         default = {"exact": total, "search": search_pairs, "stream": stream_pairs, "sample": SAMPLE_PAIRS}[mode]
         return mode, min(self.pairs or default, total)

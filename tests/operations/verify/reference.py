@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from daskjl.execution.threads import ThreadRunner
 
-MODES = [("exact", None), ("search", 6000), ("sample", 3000), ("sample", 300)]
+MODES = [("exact", None), ("search", 6000), ("stream", 6000), ("sample", 3000), ("sample", 300)]
 every_mode = pytest.mark.parametrize(("mode", "pairs"), MODES)
 
 

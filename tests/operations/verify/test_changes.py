@@ -9,8 +9,7 @@ from benchmarks.verifier_data import draw
 from daskjl import RunError, verify
 from daskjl.distortion.rows import spans
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.verify.changes import row_versions
-from daskjl.operations.verify.comparison import Comparison
+from daskjl.operations.verify.changes import band_versions
 from daskjl.sources.opening import open_source
 from tests.operations.verify.reference import every_mode, figures
 
@@ -57,12 +56,10 @@ def test_an_append_does_not_hide_a_rewritten_row(row, arrays):
 
 
 @pytest.mark.parametrize("kind", [lambda array: array, lambda array: array[:], dask.array.from_zarr])
-@pytest.mark.parametrize("side", [0, 1])
-def test_only_the_versions_of_changed_bands_change(side, kind, arrays):
+def test_only_the_versions_of_changed_bands_change(kind, arrays):
     def versions():
-        comparison = Comparison.of(*(open_source(kind(array)) for array in arrays), "error", None, ThreadRunner(2))
-        return np.array(row_versions(comparison, list(spans(310, 100))))
+        return np.array(band_versions(open_source(kind(arrays[0])), list(spans(310, 100)), False, ThreadRunner(2))[0])
 
     before = versions()
-    arrays[side][150, 3] = 7
+    arrays[0][150, 3] = 7
     assert (versions() != before).tolist() == [False, True, False, False]

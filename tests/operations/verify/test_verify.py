@@ -26,7 +26,7 @@ def target(source):
     return gaussian_image(source, 128, 0)
 
 
-@every_mode
+@pytest.mark.parametrize(("mode", "pairs"), [each for each in MODES if each[0] != "stream"])
 def test_the_same_report_for_any_chunks_memory_and_cluster(mode, pairs, source, target, client, tmp_path):
     options = {"eps": 0.3, "mode": mode, "pairs": pairs, "seed": 2**63}
     expected = figures(verify(source, target, **options))
@@ -90,8 +90,9 @@ def test_the_report_is_small_strict_json_and_comes_back(mode, pairs, source, tar
     [
         (1909, 141_000, None, "exact"),
         (6000, 1280, None, "exact"),
-        (100_000, 64, None, "search"),
-        (10_000, 110_000, None, "search"),
+        (20_000, 64, None, "search"),
+        (100_000, 64, None, "stream"),
+        (10_000, 110_000, None, "stream"),
         (6000, 1280, 500_000, "search"),
         (6000, 1280, 1000, "sample"),
         (100_000, 64, 10**10, "exact"),
@@ -99,6 +100,7 @@ def test_the_report_is_small_strict_json_and_comes_back(mode, pairs, source, tar
 )
 def test_auto_is_exact_where_that_is_cheap(rows, values, pairs, mode):
     assert VerifySettings(pairs=pairs).resolve(rows, values)[0] == mode
+    assert VerifySettings(pairs=pairs, cache="c").resolve(rows, values)[0] == mode.replace("search", "stream")
 
 
 @every_mode
@@ -166,7 +168,9 @@ def test_a_flipped_bit_in_the_target_is_caught(source, tmp_path):
             verify(source, tmp_path / "target.zarr", mode=mode, pairs=pairs)
 
 
-@pytest.mark.parametrize(("mode", "least"), [("exact", 44850), ("search", 2400), ("sample", 8), ("auto", 8)])
+@pytest.mark.parametrize(
+    ("mode", "least"), [("exact", 44850), ("search", 2400), ("stream", 2400), ("sample", 8), ("auto", 8)]
+)
 def test_too_small_a_budget_is_refused_with_the_least_that_would_do(mode, least, source, target):
     with pytest.raises(InputError, match=rf"pairs={least}\b"):
         verify(source, target, mode=mode, pairs=least - 1)
