@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.entry import public
-from daskjl.choices import Bound, Method, SourceLike
+from daskjl.choices import Bound, Method, Mode, SourceLike
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -34,6 +34,8 @@ def plan(
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
+    mode: Mode = "auto",
+    pairs: int | None = None,
     client: ClientLike = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Plan:
@@ -74,6 +76,10 @@ def plan(
         The column or coordinate that names the rows.
     row_dimension : str, optional
         The dimension of a cube that gives the rows.
+    mode : str
+        The mode of verifying whose memory to count.
+    pairs : int, optional
+        The most pairs that verifying would check.
     client : distributed.Client, optional
         The cluster whose workers and memory to plan for. By default the current Dask client, or else this machine.
     storage_options : mapping, optional

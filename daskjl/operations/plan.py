@@ -11,6 +11,8 @@ from daskjl.operations.partition import choose_band_rows, partition_work
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.result import Result
 from daskjl.operations.sizing import Sizing, eps_text
+from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.stream import stream_memory
 from daskjl.projection import Projection
 from daskjl.sources.opening import open_source
 from daskjl.sources.placeholder import placeholder_source
@@ -49,6 +51,15 @@ class Plan(Result):
 
     notes: tuple[str, ...]
 
+    verify_mode: str | None = None
+    """The mode that verifying would use."""
+
+    stream_memory_per_task: int | None = None
+    """What a stream adds to each task. None if none would run."""
+
+    stream_memory_held: int | None = None
+    """The rows that a stream keeps, on all workers together. With less memory it reads some of them again."""
+
     def headline(self) -> str:
         promise = "no eps is supported" if self.eps is None else f"eps {eps_text(self.eps)}"
         return f"{self.rows:,} rows go from {self.d:,} columns to k = {self.k} ({promise}, bound {self.bound})."
@@ -59,6 +70,11 @@ class Plan(Result):
             ("target", f"{size_text(self.target_bytes)} of {self.dtype}, in chunks of {self.band_rows:,} rows"),
             ("tasks", f"{self.tasks:,} with {self.method}, each using up to {size_text(self.memory_per_task)}"),
         ]
+        if self.stream_memory_per_task is not None and self.stream_memory_held is not None:
+            more, held = size_text(self.stream_memory_per_task), size_text(self.stream_memory_held)
+            facts.append(("verifying", f"mode stream: {more} more for each task, and {held} on all workers together"))
+        elif self.verify_mode:
+            facts.append(("verifying", f"mode {self.verify_mode}"))
         for name, answer in self.bounds.items():
             parts = [f"needs k = {answer['k']}"] if answer["k"] else []
             parts += [f"k = {self.k} supports eps {eps_text(answer['eps'])}"] if answer["eps"] else []
@@ -97,6 +113,10 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
     except InputError as refusal:
         partition = partition_work(source, transform, arithmetic_dtype(dtype), band_rows, slots=slots, memory=None)
         notes.append(str(refusal))
+    settings = VerifySettings(eps, asked.mode, asked.pairs)
+    settings.check_budget(source.rows)
+    budget = settings.stream_budget(source, k)
+    for_task, held = (None, None) if budget is None else stream_memory(source, k, dtype, budget)
     return Plan(
         rows=source.rows,
         d=source.columns,
@@ -113,6 +133,9 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
         memory_per_task=partition.memory_per_task,
         bounds=bounds,
         notes=(*notes, *_advice(source, asked.method, k, points)),
+        verify_mode=settings.cheapest(source, k).mode,
+        stream_memory_per_task=for_task,
+        stream_memory_held=held,
     )
 
 

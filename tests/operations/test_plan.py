@@ -76,6 +76,15 @@ def test_the_memory_figure_bounds_the_measured_peak(tmp_path, method, chunks):
     assert peak <= daskjl.plan(source, k=256, method=method, client=ThreadRunner(1)).memory_per_task < peak + 50e6
 
 
+def test_a_stream_holds_rows_that_grow_as_the_root_of_their_number():
+    few, many = (daskjl.plan(rows=rows, columns=10**5, k=2048, mode="stream") for rows in (10**6, 10**8))
+    assert 5 < many.stream_memory_held / few.stream_memory_held < 15
+    assert many.stream_memory_per_task < 2 * few.stream_memory_per_task
+    assert "on all workers together" in str(many)
+    small = daskjl.plan(rows=100, columns=1000, k=10)
+    assert (small.verify_mode, small.stream_memory_held) == ("exact", None)
+
+
 def test_a_large_cluster_gets_longer_tasks_but_none_of_it_idles():
     def plan(rows, slots):
         return daskjl.plan(rows=rows, columns=10**5, k=12523, client=ThreadRunner(slots, slots * 10**9))

@@ -1,17 +1,21 @@
 """Verifying a finished target, and the Las Vegas loop that tries further seeds."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskjl.errors import InputError
+from daskjl.operations.project.run import Run
 from daskjl.operations.project.survey import merged
 from daskjl.operations.project.update import ROUNDS, Updated, Updater
+from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.operation import verify_sources
 from daskjl.operations.verify.recorded import stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.stream.duplicates import read_pairs
 from daskjl.sources.ids import as_text
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
@@ -59,41 +63,43 @@ def verify_and_retry(updater: Updater, updated: Updated, settings: VerifySetting
 def _verified(updater: Updater, updated: Updated, settings: VerifySettings) -> tuple[Updated, Verification]:
     """A report on rows that stayed as they were projected. Those that did not are projected again first."""
     updater.prepare()
-    array, suspect = updated.array, None
+    run, array = updater.run, updated.array
     for _ in range(ROUNDS):
-        report = failure = None
+        source, target, record = run.source_anew(), open_source(array.location), updated.record
+        stream, report, failure = updater.stream, None, None
         try:
-            report = _verify(updater, updated, settings)
+            report = verify_sources(
+                source,
+                target,
+                settings,
+                run.runner,
+                projection=record.projection,
+                non_finite=record.non_finite,
+                checksum=run.request.checksum,
+                finish_stream=stream.finish if stream else None,
+            )
         except InputError as error:  # such as NaN in a target's row that the source has filled in since
             failure = error
-        found = updater.recheck(array, updated.record)
+        updater.drop_stream()
+        found = updater.recheck(array, record)
         if found.outdated:
-            again = updater.catch_up(array, updated.record, found.outdated)
+            again = updater.catch_up(array, record, found.outdated)
             updated = replace(again, written=merged(updated.written + again.written))
-            continue
-        if report is None:
+        elif report is None:
             raise failure or updater.keeps_changing()
-        # A row may have been another only while it was read. A violation in such a row must show twice.
-        worst = report.worst if report.verdict == "violated" else None
-        bands = (worst.i // array.band_rows, worst.j // array.band_rows) if worst else ()
-        if worst == suspect or not any(band in run for band in bands for run in found.rewritten):
+        # A row may have been another only while it was verified, or while it was scouted before the pass.
+        elif not (found.rewritten or (stream and source.location)) or _violation_stands(report, run, target):
             return updated, report
-        suspect = worst
     raise updater.keeps_changing()
 
 
-def _verify(updater: Updater, updated: Updated, settings: VerifySettings) -> Verification:
-    run, record = updater.run, updated.record
-    target = open_source(updated.array.location)
-    return verify_sources(
-        run.source_anew(),
-        target,
-        settings,
-        run.runner,
-        projection=record.projection,
-        non_finite=record.non_finite,
-        checksum=run.request.checksum,
-    )
+def _violation_stands(report: Verification, run: Run, target: Source) -> bool:
+    """Reads the worst pair once more."""
+    if report.verdict != "violated" or report.worst is None:
+        return True
+    comparison = Comparison.of(run.source_anew(), target, report.non_finite, report.eps, run.runner)
+    (pair,) = read_pairs(comparison, np.array([report.worst.i]), np.array([report.worst.j]))
+    return math.isclose(pair["after"], report.worst.ratio * pair["before"], rel_tol=1e-4)
 
 
 def _with_present_names(report: Verification, source: Source) -> Verification:

@@ -1,6 +1,7 @@
 """A run of `project`, from its keywords to its result."""
 
 import time
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from types import SimpleNamespace
 
@@ -26,8 +27,9 @@ def project_as_asked(asked: SimpleNamespace) -> Projected:
     """`asked` holds the keywords of `daskjl.project`."""
     started, run = time.perf_counter(), Run.of(asked)
     request, source = run.request, run.source
-    with claimed(run.target) as claim:
+    with claimed(run.target) as claim, ExitStack() as ending:
         updater = (IsometryUpdater if isinstance(request, IsometryRequest) else Updater)(run, claim)
+        ending.callback(updater.drop_stream)
         # Asked again, since another run may have written the target while this one waited for its claim.
         found = existing_target(run.target, request.overwrite)
         updated = updater.resume(*continued(request, source, found)) if found else updater.create(run.new_record())

@@ -71,7 +71,7 @@ class Request:
             dtype=asked.dtype,
             non_finite=one_of("non_finite policy", asked.non_finite, get_args(NonFinite)),
             attempts=attempts,
-            verify=verify_settings(asked.verify, sizing.eps or recorded_eps, attempts),
+            verify=_verify_settings(asked.verify, sizing.eps or recorded_eps, attempts),
             checksum=asked.checksum,
             overwrite=asked.overwrite,
             relocate=asked.relocate,
@@ -157,7 +157,7 @@ def _given(asked: SimpleNamespace, options: Mapping[str, Any] | None) -> tuple[P
     return Projection.from_store(asked.like, options), record.eps if record and record.eps_fixed else None
 
 
-def verify_settings(verify: object, eps: float | None, attempts: int = 1) -> VerifySettings | None:
+def _verify_settings(verify: object, eps: float | None, attempts: int) -> VerifySettings | None:
     if not isinstance(verify, bool | Mapping):
         raise InputError(f"verify must be True, False or a mapping of verify()'s keywords, not {verify!r}.")
     if verify is False and attempts == 1:

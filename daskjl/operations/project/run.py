@@ -100,15 +100,15 @@ class Run:
         band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.sizing.expected_rows))
         return TargetArray(self.target, self.parents.zarr_format, source.rows, k, band_rows, dtype)
 
-    def partition(self, work: Work, runs: list[range]) -> Partition:
-        """Refuses work that does not fit the workers' memory."""
+    def partition(self, work: Work, runs: list[range], reserved: int = 0) -> Partition:
+        """Refuses work that does not fit a task's memory, of which a listener takes the `reserved` bytes."""
         return partition_work(
             self.source,
             Projection.from_dict(work.spec).transform,
             work.dtype,
             work.array.band_rows,
             slots=self.runner.slots,
-            memory=self.runner.memory,
+            memory=self.runner.memory - reserved,
             rows_to_do=rows_in(work.array, runs),
             cleans=work.non_finite != "error",
             remote=not self.target.is_local,

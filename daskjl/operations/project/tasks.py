@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from daskjl.targets.bands import BandWriter
 from daskjl.targets.claim import Claim
 from daskjl.transforms.precision import arithmetic_dtype, rounded
 from daskjl.transforms.screening import first_non_finite, stored_values
+
+if TYPE_CHECKING:
+    from daskjl.operations.verify.stream import Heard, StreamListener
 
 _EXACT_IN_FLOAT32 = 2**24
 
@@ -85,13 +88,18 @@ class Written(NamedTuple):
     receipts: list[bytes]
     """Those that went to an object store."""
 
+    heard: "Heard | None" = None
 
-def project_bands(work: Work, claim: Claim, source: Source, bands: range) -> Written:
+
+def project_bands(
+    work: Work, claim: Claim, source: Source, bands: range, listener: "StreamListener | None" = None
+) -> Written:
     if claim.target.is_local:  # on an object store each wave of uploads checks it
         claim.require()
     origins = origins_of(work, source, bands)
     with retried_if_written(source, lambda: work.files_changed(source, bands, origins)):
-        return write_bands(work, claim, source, bands, origins, project_rows(work, source, work.array.rows_of(bands)))
+        strips = project_rows(work, source, work.array.rows_of(bands), listener)
+        return write_bands(work, claim, source, bands, origins, strips)
 
 
 def origins_of(work: Work, source: Source, bands: Sequence[int]) -> list[Origin]:
@@ -127,10 +135,14 @@ class Projector:
             del self._sums
 
 
-def project_rows(work: Work, source: Source, rows: range) -> Iterator[Strip]:
+def project_rows(work: Work, source: Source, rows: range, listener: "StreamListener | None" = None) -> Iterator[Strip]:
     projector = Projector(work)
-    for _ in scan(work.reader(source), rows, [projector], min_rows=work.min_rows):
+    for _ in scan(
+        work.reader(source), rows, [projector, listener] if listener else [projector], min_rows=work.min_rows
+    ):
         if projector.strip is not None:
+            if listener is not None:
+                listener.projected(rounded(projector.strip.values, work.array.dtype))
             yield projector.strip
 
 

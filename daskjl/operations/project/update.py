@@ -5,18 +5,20 @@ only after every band's receipt has been checked against the source once more. T
 keeps to the rows that it began with, and projects again those that turn out to have changed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from daskjl.errors import InputError, RunError, warn
 from daskjl.operations.preflight import require_shared
+from daskjl.operations.project.listening import project_and_listen, scouted_stream
 from daskjl.operations.project.losses import vanished, vanished_error
 from daskjl.operations.project.provenance import is_described
 from daskjl.operations.project.run import Run, rows_in
 from daskjl.operations.project.survey import Survey, differing, merged, survey
-from daskjl.operations.project.tasks import Work, origins_of, project_bands, project_share, write_shares
+from daskjl.operations.project.tasks import Work, Written, origins_of, project_bands, project_share, write_shares
 from daskjl.operations.row_ids import store_ids
+from daskjl.operations.verify.stream import Stream
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import Claim
@@ -40,6 +42,9 @@ class Updated:
 class Updater:
     def __init__(self, run: Run, claim: Claim) -> None:
         self.run, self.claim, self._prepared = run, claim, False
+        self.stream: Stream | None = None
+        """One that has heard the last pass, if that gave every band its present rows."""
+
         # xarray wants one length for each name in a group, so only the source's own group shares the rows' name.
         source, name = run.source, run.target.name.removesuffix(".zarr")
         beside = source.location is not None and source.location.parent == run.target.parent
@@ -92,6 +97,11 @@ class Updater:
         self.writer.save(array, record)
         self.writer.drop_bands_beyond(array, before.bands)
         return self._fill(array, record, outdated)
+
+    def drop_stream(self) -> None:
+        if self.stream is not None:
+            self.stream.discard()
+        self.stream = None
 
     def prepare(self) -> None:
         """Before the first task that reads rows. A run with nothing to do thus needs no workers."""
@@ -166,15 +176,18 @@ class Updater:
         written: list[range] = []
         for _ in range(ROUNDS):
             if outdated:
-                self._project(array, record, outdated)
+                self._project(array, record, outdated, listens=not written)
             written, found = merged(written + outdated), self.recheck(array, record)
             if not (outdated := found.outdated):
                 return self._seal(array, record, found, written)
+            self.drop_stream()
         raise self.keeps_changing()
 
-    def _project(self, array: TargetArray, record: Record, outdated: list[range]) -> None:
+    def _project(self, array: TargetArray, record: Record, outdated: list[range], *, listens: bool) -> None:
         source, runner, work = self.run.source_anew(), self.run.runner, self.work(array, record)
-        partition = self.run.partition(work, outdated)
+        self.drop_stream()
+        listening = scouted_stream(self.run, source, work, outdated) if listens else None
+        self.stream, partition = listening or (None, self.run.partition(work, outdated))
         work, split = replace(work, min_rows=partition.min_rows), len(partition.column_shares) > 1
 
         def jobs() -> Iterator[tuple[Any, ...]]:
@@ -182,16 +195,19 @@ class Updater:
                 rows = array.rows_of(bands)
                 part = source.part(rows.start, rows.stop)
                 if not split:
-                    yield work, self.claim, part, bands
+                    yield work, self.claim, part, bands, *([self.stream.briefing()] if self.stream else [])
                     continue
                 origins = origins_of(work, part, bands)
                 shares = runner.keep_all(project_share, [(work, part, rows, each) for each in partition.column_shares])
                 yield work, self.claim, part, bands, origins, shares
 
+        task: Callable[..., Written] = write_shares if split else project_and_listen if self.stream else project_bands
         rows, rounded_row = rows_in(array, outdated), array.rows
         with runner.progress.stage("Projecting", rows, nbytes=source.nbytes * rows // array.rows) as advance:
             try:
-                for _, done in runner.map(write_shares if split else project_bands, jobs()):
+                for _, done in runner.map(task, jobs()):
+                    if self.stream and done.heard:
+                        self.stream.take(done.heard)
                     rounded_row = min(rounded_row, array.rows if done.rounded_row is None else done.rounded_row)
                     remember_receipts(array.location, done.receipts)
                     advance(done.rows)
