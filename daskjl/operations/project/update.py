@@ -15,8 +15,9 @@ from daskjl.operations.project.listening import project_and_listen, scouted_stre
 from daskjl.operations.project.losses import vanished, vanished_error
 from daskjl.operations.project.provenance import is_described
 from daskjl.operations.project.run import Run, rows_in
+from daskjl.operations.project.shares import project_share, write_shares
 from daskjl.operations.project.survey import Survey, differing, merged, survey
-from daskjl.operations.project.tasks import Work, Written, origins_of, project_bands, project_share, write_shares
+from daskjl.operations.project.tasks import Work, Written, origins_of, project_bands
 from daskjl.operations.row_ids import store_ids
 from daskjl.operations.verify.stream import Stream
 from daskjl.spelling import option
