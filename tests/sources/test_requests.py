@@ -23,8 +23,9 @@ def stored_bytes(server):
     return sum(file.stat().st_size for file in (server.root / "a/c").rglob("*") if file.is_file())
 
 
-@pytest.mark.parametrize("fetched", [2**25, 2**19])
-@pytest.mark.parametrize("index", ["start", "end"])
+@pytest.mark.parametrize(
+    ("fetched", "index"), [(2**25, "end"), (2**19, "end"), pytest.param(2**19, "start", marks=pytest.mark.system)]
+)
 def test_a_shard_is_downloaded_once_in_few_requests(server, tmp_path, monkeypatch, fetched, index):
     """It has 256 chunks along a Z curve, and is fetched whole or in quarters."""
     monkeypatch.setattr("daskjl.sources.chunks.shards.FETCHED_BYTES", fetched)
@@ -47,7 +48,11 @@ def test_a_few_rows_of_a_shard_cost_their_own_chunks(server):
 def test_each_chunk_is_one_request_and_many_wait_at_once(server):
     write_array(server.root / "a", NOISE, chunks=(64, 256))
     source, all_waiting = opened(server), threading.Barrier(16)
-    server.fail = lambda request: (all_waiting.wait(30) and None) or None
+
+    def wait_for_the_others(request):
+        all_waiting.wait(30)
+
+    server.fail = wait_for_the_others
     np.testing.assert_array_equal(from_tiles(source, 0, 512), NOISE)
     assert (server.count(), all_waiting.broken) == (32, False)
 

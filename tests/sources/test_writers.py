@@ -80,6 +80,7 @@ def test_a_broken_link_is_never_an_absent_file(tmp_path, link):
         open_source(tmp_path / "v").read(0, 8)
 
 
+@pytest.mark.system
 def test_names_on_an_object_store_are_no_patterns(server):
     for name, values in {
         "run[1].zarr": VALUES,

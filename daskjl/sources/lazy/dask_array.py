@@ -38,6 +38,9 @@ class DaskSource(Source):
     version: str | None = None
     """Of the whole, if anything can tell: the same name may stand for other values once the graph's inputs change."""
 
+    earlier_identity: str | None = None
+    """What an earlier release called it."""
+
     def __init__(
         self,
         array: Any,
@@ -73,7 +76,7 @@ class DaskSource(Source):
         return self.lasting_name or f"dask {self._key}"
 
     def is_known_as(self, identity: str) -> bool:
-        return identity in (self.identity(), f"dask {self._key}")
+        return identity in (self.identity(), f"dask {self._key}", self.earlier_identity)
 
     def reads_from(self) -> list[Location]:
         return list(dict.fromkeys([*super().reads_from(), *filter(None, map(origin_of, self._inputs))]))

@@ -18,6 +18,7 @@ from daskjl.sources.origins import icechunk_session, lasting_name
 from daskjl.sources.sliced import Sliced
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.any_store import document_of
+from daskjl.sources.zarr.release_1 import identity_in_release_1
 from daskjl.storage.nodes import Node
 
 
@@ -40,6 +41,8 @@ def through_zarr(array: Any, options: SourceOptions, node: Node | None = None) -
         meta = np.empty((0,) * array.ndim, values.dtype)
         lazy = dask.array.from_array(values, chunks=rows_first(chunks, axis), meta=meta)
         source = DaskSource(lazy, name, node.folder.on_disk, node.check_unchanged) if node else DaskSource(lazy, name)
+        if not (node or cf or axis) and chunks is largest:
+            source.earlier_identity = identity_in_release_1(array)
     else:
         source = ArraySource(name, values)
     if (session := icechunk_session(array)) and (lasting := lasting_name(array)):
