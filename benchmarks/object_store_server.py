@@ -43,10 +43,15 @@ class CountingServer(ThreadingHTTPServer):
 
     def __init__(self, root: Path) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.root, self.url = root, f"s3://{BUCKET}"
+        self.url = f"s3://{BUCKET}"
         endpoint = f"http://127.0.0.1:{self.server_port}"
         self.web_url = f"{endpoint}/{BUCKET}"
         self.options = {"endpoint_url": endpoint, "key": "dummy-key-id", "secret": "dummy-secret-value"}
+        self.reset(root)
+
+    def reset(self, root: Path) -> None:
+        root.mkdir(exist_ok=True)
+        self.root = root
         self.requests: list[Request] = []
         self.delay = 0.0
         self.fail: Callable[[Request], int | tuple[int, dict[str, str]] | None] = lambda request: None
@@ -64,7 +69,6 @@ class CountingServer(ThreadingHTTPServer):
 
 @contextmanager
 def serving(root: Path) -> Iterator[CountingServer]:
-    root.mkdir(exist_ok=True)
     with CountingServer(root) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:

@@ -48,11 +48,18 @@ def bucket(s3_endpoint):
     return Bucket(f"s3://{name}", options)
 
 
-@pytest.fixture
-def server(tmp_path):
-    """The folder `server.root` as the bucket `server.url` and as the site `server.web_url`."""
-    with serving(tmp_path / "served") as running:
+@pytest.fixture(scope="session")
+def _one_server(tmp_path_factory):
+    """Each new endpoint would cost a new botocore client."""
+    with serving(tmp_path_factory.mktemp("served")) as running:
         yield running
+
+
+@pytest.fixture
+def server(_one_server, tmp_path):
+    """The empty folder `server.root` as the bucket `server.url` and as the site `server.web_url`."""
+    _one_server.reset(tmp_path / "served")
+    return _one_server
 
 
 @pytest.fixture

@@ -123,6 +123,7 @@ def storage_faults(location: Location, doing: str) -> Iterator[None]:
 
 _S3_ACTIONS = {
     "read": "s3:GetObject",
+    "look": "s3:GetObject",
     "list": "s3:ListBucket",
     "write": "s3:PutObject",
     "delete": "s3:DeleteObject",

@@ -9,6 +9,7 @@ from daskjl.storage import files
 from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import folder_at
+from daskjl.storage.folder import UNKNOWN_VERSION
 from daskjl.storage.location import Location
 from daskjl.storage.retries import in_parallel
 from daskjl.targets.array import TargetArray
@@ -81,7 +82,8 @@ def honoured_receipts(array: TargetArray, bands: Sequence[int], *, thorough: boo
     Neither is needed where an object store's own checksum is still the one on the receipt.
     """
     versions = _versions(array, bands, array.chunk_key)
-    texts = _receipt_texts(array, [band for band in bands if versions[band] is not None])
+    sizes = (str(array.chunk_bytes + CHECKSUM_BYTES), UNKNOWN_VERSION)
+    texts = _receipt_texts(array, [band for band in bands if (versions[band] or "").partition(":")[0] in sizes])
     receipts = {band: receipt for band, text in texts.items() if (receipt := _parse(text))}
     doubtful = [band for band, receipt in receipts.items() if receipt.chunk_version != versions[band]]
     chunks = [array.chunk(band) for band in doubtful]

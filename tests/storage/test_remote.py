@@ -1,4 +1,4 @@
-"""Object stores on a moto server, and the web on a server of our own; both on loopback."""
+"""Object stores and the web, on loopback."""
 
 import errno
 import http.server
@@ -60,24 +60,18 @@ def test_every_format_on_s3(bucket, tmp_path):
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-def test_fingerprints_on_s3_take_few_requests_and_agree_however_they_are_asked(
-    bucket, tmp_path, monkeypatch, zarr_format
-):
-    array = zarr.create_array(tmp_path / "a", shape=(50_000, 2), chunks=(1, 1), dtype="u1", zarr_format=zarr_format)
+def test_fingerprints_on_s3_take_few_requests_and_agree_however_they_are_asked(server, zarr_format):
+    array = zarr.create_array(server.root / "a", shape=(50_000, 2), chunks=(1, 1), dtype="u1", zarr_format=zarr_format)
     for row in (0, 1, 12, 120, 1200, 12_000):
         array[row] = 1
-    upload_folder(bucket, tmp_path)
-    source = open_source(f"{bucket.url}/a", bucket.options)
-    requests, kind = [], fsspec.get_filesystem_class("s3")
-    real = kind._call_s3
-    monkeypatch.setattr(kind, "_call_s3", lambda *args, **more: requests.append(args[1]) or real(*args, **more))
+    source = open_source(f"{server.url}/a", server.options)
+    server.requests.clear()
     bands = [range(10), range(10, 13), range(13, 2000)]
     before = source.fingerprints(bands)
-    assert len(requests) < 30
+    assert server.count() < 30
     assert [found.missing_chunks for found in before] == [16, 4, 3970]
     assert before == [source.fingerprints([band])[0] for band in bands]
     array[12] = 2
-    upload_folder(bucket, tmp_path)
     assert [old == new for old, new in zip(before, source.fingerprints(bands), strict=True)] == [True, False, True]
 
 
@@ -152,9 +146,9 @@ def test_a_dead_endpoint_fails_and_shows_no_secret(port):
 
 
 @pytest.mark.parametrize("wrong", [{"no_such_option": 1}, {"endpoint_url": "no url at all"}])
-def test_wrong_options(bucket, wrong):
+def test_wrong_options(server, wrong):
     with pytest.raises(InputError, match="storage options"):
-        open_source(f"{bucket.url}/a", bucket.options | wrong)
+        open_source(f"{server.url}/a", server.options | wrong)
 
 
 def test_a_missing_s3fs_names_the_extra(monkeypatch):

@@ -24,6 +24,7 @@ def requests_but_heartbeats(server):
     return [request for request in server.requests if not request.key.endswith("/beat")]
 
 
+@pytest.mark.system
 def test_a_run_makes_few_more_requests_than_the_least_and_a_resumed_one_downloads_no_band(server):
     chunks = zarr.open_array(stored(server.root / "x", X, (100, 10))).nchunks
     run(server)
@@ -37,6 +38,13 @@ def test_a_run_makes_few_more_requests_than_the_least_and_a_resumed_one_download
     assert run(server).rows_projected == 100
     assert (server.count("GET", "y/c/"), server.count("GET", "x/c/")) == (0, 12)
     assert_projection_of(server.root / "y", X)
+
+
+def test_receipts_are_not_read_back_so_the_ratio_holds_for_few_chunks_too(server):
+    stored(server.root / "x", X + 1, (100, 40))
+    run(server)
+    assert server.count("GET", "y/daskjl/bands") == 0
+    assert len(requests_but_heartbeats(server)) <= 1.3 * (102 + 2 * 34)
 
 
 def test_a_member_of_a_zip_file_costs_one_request(server):
@@ -86,6 +94,7 @@ def test_a_lock_that_cannot_be_deleted_is_named_and_holds_up_nobody(server, monk
     assert not (server.root / "y/daskjl/runs").exists()
 
 
+@pytest.mark.system
 def test_a_target_in_a_bucket_that_does_not_exist_is_bad_input(bucket):
     with pytest.raises(daskjl.InputError, match="bucket does not exist"):
         daskjl.project(X[:10], "s3://no-such-bucket/y", k=32, storage_options=bucket.options)

@@ -18,10 +18,9 @@ from tests.operations.stores import assert_projection_of, random_rows
 
 
 @pytest.fixture(params=["disk", "s3"])
-def target(request, tmp_path, monkeypatch):
+def target(request, server, monkeypatch):
     monkeypatch.setattr(claims, "BEAT_SECONDS", 0.1)
-    home, options = (tmp_path, {}) if request.param == "disk" else request.getfixturevalue("bucket")
-    return Location.parse(f"{home}/y", options)
+    return Location.parse(f"{server.root if request.param == 'disk' else server.url}/y", server.options)
 
 
 def test_a_second_run_stops_while_the_first_holds_the_target(target):

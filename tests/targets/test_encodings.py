@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import zlib
+from functools import partial
 
 import anndata
 import numpy as np
@@ -75,18 +76,30 @@ def test_a_target_still_updates_after_zarr_has_rewritten_its_metadata(tmp_path, 
     assert_projection_of(target, X)
 
 
-def test_an_old_target_keeps_its_codec_until_it_is_converted_as_the_manual_says(tmp_path, monkeypatch):
-    source, target = stored(tmp_path / "x", X[:60]), tmp_path / "out.zarr/y"
+@pytest.mark.parametrize("remote", [False, True])
+def test_an_old_target_keeps_its_codec_until_it_is_converted_as_the_manual_says(server, monkeypatch, remote):
+    source, target = stored(server.root / "x", X[:60]), server.root / "out.zarr/y"
     zarr.open_group(target.parent, zarr_format=2)
+    zarr.consolidate_metadata(target.parent)
+    given = f"{server.url}/out.zarr/y" if remote else target
+    usual_command = partial(daskjl.project, source, given, k=32, seed=7, storage_options=server.options)
     with monkeypatch.context() as as_release_1:
         as_release_1.setattr(TargetArray, "encoding", Crc32c)
-        daskjl.project(source, target, k=32, seed=7)
+        usual_command()
+    zarr.open_array(target).attrs["owner"] = "someone"
     zarr.open_array(source).append(X[60:])
-    assert daskjl.project(source, target, k=32, seed=7).rows_reused > 0
-    assert json.loads((target / ".zarray").read_text())["compressor"] == {"id": "crc32c"}
-    before = values_of(target)
-    daskjl.project(source, target, like=target, overwrite=True)
-    assert_same_bits(by_tensorstore(target), before)
+    assert usual_command().rows_reused > 0
+    document = json.loads((target / ".zarray").read_text())
+    assert document["compressor"] == {"id": "crc32c"}
+
+    (target / ".zarray").write_text(json.dumps(document | {"compressor": {"id": "zlib", "level": 0}}))
+    with pytest.raises(zlib.error, match="header"):
+        values_of(target)
+    assert usual_command().rows_projected == len(X)
+    assert_same_bits(by_tensorstore(target), daskjl.Projection(300, 32, seed=7).apply(X))
+    converted = zarr.open_consolidated(target.parent, mode="r")["y"]
+    assert_same_bits(converted[:], by_tensorstore(target))
+    assert converted.attrs["owner"] == "someone"
 
 
 READ_WITH_ZARR_2 = """
