@@ -107,6 +107,11 @@ class Value:
         """self * factor + addend, fused where the CPU can: the same on all CPUs only if the product is exact."""
         return self._math("fmuladd", factor, addend)
 
+    def native(self, name: str, *others: "Value") -> "Value":
+        """LLVM's intrinsic of that name, whose result has the type of this, its first argument."""
+        arguments = [value.llvm for value in (self, *others)]
+        return self._like(_intrinsic(self.builder, f"llvm.{name}", self.llvm.type, arguments))
+
     def series(self, coefficients: list[float]) -> "Value":
         """The polynomial with these coefficients, from the constant up, by Horner's rule."""
         total = self * coefficients[-1]
@@ -180,8 +185,7 @@ class Value:
 
     def _math(self, name: str, *others: Operand) -> "Value":
         suffix = f"{f'v{self.lanes}' if self.lanes > 1 else ''}f{_bits(self.dtype)}"
-        arguments = [self.llvm, *(self._match(other).llvm for other in others)]
-        return self._like(_intrinsic(self.builder, f"llvm.{name}.{suffix}", self.llvm.type, arguments))
+        return self.native(f"{name}.{suffix}", *map(self._match, others))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from daskjl.errors import InputError
 from daskjl.transforms.base import Accumulator, Transform
 from daskjl.transforms.blocks import SEGMENT, BlockAccumulator, stage_width
 from daskjl.transforms.buffers import borrow, borrowed, give_back
+from daskjl.transforms.counts import Panels
 from daskjl.transforms.csr import csr_parts
 from daskjl.transforms.kernels.hadamard import SIGN_PADDING
 from daskjl.transforms.kernels.philox import Stream, random_words
@@ -57,16 +58,16 @@ class KaneNelson(Transform):
         return _ScatterAccumulator(self, rows, dtype, first_column)
 
     def apply_sparse(self, rows: Sparse, dtype: np.dtype[Any]) -> Dense:
-        starts, columns, values = csr_parts(rows, dtype)
-        out, types = np.zeros((rows.shape[0], self.k), dtype), {"index": columns.dtype, "dtype": np.dtype(dtype)}
-        job = len(out), starts, columns, values, self.k, out
-        # Both ways give the same bits. A table saves most of the time, once there are entries enough to repay it.
-        if self._table_bytes and len(values) >= self.d:
-            table = cached_table((self.stream, self.d, self.k, self.s, self.seed), self._build_table)
-            scatter_by_table(table, *job, s=self.s, **types)
+        parts, out = csr_parts(rows, dtype), np.zeros((rows.shape[0], self.k), dtype)
+        key, types = self._key(), {"index": parts[1].dtype, "dtype": out.dtype}
+        # All ways give the same bits. A table saves most of the time, once there are entries enough to repay it.
+        if len(parts[2]) >= self.d:
+            parts = self._panels().take_counts(parts, out)
+        if self._table_bytes and len(parts[2]) >= self.d:
+            scatter_by_table(cached_table(key, self._build_table), len(out), *parts, self.k, out, s=self.s, **types)
         else:
             with self.slot_arguments(_SLOTS_FOR_SPARSE) as common:
-                scatter_sparse(*common, *job, **types)
+                scatter_sparse(*common, len(out), *parts, self.k, out, **types)
         with np.errstate(all="ignore"):
             out *= out.dtype.type(self.scale)
         return out
@@ -91,11 +92,11 @@ class KaneNelson(Transform):
     def memory(self, rows: int, dtype: np.dtype[Any]) -> int:
         results = self.k * (2 if self.d <= self.segment else 3)
         per_row = stage_width(rows, _STAGED_COLUMNS, self.d) + results
-        fixed = 2 * VECTOR_BYTES * self.k + 64 * self.s + self._table_bytes + 2**20
+        fixed = 2 * VECTOR_BYTES * self.k + 64 * self.s + self._table_bytes + self._panels().table_bytes + 2**20
         return rows * per_row * np.dtype(dtype).itemsize + fixed
 
     def sparse_cost(self, nonzeros: float) -> float:
-        return nonzeros * (1.1 * self.s + 5) * (0.5 if self._table_bytes else 1) + 0.5 * self.k
+        return nonzeros * (1.1 * self.s + 5) * (0.35 if self._table_bytes else 1) + 0.5 * self.k
 
     @contextmanager
     def slot_arguments(self, slots_at_once: int) -> Iterator[tuple[Any, ...]]:
@@ -103,6 +104,12 @@ class KaneNelson(Transform):
         batch = max(slots_at_once // padded(self.s) // GROUP, 1) * GROUP
         with borrowed((batch,), np.int64) as listed, borrowed((batch, padded(self.s)), np.uint32) as slots:
             yield self.seed, self.stream, self.s, self._edges(), batch, listed, slots
+
+    def _key(self) -> tuple[int, ...]:
+        return self.stream, self.d, self.k, self.s, self.seed
+
+    def _panels(self) -> Panels:
+        return Panels(self.d, self._edges()[: self.s + 1], self._entries, self._key())
 
     def _build_table(self) -> Dense:
         table = np.zeros((self.d + SIGN_PADDING, line_width(self.s)), np.uint16)[: self.d]

@@ -45,7 +45,7 @@ class Srht(Transform):
             with borrowed((srht_lanes.work_bytes(self.block),), np.uint8) as work:
                 work[:] = 0
                 srht_lanes.project_in_lanes(
-                    self.seed, self.d, len(out), starts, columns, values, work, 1.0, self.sample(), self.k, self.scale,
+                    self.seed, self.d, len(out), starts, columns, values, work, self.sample(), self.k, self.scale,
                     out, size=self.block, index=columns.dtype, dtype=dtype,
                 )  # fmt: skip
             return out
@@ -95,13 +95,16 @@ class Srht(Transform):
         return visited * self.block * math.log2(self.block) * 0.06 + nonzeros + self.k
 
     def sample(self) -> Dense:
-        """The positions kept, in order: those with the k smallest random keys."""
+        """The positions kept, in order: those with the k smallest random keys. Kernels find a bit mask after them."""
 
         def build() -> Dense:
             keys = random_words(self.seed, Stream.SRHT_SAMPLE, 0, 1, 2 * self.block)[0].view(np.uint64)
-            return np.sort(np.argsort(keys, kind="stable")[: self.k]).astype(np.int32)
+            is_kept = np.zeros(self.block, bool)
+            is_kept[np.argsort(keys, kind="stable")[: self.k]] = True
+            marks = np.packbits(is_kept, bitorder="little").view(np.int32)
+            return np.concatenate([np.flatnonzero(is_kept), marks], dtype=np.int32)
 
-        return cached_table((Stream.SRHT_SAMPLE, self.k, self.seed), build)
+        return cached_table((Stream.SRHT_SAMPLE, self.k, self.seed), build)[: self.k]
 
     def block_kernels(self, source: np.dtype[Any], dtype: np.dtype[Any]) -> tuple[int, int]:
         return (

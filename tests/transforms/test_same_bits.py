@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from daskjl import Projection
 from daskjl.jit.compiler import cpu
+from daskjl.transforms.csr import csr_parts
 from daskjl.transforms.registry import METHODS
 from tests.transforms.helpers import assert_close, assert_same_bits, every_method, in_pieces, normal_rows
 
@@ -154,6 +155,24 @@ def test_srht_gives_sparse_rows_in_lanes_the_bits_of_dense_ones(dtype, index):
     found = projection.transform.apply_sparse(rows, x.dtype)
     assert_same_bits(np.delete(found, 5, axis=0), projection.apply(np.delete(x, 5, axis=0)))
     assert not np.isfinite(found[5]).any()
+
+
+@pytest.mark.parametrize(("k", "s"), [(16, 4), (70, 9), (512, 23), (700, 27), (100, 100)])
+@pytest.mark.parametrize(("dtype", "index"), [("f4", "i4"), ("f8", "i8")])
+def test_counts_get_the_bits_of_dense_rows(k, s, dtype, index):
+    projection, random = Projection(1500, k, method="sparse", s=s), np.random.default_rng(0)
+    x = (random.integers(0, 256, (8, 1500)) * (random.random((8, 1500)) < 0.6)).astype(dtype)
+    x[0], x[3, 3:], x[7, :-1] = 0, 0, 0
+    # Whole numbers beyond a byte; then values whose sums would round in another order; then nothing like counts.
+    for row, values in [(1, [256, -1, 70_000]), (2, [2**25 + 4, -(2**25), 2**60]), (2, [0.1]), (2, [0.3] * 1000)]:
+        x[2] = x[4]
+        x[row, : len(values)] = values
+        rows = csr_array(x)
+        rows.indices, rows.indptr = rows.indices.astype(index), rows.indptr.astype(index)
+        assert_same_bits(projection.transform.apply_sparse(rows, x.dtype), projection.apply(x))
+        if row == 1 and cpu().has("avx512vnni"):
+            parts, out = csr_parts(rows, x.dtype), np.zeros((8, k), dtype)
+            assert projection.transform._panels().take_counts(parts, out)[2].tolist() == values
 
 
 def test_threads_share_tables_and_buffers_safely():

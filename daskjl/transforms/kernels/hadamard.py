@@ -25,6 +25,7 @@ class _Butterflies:
 
     def __init__(self, code: Code, dtype: np.dtype[Any]) -> None:
         self.code, self.dtype = code, dtype
+        self._one = hidden_one(code, dtype)
         single = dtype.itemsize == 4
         self.lanes = 16 if cpu().wide and single else 8
         self.lane_bits = self.lanes.bit_length() - 1
@@ -54,10 +55,8 @@ class _Butterflies:
                 vectors = [self._across_lanes(vector, 1 << bit) for vector in vectors]
             else:
                 step = 1 << (bit - max(bits.start, self.lane_bits))
-                vectors = [
-                    vectors[i ^ step] - vectors[i] if i & step else vectors[i] + vectors[i ^ step]
-                    for i in range(len(vectors))
-                ]
+                # Stages across lanes keep the multipliers busy enough.
+                vectors = stage(vectors, step, self._one if bits.start and cpu().wide else None)
         return vectors
 
     def flip(self, vectors: list[Value], bits: range, signs: Pointer) -> list[Value]:
@@ -91,6 +90,21 @@ class _Butterflies:
     def _across_lanes(self, vector: Value, step: int) -> Value:
         signs = self.code.constant([-1 if lane & step else 1 for lane in range(self.lanes)], self.dtype)
         return vector.multiply_add(signs, vector.shuffle(lane ^ step for lane in range(self.lanes)))
+
+
+def hidden_one(code: Code, dtype: np.dtype[Any]) -> Value:
+    """A 1 that the compiler cannot see through: no kernel's first argument is the most negative integer."""
+    return code.arguments[0].differs(-(2**63)).to(dtype)
+
+
+def stage(vectors: list[Value], step: int, one: Value | None = None) -> list[Value]:
+    """Butterflies of vectors `step` apart. With `one`, sums go to the multipliers, which would otherwise be idle."""
+    mixed = list(vectors)
+    for low in (i for i in range(len(vectors)) if not i & step):
+        first, second = vectors[low], vectors[low + step]
+        mixed[low] = first + second if one is None else first.multiply_add(one, second)
+        mixed[low + step] = first - second
+    return mixed
 
 
 def flipped(code: Code, vector: Value, signs: Pointer) -> Value:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from daskjl.jit.code import Code
-from daskjl.jit.compiler import Kernel
+from daskjl.jit.compiler import Kernel, cpu
 from daskjl.jit.values import Pointer, Value
+from daskjl.transforms.kernels.copying import vector_lanes
 from daskjl.transforms.kernels.philox import Stream, fill_words
 
 SIGN_SETS = 3
@@ -59,7 +60,7 @@ def project_dense(
                 code.call(two_rounds, opening, block.value, block_signs.value, work, total, upcoming, itemsize)
             block_signs.value += (size >> 3) * SIGN_SETS
         with code.when(out.differs(0)):
-            _sample(code, total, sample, k, scale, out.pointer(dtype) + row * k)
+            _sample(code, total, size, sample, k, scale, out.pointer(dtype) + row * k)
 
 
 @Kernel
@@ -105,7 +106,7 @@ def project_sparse(
                 fill_words.address(), seed, Stream.SRHT_SIGNS, first // size, 1, 0, (size >> 5) * SIGN_SETS, signs
             )
             code.call(two_rounds, opening, block, signs, block, total, block, 0)
-        _sample(code, total, sample, k, scale, out.pointer(dtype) + row * k)
+        _sample(code, total, size, sample, k, scale, out.pointer(dtype) + row * k)
 
 
 def _has_set_bit(code: Code, words: Pointer, count: Value) -> Value:
@@ -120,9 +121,19 @@ def _all_clear(words: Pointer) -> Value:
     return merged.differs(0).view(np.uint8).equals(0)
 
 
-def _sample(code: Code, total: Pointer, sample: Value, k: Value, scale: Value, out: Pointer) -> None:
-    factor = scale.view(np.float64).to(out.dtype)
-    for column, lanes in code.spans(k, 4):
-        positions = sample.pointer(np.uint32) + column
-        for lane in range(lanes):
-            out[column + lane] = total[positions[lane].to(np.int64)] * factor
+def _sample(code: Code, total: Pointer, size: Value, sample: Value, k: Value, scale: Value, out: Pointer) -> None:
+    """It spoils `total`. `sample` lists the k positions, and then marks them by a bit for each of `size`."""
+    factor, positions = scale.view(np.float64).to(out.dtype), sample.pointer(np.uint32)
+    if not cpu().wide:
+        for column, lanes in code.spans(k, 4):
+            for lane in range(lanes):
+                out[column + lane] = total[(positions + column)[lane].to(np.int64)] * factor
+        return
+    lanes, filled = vector_lanes(out.dtype), code.variable(0)
+    for at in code.range(0, size, lanes):
+        vector, marks = total.load(at, lanes), ((positions + k).view(np.uint8) + (at >> 3)).view(f"u{lanes // 8}")[0]
+        compress = f"x86.avx512.mask.compress.v{lanes}f{8 * out.dtype.itemsize}"
+        total[filled.value] = vector.native(compress, vector, marks.view(bool))
+        filled.value += marks.native(f"ctpop.i{lanes}").to(np.int64)
+    for at, lanes in code.spans(k, 16):
+        out[at] = total.load(at, lanes) * factor

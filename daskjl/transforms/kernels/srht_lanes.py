@@ -12,7 +12,7 @@ from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Pointer, Value
 from daskjl.transforms.kernels.copying import vector_lanes
-from daskjl.transforms.kernels.hadamard import SIGN_PADDING, flipped
+from daskjl.transforms.kernels.hadamard import SIGN_PADDING, flipped, hidden_one, stage
 from daskjl.transforms.kernels.philox import Stream, fill_words
 from daskjl.transforms.kernels.srht import SIGN_SETS
 
@@ -48,12 +48,8 @@ class _Block:
             first[self._offset(step << bits.start)] = vector
 
     def stages(self, vectors: list[Value], bits: range, order: Iterable[int]) -> list[Value]:
-        # Sums are written as products with a 1 that the compiler cannot see, which keeps the multipliers busy too.
-        for step in (1 << (bit - bits.start) for bit in order):
-            vectors = [
-                vectors[i ^ step] - vector if i & step else vector.multiply_add(self._one, vectors[i ^ step])
-                for i, vector in enumerate(vectors)
-            ]
+        for bit in order:
+            vectors = stage(vectors, 1 << (bit - bits.start), self._one)
         return vectors
 
     def sweep(self, at: Value, bits: range, order: Iterable[int]) -> None:
@@ -73,7 +69,6 @@ def project_in_lanes(
     columns: Value,
     values: Value,
     work: Value,
-    one: Value,
     sample: Value,
     k: Value,
     scale: Value,
@@ -83,8 +78,8 @@ def project_in_lanes(
     index: np.dtype[Any],
     dtype: np.dtype[Any],
 ) -> None:
-    """Project CSR rows. `work` has `work_bytes`, all zero, and `one` is 1.0."""
-    lanes, unit, total = vector_lanes(dtype), one.view(np.float64).to(dtype), work.pointer(dtype)
+    """Project CSR rows. `work` has `work_bytes`, all zero."""
+    lanes, unit, total = vector_lanes(dtype), hidden_one(code, dtype), work.pointer(dtype)
     signs = total + size * lanes
     block = _Block(signs + SIGN_SETS * size, lanes, unit)
     bits, cursors = code.local(SIGN_SETS * size // 8 + SIGN_PADDING, np.uint8), code.local(lanes, np.int64)
