@@ -1,7 +1,7 @@
 """A folder for what lets the next verification skip rows. An entry that is not exactly as it was saved is absent.
 
-An entry is a heading in JSON, the bytes of its arrays, and a checksum. Nothing is pickled: a cache may lie where others
-can write, and reading it must not run their code.
+An entry is a heading in JSON after its length, the bytes of its arrays, and a checksum. Nothing is pickled: a cache may
+lie where others can write, and reading it must not run their code.
 """
 
 import dataclasses
@@ -21,6 +21,8 @@ from daskjl.arrays import Dense
 from daskjl.checks import check_deadline
 from daskjl.errors import DaskJLError, warn
 from daskjl.storage import files
+from daskjl.storage.faults import storage_faults
+from daskjl.storage.finding import folder_at
 from daskjl.storage.location import Location
 from daskjl.version import __version__
 
@@ -48,20 +50,20 @@ class Cache:
         """Whole or not at all. False if the folder cannot be written."""
         arrays: list[Dense] = []
         heading = json.dumps([self.scope, name, _describe(value, arrays)]).encode()
-        heading += b" " * (-(len(heading) + 1) % _ALIGNMENT) + b"\n"
-        parts = [np.frombuffer(heading, np.uint8), *arrays]
+        heading += b" " * (-(8 + len(heading)) % _ALIGNMENT)
+        parts = [np.frombuffer(len(heading).to_bytes(8, "little") + heading, np.uint8), *arrays]
         with _faults_ignored():
             files.write(self.folder / name, *(part.data for part in parts), _checksum(parts))
             return True
         return False
 
     def load(self, name: str) -> Any:
-        """None if it is absent, damaged, or of another scope. Large arrays are read-only."""
+        """None if it is absent, damaged, or of another scope."""
         with _faults_ignored(AttributeError, ImportError, KeyError, TypeError, ValueError):
-            content = files.read(self.folder / name) or b""
-            body, start = np.frombuffer(content, np.uint8)[:-4], content.index(b"\n") + 1
-            if _checksum([body]) == content[-4:]:
-                *label, described = json.loads(content[:start])
+            content = _read(self.folder / name)
+            if _checksum([body := content[:-4]]) == content[-4:].tobytes():
+                start = 8 + int.from_bytes(body[:8].tobytes(), "little")
+                *label, described = json.loads(body[8:start].tobytes())
                 if label == [self.scope, name]:
                     return _rebuild(described, body[start:])
         return None
@@ -94,6 +96,16 @@ def _faults_ignored(*others: type[Exception]) -> Iterator[None]:
         yield
     except faults:
         check_deadline()
+
+
+def _read(file: Location) -> Dense:
+    """Into an array, which the values then lie in: `files.read` would copy hundreds of megabytes."""
+    with storage_faults(file, "read"):
+        if (found := folder_at(file).open("", whole=True)) is None:
+            return np.zeros(0, np.uint8)
+        with found:
+            found.read_into(0, content := np.empty(found.size, np.uint8))
+            return content
 
 
 def _checksum(parts: Iterable[Dense]) -> bytes:
