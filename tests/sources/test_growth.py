@@ -74,7 +74,7 @@ def test_opening_csr_waits_for_the_end_of_an_append(tmp_path, monkeypatch):
     assert_reads(source, VALUES)
 
 
-def test_opening_csr_waits_for_pointers_that_are_not_yet_written(tmp_path, monkeypatch):
+def test_reading_csr_waits_for_pointers_that_are_not_yet_written(tmp_path, monkeypatch):
     monkeypatch.setattr("daskjl.sources.zarr.anndata.STILL_SECONDS", 30)
     pointers = write_sparse(tmp_path, MATRIX)["indptr"]
     pointers[11:] = 0

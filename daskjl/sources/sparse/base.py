@@ -30,6 +30,9 @@ class SparseSource(Source):
 
     nonzeros: int
 
+    patience = 0.0
+    """Seconds to wait for an `indptr` that is invalid, in a store that resizes a vector before it writes to it."""
+
     def __init__(
         self,
         name: str,

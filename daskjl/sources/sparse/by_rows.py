@@ -2,12 +2,14 @@
 
 import copy
 import hashlib
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
 
-from daskjl.arrays import Dense, Sparse
+from daskjl.arrays import Block, Dense, Sparse
+from daskjl.errors import InputError
 from daskjl.sources.content import by_content, combined, content_digest
 from daskjl.sources.memory import IN_MEMORY
 from daskjl.sources.source import ChunkCount, Fingerprint
@@ -114,14 +116,23 @@ class CsrSource(SparseSource):
         return block
 
     def _pointers(self, start: int, stop: int) -> Dense:
-        pointers = np.asarray(self._vectors[0].read(start, stop + 1))
-        return self._checked_pointers(pointers, has_first=start == 0, has_last=stop == self.rows)
+        return self._valid_pointers(lambda: self._vectors[0].read(start, stop + 1), start, stop)
 
     def _pointers_at(self, rows: Dense) -> Dense:
         distinct, places = np.unique(rows, return_inverse=True)
-        pointers = np.asarray(self._vectors[0].take(distinct))
-        pointers = self._checked_pointers(pointers, has_first=distinct[0] == 0, has_last=distinct[-1] == self.rows)
+        pointers = self._valid_pointers(lambda: self._vectors[0].take(distinct), distinct[0], distinct[-1])
         return pointers[places].reshape(rows.shape)
+
+    def _valid_pointers(self, read: Callable[[], Block], first: int, last: int) -> Dense:
+        give_up = time.monotonic() + self.patience
+        while True:
+            pointers = np.asarray(read())
+            try:
+                return self._checked_pointers(pointers, has_first=first == 0, has_last=last == self.rows)
+            except InputError:
+                if time.monotonic() >= give_up:
+                    raise
+            time.sleep(0.05)
 
     def _pointers_of(self, bands: Sequence[range]) -> Iterator[tuple[range, Dense]]:
         """Reads ahead, since the next band usually starts where this one ends."""

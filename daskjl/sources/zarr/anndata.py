@@ -4,8 +4,6 @@ import time
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from daskjl.checks import check_deadline
 from daskjl.errors import InputError, TransientError
 from daskjl.sources.source import Source
@@ -57,8 +55,7 @@ def _open(group: Node) -> Source:
     vectors = [_vector(group, name) for name in _VECTORS]
     check_shape = partial(_check_shape, group)
     source = (CsrSource if form == "csr" else CscSource)(group.name, group.folder.on_disk, shape, vectors, check_shape)
-    if form == "csr":  # refuses an `indptr` that has been resized, but not yet written
-        source.row_offsets(np.array([source.rows - 1, source.rows]))
+    source.patience = STILL_SECONDS
     return source
 
 
