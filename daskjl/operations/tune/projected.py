@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from daskjl.arrays import Dense
-from daskjl.errors import InputError
+from daskjl.arrays import Block, Dense
 from daskjl.operations.scan import RowReader, batches
+from daskjl.operations.trials.trial import image, overflow_error
 from daskjl.projection import Projection
 from daskjl.sources.source import Fingerprint, Source, Tile
 from daskjl.transforms.precision import arithmetic_dtype
@@ -58,15 +58,15 @@ class ProjectedSource(Source):
     def part(self, start: int, stop: int) -> Source:
         return ProjectedSource(self._reader.part(start, stop), self._projection, self.dtype)
 
+    def image_of(self, source_rows: Block) -> Dense:
+        return image(self._projection, source_rows, self.dtype)
+
     def _project(self, rows: Dense) -> Dense:
         tile = self._reader.read(rows)
-        projected: Dense = self._projection.apply(tile.values, self.dtype)
+        projected = self.image_of(tile.values)
         if overflow := first_non_finite(projected):
             self._reader.check(int(rows[overflow[0]]))
-            raise InputError(
-                f"Row {rows[overflow[0]]} of {self._source.name} is so large that its projection overflows "
-                f"{self.dtype}. Scale the source down."
-            )
+            raise overflow_error(int(rows[overflow[0]]), self._source.name, self.dtype)
         if self._reader.non_finite == "skip":
             projected[tile.non_finite > 0] = np.nan
         return projected

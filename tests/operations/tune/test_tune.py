@@ -1,5 +1,6 @@
 import shlex
 
+import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
@@ -11,6 +12,8 @@ from daskjl import InputError, Projection
 from daskjl.cli.main import main
 from daskjl.execution.threads import ThreadRunner
 from daskjl.operations.tune import operation
+from daskjl.operations.tune.projected import ProjectedSource
+from daskjl.sources.zarr.array import ZarrSource
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +106,30 @@ def test_thrombin_needs_far_fewer_columns_than_the_bound(data):
     result = daskjl.tune(data / "wide" / "thrombin.npz", 0.2)
     assert (result.bound_k, result.verification.verdict) == (1842, "certified")
     assert result.k <= 1200
+
+
+def test_a_try_on_many_rows_decodes_them_once_and_finds_what_project_will(tmp_path, monkeypatch):
+    rows = np.random.default_rng(0).normal(size=(6000, 128)).astype(np.float32)
+    source, decoded = tmp_path / "x.zarr", []
+    zarr.create_array(source, data=rows, chunks=(100, 128))
+    tiles = ZarrSource.tiles
+
+    def counted(self, start, stop, **how):
+        decoded.append(stop - start)
+        return tiles(self, start, stop, **how)
+
+    monkeypatch.setattr(ZarrSource, "tiles", counted)
+    monkeypatch.setattr(ProjectedSource, "read", lambda *_: pytest.fail("decoded again, for the target"))
+    result = daskjl.tune(source, 0.9, tries=1, mode="stream", client=ThreadRunner(0))
+    assert 2 * len(rows) <= sum(decoded) < 2.3 * len(rows)  # the try, and its confirmation
+    monkeypatch.undo()
+    written = daskjl.project(source, tmp_path / "t.zarr", 0.9, k=result.k, seed=result.seed, verify={"mode": "stream"})
+    assert written.verification.worst == result.verification.worst
+
+
+@pytest.mark.parametrize("rows", [200, 4000])
+def test_an_overflow_names_its_row(rows):
+    source = np.random.default_rng(0).normal(size=(rows, 64)).astype(np.float32)
+    source[:5], source[rows - 7] = 0, 1e6
+    with pytest.raises(InputError, match=rf"[Rr]ow {rows - 7}\b.*float16"):
+        daskjl.tune(dask.array.from_array(source, (50, 64)), 0.9, tries=1, mode="stream", dtype="float16")
