@@ -104,7 +104,13 @@ METHODS = ("srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "sparse
 def unusual_sources(folder):
     """Those that are known by something other than a path."""
     raw = np.memmap(folder / "raw.bin", np.float32, "r", offset=4 * COLUMNS, shape=(ROWS, COLUMNS))
-    return {"raw": raw, "dense": X, "sparse": scipy.sparse.csr_array(COUNTS)}
+    wrapped = zarr.storage.WrapperStore(zarr.storage.LocalStore(folder / "stored.zarr", read_only=True))
+    return {
+        "raw": raw,
+        "dense": X,
+        "sparse": scipy.sparse.csr_array(COUNTS),
+        "lazy": zarr.open_array(wrapped, mode="r"),
+    }
 
 
 def write_all(home, job_files):
@@ -120,6 +126,7 @@ def write_all(home, job_files):
         zarr_writer("corpus.zarr", chunks=(25, 3000))(folder, WIDE[:ROWS])
         daskjl.run(shutil.copy(job_files / name, folder), client=in_this_thread())
     X.tofile(home / "raw.bin")
+    zarr.create_array(home / "stored.zarr", data=X)
     for name, source in unusual_sources(home).items():
         daskjl.project(source, home / f"{name}.zarr", k=K)
 

@@ -134,7 +134,8 @@ def test_the_retried_target_did_move_its_seed(reports):
 
 def test_sources_without_a_path_are_recognised(home):
     for name, source in cases.unusual_sources(home).items():
-        assert daskjl.project(source, home / f"{name}.zarr", k=cases.K).rows_projected == 0, name
+        again = daskjl.project(source, home / f"{name}.zarr", k=cases.K)
+        assert again.rows_projected == (again.rows if name == "lazy" else 0), name
 
 
 def test_pickles_load_and_mean_the_same(home, reports):
