@@ -139,8 +139,9 @@ def test_a_worker_on_another_python_is_named_and_survives(lab, corpus, cluster, 
 def test_an_adaptive_cluster_starts_from_nothing_grows_and_ends_with_nothing(corpus):
     with LocalCluster(**EMPTY) as cluster, Client(cluster, set_as_default=False) as client:
         cluster.adapt(minimum=0, maximum=2, interval="200ms")
-        daskjl.project(corpus.source, corpus.target, k=K, seed=SEED, client=client)
+        result = daskjl.project(corpus.source, corpus.target, k=K, seed=SEED, verify={"mode": "stream"}, client=client)
         corpus.assert_finished()
+        assert result.verification.worst == daskjl.verify(corpus.source, corpus.target, mode="stream").worst
         wait_until(lambda: not client.nthreads(), "the workers to be given back")
         pids = set()
         for _, pid in runner_for(client).map(lambda: time.sleep(0.5) or os.getpid(), [()] * 200):
