@@ -1,6 +1,7 @@
 """Parquet, .npy parts and .h5ad on two warm workers, against a plain read through each format's own library."""
 
 import itertools
+import math
 import os
 import shutil
 import tempfile
@@ -17,7 +18,7 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 import daskjl
-from benchmarks.harness import best_times, cluster, parser, show, timed
+from benchmarks.harness import cluster, parser, show, timed
 from benchmarks.scale import watched
 
 ROWS_PER_GROUP = 8192
@@ -125,6 +126,13 @@ CASES = {
 }
 
 
+def drop_from_cache(source):
+    """A corpus that is larger than memory is never in it."""
+    for path in source.iterdir() if source.is_dir() else [source]:
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def measure(client, case, repeats):
     targets = (case.small.with_name(f"target-{number}") for number in itertools.count())
 
@@ -138,11 +146,16 @@ def measure(client, case, repeats):
     project(case.small)
     # Before the plain reads, whose memory the workers would keep.
     small, large = (watched(client, lambda source=source: project(source)) for source in (case.small, case.large))
-    times = best_times({"ours": lambda: project(case.large), **dict(enumerate(map(plain_read, case.ways)))}, repeats)
-    ours = times.pop("ours")
+    runs = [lambda: project(case.large), *map(plain_read, case.ways)]
     print(f"{case.label}, {daskjl.plan(case.large, k=case.k).source_bytes / 1e6:,.0f} MB, k {case.k}")
-    show("project", ours, "s")
-    show("project / plain read", ours / min(times.values()), at_most=1.2)
+    for where in ["the page cache", "the disk"][: 1 + hasattr(os, "posix_fadvise")]:
+        best = [math.inf] * len(runs)
+        for number, run in list(enumerate(runs)) * repeats:
+            if where == "the disk":
+                drop_from_cache(case.large)
+            best[number] = min(best[number], timed(run))
+        show(f"from {where}: project", best[0], "s")
+        show(f"from {where}: project / plain read", best[0] / min(best[1:]), at_most=1.2)
     show("ten times the rows: peak of a worker", large.worker / small.worker, at_most=1.3)
     show("ten times the rows: peak of the client", large.client / small.client, at_most=1.3)
 

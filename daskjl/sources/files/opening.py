@@ -1,5 +1,6 @@
 """Opening a list, a folder or a pattern of files. Every file's header is read, and compared with the first's."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +13,7 @@ from daskjl.checks import check_deadline
 from daskjl.errors import DaskJLError, InputError
 from daskjl.sources import registry
 from daskjl.sources.files.joined import JoinedSource, listing_digest
-from daskjl.sources.files.listing import Entry, Listing, holder_of, is_hidden, listing_of, version_at
+from daskjl.sources.files.listing import Entry, Listing, holder_of, is_hidden, listing_of, natural_order, version_at
 from daskjl.sources.files.parts import PER_PACK, JoinedIds, Parts, packed
 from daskjl.sources.files.stored import Prefetched
 from daskjl.sources.files.strips import usual_chunk_rows
@@ -39,7 +40,12 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
         return None
     list_again = partial(listing_of, folder.location)
     listing = list_again()
-    return _joined(str(folder.location), listing, list_again, options) if listing.entries else None
+    try:
+        return _joined(str(folder.location), listing, list_again, options) if listing.entries else None
+    except InputError as error:
+        if len({re.sub(r"\d+", "", entry.location.name) for entry in listing.entries}) == 2:  # as vectors-1 and ids-1
+            error.args = (f"{error} To take only some of the files in {listing.root}, give a pattern.",)
+        raise
 
 
 def open_list(places: Sequence[Any], options: SourceOptions) -> Source | None:
@@ -51,6 +57,8 @@ def open_list(places: Sequence[Any], options: SourceOptions) -> Source | None:
     name = f"{kept[0]}{f' and {len(kept) - 1:,} more' * (len(kept) > 1)}"
     source = _joined(name, listing, partial(Listing, listing.entries), options)
     source.files = tuple(map(str, kept))
+    if sorted(source.files) == list(source.files) != sorted(source.files, key=natural_order):
+        source.notes += ("The list is in a shell's order, with 10 before 2. A folder or a quoted pattern is not.",)
     return source
 
 

@@ -41,6 +41,11 @@ class _Page(NamedTuple):
     offset: int
 
 
+def pooled(arrow: Any, size: int) -> Dense:
+    """Bytes from Arrow's pool. On a Dask worker NumPy's are fresh from the system each time, which is slow."""
+    return np.frombuffer(arrow.allocate_buffer(size), np.uint8)
+
+
 def stored_type(leaf: Any, chunk: Any, values: int, dtype: np.dtype[Any]) -> np.dtype[Any] | None:
     """None unless a column chunk may have plain pages, which then hold that many values of `dtype`."""
     stored = _STORED_AS.get((leaf.physical_type, dtype.kind))
@@ -54,6 +59,7 @@ class Pages:
 
     def __init__(self, file: File, arrow: Any, leaf: Any, chunk: Any, width: int, stored: np.dtype[Any]) -> None:
         self._file, self._width, self._stored, self._defined = file, width, stored, leaf.max_definition_level
+        self._arrow = arrow
         self._codec = (codec := _CODECS[chunk.compression]) and arrow.Codec(codec)
         self._next = chunk.dictionary_page_offset or chunk.data_page_offset
         self._end = self._next + chunk.total_compressed_size
@@ -98,7 +104,7 @@ class Pages:
         encodings = (details[2], details[3], details[4]) if is_first_version else (details[4], _RLE, _RLE)
         if encodings != (_PLAIN, _RLE, _RLE) or header[2] > count * (self._stored.itemsize + 2) + 64:
             return None
-        self._file.read_into(page.offset, content := np.empty(header[3], np.uint8))
+        self._file.read_into(page.offset, content := pooled(self._arrow, header[3]))
         if 4 in header and zlib.crc32(content.data) != header[4] % 2**32:
             return None
         if is_first_version:

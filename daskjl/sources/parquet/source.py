@@ -15,7 +15,7 @@ from daskjl.sources.content import by_content, combined
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.sources.limits import matrix_shape
-from daskjl.sources.parquet.pages import Pages, stored_type
+from daskjl.sources.parquet.pages import Pages, pooled, stored_type
 from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
 from daskjl.sources.source import Fingerprint, Source, Tile
 from daskjl.storage.faults import Damage
@@ -152,9 +152,9 @@ class ListSource(ParquetSource):
     def _block(self, rows: range) -> Dense:
         with self._table.group_at(rows.start) as group:
             if (pages := group.pages or self._pages(group)) is not None:
-                group.pages, out = pages, np.empty((len(rows), self.columns), self.dtype)
-                if pages.fill((rows.start - group.rows.start) * self.columns, out.reshape(-1)):
-                    return out
+                group.pages, out = pages, pooled(group.footer.arrow, len(rows) * self.columns * self.dtype.itemsize)
+                if pages.fill((rows.start - group.rows.start) * self.columns, out.view(self.dtype)):
+                    return out.view(self.dtype).reshape(-1, self.columns)
         return super()._block(rows)
 
     def _pages(self, group: RowGroup) -> Pages | None:

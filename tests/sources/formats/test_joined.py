@@ -93,6 +93,12 @@ def test_a_list_keeps_its_own_order(place):
         open_source([f"{name}/1.npy", f"{name}/4.npy"], options)
 
 
+def test_a_list_in_the_order_of_a_shell_gets_a_note(tmp_path):
+    numbered(tmp_path, "10.npy", "2.npy")
+    assert "a shell's order" in open_source([tmp_path / "10.npy", tmp_path / "2.npy"]).notes[-1]
+    assert "a shell's order" not in open_source([tmp_path / "2.npy", tmp_path / "10.npy"]).notes[-1]
+
+
 def test_files_without_suffixes_as_hive_writes_them(place):
     folder, name, options = place
     parquet(folder / "000000_0", VALUES[:20]), parquet(folder / "000001_0", VALUES[20:])
@@ -185,6 +191,7 @@ def test_names_of_several_types_become_text(tmp_path):
             r"part-7\.npy has 11 columns, but .*part-0\.npy has 12",
         ),
         ("part-7.npy", lambda path: path.write_text("<html>"), r"part-7\.npy is truncated or corrupt"),
+        ("labels.npy", lambda path: np.save(path, np.arange(60)), r"labels\.npy has shape \(60,\).*give a pattern"),
         ("x.parquet", lambda path: parquet(path, VALUES), r"files of several kinds.*as by the pattern .*/\*\.npy"),
         ("_delta_log", lambda path: path.mkdir(), "is a table with a log"),
     ],
