@@ -1,6 +1,7 @@
 """The names of a source's rows: text, numbers or times."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,8 @@ def as_text(values: Dense) -> Dense:
     """Times are short, as 2001-02-03 or 2001-02-03T04:00. A row without a name gets empty text."""
     if values.dtype.kind == "M":
         return np.array(np.datetime_as_string(values, unit="auto").tolist(), object)
+    with suppress(TypeError, UnicodeDecodeError):  # the usual case, at a third of the cost
+        return np.array(list(map(bytes.decode, values.tolist())), object)
     return np.array([_text(value) for value in values], object)
 
 

@@ -24,7 +24,7 @@ from daskjl.storage.folder import File
 
 _SHUFFLE, _DEFLATE = 2, 1
 _WORTH_INFLATING = 32 << 10
-_PIECE_BYTES = 512 << 10
+_PIECE_BYTES = 1 << 20
 _MOST_COUNTED_REMOTELY = 512
 
 
@@ -120,11 +120,12 @@ class _Chunks(ArrayBytes):
             if self._layout.steps and self._inflated(dataset, corner, out):
                 return
             _load_filters(handle, self._filters, self.location)
-            sizes = [
-                min(size, length - at) for at, size, length in zip(corner, self._chunk, dataset.shape, strict=True)
-            ]
-            box = tuple(slice(at, at + size) for at, size in zip(corner, sizes, strict=True))
-            dataset.read_direct(out.view(self._dtype).reshape(self._chunk), box, tuple(map(slice, sizes)))
+            # Through h5py's low level, since its slices cost more than copying a megabyte.
+            stored, wanted = dataset.id.get_space(), handle.h5py.h5s.create_simple(self._chunk)
+            sizes = tuple(min(size, end - at) for at, size, end in zip(corner, self._chunk, stored.shape, strict=True))
+            stored.select_hyperslab(corner, sizes)
+            wanted.select_hyperslab((0,) * len(sizes), sizes)
+            dataset.id.read(wanted, stored, out.view(self._dtype).reshape(self._chunk))
 
     def _inflated(self, dataset: Any, corner: tuple[int, ...], out: Dense) -> bool:
         """False for a chunk that is absent, stored as it is, or damaged: h5py knows which."""

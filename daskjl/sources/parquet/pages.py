@@ -1,4 +1,4 @@
-"""A short cut through a column of lists: values copied straight from its plain pages.
+"""A short cut through a column of lists: values copied straight from its pages.
 
 pyarrow spends most of its time on unpacking two levels for each value, and cannot skip a page. Where the levels only
 say that all rows are whole and equally long, it is enough to check that. Any other page, sound or damaged, is left to
@@ -7,12 +7,14 @@ pyarrow. The layout is that of parquet-format's README.md, Encodings.md and parq
 
 import zlib
 from bisect import bisect_right
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError
+from daskjl.sources.parquet.runs import levels_are, unpack_indices, varint
 from daskjl.storage.folder import File
 
 _CODECS = {
@@ -29,8 +31,10 @@ _STORED_AS = {
     ("FIXED_LEN_BYTE_ARRAY", "f"): "<f2",
     **{(f"INT{8 * size}", kind): f"<{kind}{size}" for size in (4, 8) for kind in "iu"},
 }
-_DATA_PAGE, _DATA_PAGE_V2 = 0, 3
-_PLAIN, _RLE = 0, 3
+_DATA_PAGE, _DICTIONARY_PAGE, _DATA_PAGE_V2 = 0, 2, 3
+_PLAIN, _RLE, _BY_DICTIONARY = 0, 3, (2, 8)
+MOST_INDICES = 1 << 22
+_LOOKED_UP_AT_ONCE = 1 << 13  # few enough for NumPy's copies to stay in the cache
 _LONGEST_HEADER = 512
 
 
@@ -40,6 +44,14 @@ class _Page(NamedTuple):
 
     offset: int
 
+    @property
+    def encoding(self) -> Any:
+        return self.header[5][2] if self.header[1] == _DATA_PAGE else self.header[8][4]
+
+    @property
+    def has_indices(self) -> bool:
+        return self.encoding in _BY_DICTIONARY
+
 
 def pooled(arrow: Any, size: int) -> Dense:
     """Bytes from Arrow's pool. On a Dask worker NumPy's are fresh from the system each time, which is slow."""
@@ -47,7 +59,7 @@ def pooled(arrow: Any, size: int) -> Dense:
 
 
 def stored_type(leaf: Any, chunk: Any, values: int, dtype: np.dtype[Any]) -> np.dtype[Any] | None:
-    """None unless a column chunk may have plain pages, which then hold that many values of `dtype`."""
+    """None unless a column chunk may have such pages, which then hold that many values of `dtype`."""
     stored = _STORED_AS.get((leaf.physical_type, dtype.kind))
     is_simple = leaf.max_repetition_level == 1 and leaf.logical_type.type in ("NONE", "INT", "FLOAT16")
     fits = stored and is_simple and chunk.num_values == values and chunk.compression in _CODECS
@@ -64,6 +76,7 @@ class Pages:
         self._next = chunk.dictionary_page_offset or chunk.data_page_offset
         self._end = self._next + chunk.total_compressed_size
         self._pages: list[_Page] = []
+        self._dictionary_page: _Page | None = None
         self._starts = [0]
         self._held: tuple[int, Dense | None] = -1, None
 
@@ -80,7 +93,8 @@ class Pages:
                 if (values := self._held[1]) is None:
                     return False
                 piece = values[start - self._starts[number] :][: len(out)]
-                out[: len(piece)] = piece
+                piece = piece[:_LOOKED_UP_AT_ONCE] if self._pages[number].has_indices else piece
+                out[: len(piece)] = self._dictionary.take(piece) if self._pages[number].has_indices else piece
                 start, out = start + len(piece), out[len(piece) :]
         except DaskJLError:
             raise
@@ -96,25 +110,42 @@ class Pages:
             count = max(header[5 if header[1] == _DATA_PAGE else 8][1], 0)
             self._pages.append(_Page(header, self._next + length))
             self._starts.append(self._starts[-1] + count)
+        elif header[1] == _DICTIONARY_PAGE and header[7][2] in (_PLAIN, _BY_DICTIONARY[0]):
+            self._dictionary_page = _Page(header, self._next + length)
         self._next += length + header[3]
 
     def _values(self, page: _Page, start: int, stop: int) -> Dense | None:
-        header, count, is_first_version = page.header, stop - start, page.header[1] == _DATA_PAGE
-        details = header[5 if is_first_version else 8]
-        encodings = (details[2], details[3], details[4]) if is_first_version else (details[4], _RLE, _RLE)
-        if encodings != (_PLAIN, _RLE, _RLE) or header[2] > count * (self._stored.itemsize + 2) + 64:
+        """Or their places in the dictionary."""
+        header, count = page.header, stop - start
+        is_known = count <= MOST_INDICES if page.has_indices else page.encoding == _PLAIN
+        if not is_known or header[2] > count * (self._stored.itemsize + 2) + 64:
             return None
-        self._file.read_into(page.offset, content := pooled(self._arrow, header[3]))
-        if 4 in header and zlib.crc32(content.data) != header[4] % 2**32:
-            return None
-        if is_first_version:
-            repeats, rest = _counted(self._inflated(content, header[2]))
+        if header[1] == _DATA_PAGE:
+            if (header[5][3], header[5][4]) != (_RLE, _RLE):
+                return None
+            repeats, rest = _counted(self._inflated(self._content(page), header[2]))
             defined, rest = _counted(rest)
         else:
-            repeats, defined, rest = np.split(content, [details[6], details[6] + details[5]])
-            rest = self._inflated(rest, header[2] - details[5] - details[6]) if details.get(7, True) else rest
-        is_whole = len(rest) == count * self._stored.itemsize and _levels_are(defined, count, self._defined)
-        return rest.view(self._stored) if is_whole and _levels_are(repeats, count, 1, self._width, start) else None
+            levels = header[8][6] + header[8][5]
+            repeats, defined, rest = np.split(self._content(page), [header[8][6], levels])
+            rest = self._inflated(rest, header[2] - levels) if header[8].get(7, True) else rest
+        if not (levels_are(defined, count, self._defined) and levels_are(repeats, count, 1, self._width, start)):
+            return None
+        if page.has_indices:
+            return unpack_indices(rest, count, pooled(self._arrow, 4 * (count + 8)).view(np.uint32))
+        return rest.view(self._stored) if len(rest) == count * self._stored.itemsize else None
+
+    @cached_property
+    def _dictionary(self) -> Dense:
+        if (page := self._dictionary_page) is None or page.header[2] != page.header[7][1] * self._stored.itemsize:
+            raise ValueError("no whole dictionary")
+        return self._inflated(self._content(page), page.header[2]).view(self._stored)
+
+    def _content(self, page: _Page) -> Dense:
+        self._file.read_into(page.offset, content := pooled(self._arrow, page.header[3]))
+        if 4 in page.header and zlib.crc32(content.data) != page.header[4] % 2**32:
+            raise ValueError("a wrong checksum")
+        return content
 
     def _inflated(self, content: Dense, size: int) -> Dense:
         return np.frombuffer(self._codec.decompress(content, size), np.uint8) if self._codec else content
@@ -124,47 +155,6 @@ def _counted(content: Dense) -> tuple[Dense, Dense]:
     """The bytes that follow their own length, and the rest."""
     end = 4 + int.from_bytes(content[:4].tobytes(), "little")
     return content[4:end], content[end:]
-
-
-def _levels_are(encoded: Dense, count: int, level: int, width: int = 0, first: int = 0) -> bool:
-    """Whether `count` levels all equal the highest, but for a 0 on each multiple of `width`, counting from `first`.
-
-    They come in runs, of one repeated level or of packed ones. Runs that repeat checked ones are only compared.
-    """
-    content, bits, at, end = encoded.tobytes(), level.bit_length(), 0, first + count
-    seen: dict[int, tuple[int, int]] = {}
-    while first < end:
-        if (earlier := seen.get(phase := first % (width or 1))) is not None:
-            size, step = at - earlier[0], first - earlier[1]
-            differs = np.append(encoded[at:] != encoded[earlier[0] : -size], True)
-            times = min(int(differs.argmax()) // size, (end - first - 1) // step)
-            at, first, seen = at + times * size, first + times * step, {}
-        seen[phase] = at, first
-        run, at = _number(content, at)
-        length = min(run // 2 * (8 if run % 2 else 1), end - first)
-        zeros = range(-first % width, length, width) if width else range(0)
-        if run % 2:
-            expected = np.tile(np.unpackbits(np.array([level], np.uint8), count=bits, bitorder="little"), length)
-            expected[zeros.start : zeros.stop : zeros.step] = 0
-            packed = encoded[at : at + run // 2 * bits]
-            is_right = np.array_equal(np.unpackbits(packed, bitorder="little")[: len(expected)], expected)
-            at += len(packed)
-        else:
-            is_right = (content[at], len(zeros)) in ((level, 0), (0, length))
-            at += 1
-        if not (is_right and length):
-            return False
-        first += length
-    return True
-
-
-def _number(content: bytes, at: int) -> tuple[int, int]:
-    """Seven bits to a byte, and where it ends."""
-    number = shift = 0
-    while True:
-        number, shift, at = number | (content[at] & 127) << shift, shift + 7, at + 1
-        if content[at - 1] < 128:
-            return number, at
 
 
 def _struct(content: bytes, at: int) -> tuple[dict[int, Any], int]:
@@ -181,6 +171,6 @@ def _struct(content: bytes, at: int) -> tuple[dict[int, Any], int]:
         elif kind <= 2:
             fields[field] = kind == 1
         else:
-            number, at = _number(content, at)
+            number, at = varint(content, at)
             fields[field], at = (None, at + number) if kind == 8 else (number >> 1 ^ -(number & 1), at)
     return fields, at + 1

@@ -15,7 +15,7 @@ from daskjl.sources.content import by_content, combined
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.sources.limits import matrix_shape
-from daskjl.sources.parquet.pages import Pages, pooled, stored_type
+from daskjl.sources.parquet.pages import MOST_INDICES, Pages, pooled, stored_type
 from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
 from daskjl.sources.source import Fingerprint, Source, Tile
 from daskjl.storage.faults import Damage
@@ -89,7 +89,7 @@ class ParquetSource(Source):
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
         """The last batch and this one, as decoded with their levels, and as converted."""
         batch = min(self._table.batch_rows, self.rows) * self.columns * (5 * max(self.dtype.itemsize, 4) + 12)
-        return self._page_memory + batch + min(rows, min_rows) * self.columns * self.dtype.itemsize + (8 << 20)
+        return self._page_memory + batch + min(rows, min_rows) * self.columns * self.dtype.itemsize + 6 * MOST_INDICES
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
         found = [Fingerprint(self._table.file.digest(str(self._table.names)), 0)] * len(bands)

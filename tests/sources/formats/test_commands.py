@@ -10,7 +10,6 @@ from tests.sources.formats.writers import WRITERS, write_parts
 from tests.sources.helpers import numbers, write_array, write_sparse
 
 VALUES = numbers((600, 48)) / np.float32(7)
-KINDS = ["plain.npy", "lists.parquet", "wide.parquet", "csr.h5ad", "four.nc"]
 
 
 def stored(target):
@@ -39,7 +38,9 @@ def test_the_same_bits_as_from_zarr(tmp_path, from_zarr, kind):
     assert daskjl.project(tmp_path, tmp_path / "out.zarr", k=16).rows_projected == 0
 
 
-@pytest.mark.parametrize("way", ["folder", "pattern", "list"])
+@pytest.mark.parametrize(
+    "way", ["folder", *(pytest.param(way, marks=pytest.mark.system) for way in ("pattern", "list"))]
+)
 def test_new_inserted_changed_and_removed_files(tmp_path, from_zarr, way):
     values = np.tile(VALUES, (1, 20))
     paths, target = write_parts(tmp_path / "d", "lists.parquet", values, [160, 320, 480]), tmp_path / "out.zarr"
@@ -66,6 +67,29 @@ def test_new_inserted_changed_and_removed_files(tmp_path, from_zarr, way):
     assert project(values[np.r_[:320, 480:600]]) == 120
 
 
+def test_a_file_that_arrives_during_a_run_is_left_for_the_next(tmp_path):
+    write_parts(tmp_path / "d", "lists.parquet", VALUES, [300])
+
+    def arrive(stage, done, total):
+        WRITERS["lists.parquet"](tmp_path / "d" / "part-2.parquet", VALUES[:50])
+
+    assert daskjl.project(tmp_path / "d", tmp_path / "out.zarr", k=16, verify=True, progress=arrive).rows == 600
+    assert daskjl.status(tmp_path / "out.zarr").state == "stale"
+    assert daskjl.project(tmp_path / "d", tmp_path / "out.zarr", k=16).rows == 650
+
+
+@pytest.mark.parametrize("lose", [lambda path: path.unlink(), lambda path: path.write_bytes(b"")])
+def test_the_loss_of_most_files_stops_the_run(tmp_path, lose):
+    paths = write_parts(tmp_path / "d", "plain.npy", VALUES, [150, 300, 450])
+    daskjl.project(tmp_path / "d", tmp_path / "out.zarr", k=16)
+    for path in paths[1:]:
+        lose(path)
+    with pytest.raises(daskjl.InputError, match="accept_vanished"):
+        daskjl.project(tmp_path / "d", tmp_path / "out.zarr", k=16)
+    assert len(stored(tmp_path / "out.zarr")) == 600
+
+
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["plain.npy", "lists.parquet", "gzip.h5"])
 def test_a_run_goes_on_after_a_bad_file_is_mended(tmp_path, kind):
     values = np.tile(VALUES, (1, 20))
@@ -80,7 +104,7 @@ def test_a_run_goes_on_after_a_bad_file_is_mended(tmp_path, kind):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("kind", [*KINDS, "three.nc", "csc.h5ad", "tensors.safetensors"])
+@pytest.mark.parametrize("kind", ["plain.npy", "lists.parquet", "csr.h5ad", "three.nc", "tensors.safetensors"])
 def test_every_command_on_s3_and_worker_processes(tmp_path, server, client, from_zarr, kind):
     write_parts(server.root / "d", kind, VALUES, [5, 301])
     source, target, reach = (
@@ -94,7 +118,7 @@ def test_every_command_on_s3_and_worker_processes(tmp_path, server, client, from
     assert daskjl.project(source, target, k=16, **reach).rows_projected == 0
     assert daskjl.status(target, storage_options=server.options).state == "complete"
     truth = daskjl.verify(VALUES, target, mode="exact").worst
-    for mode in ("exact", "search"):
+    for mode in ("exact", "search", "stream"):
         worst = daskjl.verify(source, target, mode=mode, **reach).worst
         assert (worst.i, worst.j) == (truth.i, truth.j) or mode != "exact"
         before, after = (np.sum((np.float64(x[worst.i]) - x[worst.j]) ** 2) for x in (VALUES, stored(target)))

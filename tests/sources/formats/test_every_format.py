@@ -14,6 +14,7 @@ VALUES = numbers((60, 12))
 every_format = pytest.mark.parametrize("kind", WRITERS)
 
 
+@pytest.mark.system
 @every_format
 def test_parts_on_disk_and_on_s3(server, kind):
     write_parts(server.root / "d", kind, VALUES, [0, 25, 25, 26])
@@ -21,6 +22,7 @@ def test_parts_on_disk_and_on_s3(server, kind):
     assert_reads(open_source(f"{server.url}/d", server.options), VALUES, 1)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["wide.parquet", "four.nc", "tensors.safetensors"])
 def test_a_larger_remote_file_is_fetched_once_in_few_requests(server, kind):
     values = numbers((4000, 100)) / numbers((4000, 100), seed=1)

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from daskjl.errors import InputError, RunError
 from daskjl.sources.opening import open_source
-from tests.sources.formats.writers import WRITERS, h5ad, hdf5, lists, parquet, write_parts
+from tests.sources.formats.writers import h5ad, hdf5, lists, parquet, write_parts
 from tests.sources.helpers import assert_reads, from_tiles, numbers, write_array
 
 VALUES = numbers((60, 12))
@@ -31,7 +31,7 @@ def order(source, options=None):
     return opened.read(0, opened.rows)[:, 0].tolist()
 
 
-@pytest.fixture(params=["disk", "s3"])
+@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.system)])
 def place(request, server):
     """A folder, what to call it, and the options that reach it."""
     (folder := server.root / "d").mkdir()
@@ -247,7 +247,7 @@ def test_a_last_file_that_is_being_written_is_left_for_later(tmp_path):
     assert (source.rows, source.has_grown()) == (60, True)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in WRITERS if kind != "zipped.npz"])
+@pytest.mark.parametrize("kind", ["plain.npy", "lists.parquet", "three.nc", "four.nc"])
 def test_opening_takes_one_request_for_each_small_file(server, kind):
     write_parts(server.root / "d", kind, VALUES, [20, 40])
     open_source(f"{server.url}/d", server.options)

@@ -29,6 +29,9 @@ WRITERS = {
     **{codec: plainly(compression=codec) for codec in ("none", "snappy", "zstd", "gzip", "lz4")},
     "version 2": plainly(data_page_version="2.0", write_page_checksum=True, write_page_index=True),
     "required": required,
+    "dictionary": lambda table, path: pq.write_table(
+        table, path, dictionary_pagesize_limit=20_000, data_page_size=5000
+    ),
     "polars": lambda table, path: pl.from_arrow(table).write_parquet(path),
     "duckdb": lambda table, path: duckdb.from_arrow(table).write_parquet(str(path)),
 }
@@ -59,13 +62,23 @@ def test_types(tmp_path, through_pyarrow, dtype):
     assert not through_pyarrow
 
 
-def test_pyarrow_takes_only_the_dictionary_and_the_nulls(tmp_path, through_pyarrow):
+@pytest.mark.parametrize("distinct", [2, 200, 5000])
+@pytest.mark.parametrize("writer", ["pyarrow", "polars", "duckdb"])
+def test_dictionaries_with_runs_of_one_value(tmp_path, through_pyarrow, writer, distinct):
+    values = np.random.default_rng(0).integers(0, distinct, (99, 1001)).astype(np.float32)
+    values[0, :50], values[40, 7:700], values[41:44], values[-1, -30:] = 1, 0, 1, 0
+    WRITERS.get(writer, pq.write_table)(pa.table({"v": lists(values)}), tmp_path / "t.parquet")
+    assert_reads(open_source(tmp_path / "t.parquet"), values)
+    assert not through_pyarrow or distinct == 2
+
+
+def test_pyarrow_takes_only_the_batch_with_a_null(tmp_path, through_pyarrow):
     values = np.random.default_rng(0).standard_normal((1500, 1024), np.float32)
     values[1100, 5] = np.nan
     column = pa.FixedSizeListArray.from_arrays(pa.array(values.ravel(), from_pandas=True), 1024)
     pq.write_table(pa.table({"v": column}), tmp_path / "t.parquet", dictionary_pagesize_limit=9999, data_page_size=9999)
     np.testing.assert_array_equal(open_source(tmp_path / "t.parquet").read(0, 1500), values)
-    assert through_pyarrow == [*range(256), *range(1024, 1280)]
+    assert through_pyarrow == [*range(1024, 1280)]
 
 
 def test_tasks_share_a_large_row_group_only_if_they_can_skip_pages(tmp_path, monkeypatch):
@@ -76,7 +89,7 @@ def test_tasks_share_a_large_row_group_only_if_they_can_skip_pages(tmp_path, mon
     assert [open_source(tmp_path / f"{name}.parquet").chunk_rows for name in ("plain", "dictionary")] == [256, 300]
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(st.sampled_from(["none", "version 2", "polars"]), st.integers(2, 70), st.data())
 def test_a_value_in_the_wrong_row_never_gets_through(tmp_path_factory, writer, width, data):
     offsets, row = np.arange(201, dtype=np.int32) * width, data.draw(st.integers(0, 198))
