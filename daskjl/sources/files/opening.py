@@ -20,6 +20,7 @@ from daskjl.sources.files.strips import usual_chunk_rows
 from daskjl.sources.limits import NoRows, matrix_shape
 from daskjl.sources.opening import open_file, open_path
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.storage import files
 from daskjl.storage.archive import ZipFolder
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import folder_at
@@ -38,8 +39,10 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
     """Or a pattern."""
     if isinstance(folder, ZipFolder) or folder.location.is_web:
         return None
-    list_again = partial(listing_of, folder.location)
+    list_again = partial(listing_of, place := folder.location)
     listing = list_again()
+    if not listing.entries and folder.remote and files.is_file(place):  # an object that no suffix gave away
+        return open_file(folder_at(holder_of(place)), place.name, "", options)
     try:
         return _joined(str(folder.location), listing, list_again, options) if listing.entries else None
     except InputError as error:

@@ -103,6 +103,7 @@ def test_files_without_suffixes_as_hive_writes_them(place):
     folder, name, options = place
     parquet(folder / "000000_0", VALUES[:20]), parquet(folder / "000001_0", VALUES[20:])
     assert_reads(open_source(name, options), VALUES)
+    assert_reads(open_source(f"{name}/000000_0", options), VALUES[:20])
 
 
 def test_zarr_stores_are_joined_by_a_star_or_a_list_only(tmp_path):
