@@ -114,24 +114,23 @@ def client_peak(folder, bands):
     with cluster(2, "1GB") as client, patch("daskjl.operations.project.run.choose_band_rows", return_value=1):
         warm_up(client, folder)
         peaks = []
-        for _ in range(2):
+        for label in ("a first run", "a rerun"):
             gc.collect()
             tracemalloc.start()
             daskjl.project(source, target, k=4, client=client)
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
+            show(f"{label}, {bands} bands", peaks[-1] / 1e6, "MB")
     assert zarr.open_array(target).nchunks == bands
     shutil.rmtree(target)
     return peaks
 
 
 def many_bands(folder, bands):
-    small, large = client_peak(folder, bands), client_peak(folder, 10 * bands)
     print("what the client and scheduler allocate at their peak")
+    small, large = client_peak(folder, bands), client_peak(folder, 10 * bands)
     for label, few, many in zip(("a first run", "a rerun"), small, large, strict=True):
-        show(f"{label}, {bands} bands", few / 1e6, "MB")
-        show(f"{label}, {10 * bands} bands", many / 1e6, "MB")
-        show("bytes for each further band", (many - few) / (9 * bands), at_most=20)
+        show(f"{label}: bytes for each further band", (many - few) / (9 * bands), at_most=20)
 
 
 def main():

@@ -124,7 +124,7 @@ def status_as_asked(asked: SimpleNamespace) -> Status:
         projection=record.projection,
         eps=record.eps,
         verification=record.verification,
-        notes=sought.notes,
+        notes=sought.notes + ("Its run has not ended, and may yet try another seed.",) * record.retrying,
         verdict=verdict,
         source_state="gone" if sought.gone else "unknown" if source is None else "changed" if changed else "unchanged",
         source_moved=sought.moved,

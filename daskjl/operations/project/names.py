@@ -13,23 +13,20 @@ _FILE_SUFFIXES = (
 )
 
 
-def warn_of_misleading_name(source: object, given: str | os.PathLike[str], target: Location) -> None:
+def warn_of_misleading_name(source: object, target: Location) -> None:
     """For a new target that lies in no AnnData store."""
-    parts = PurePath(given).parts
     if (suffix := PurePath(target.name).suffix.lower()) in _FILE_SUFFIXES:
         warn(
             f"The target {target} will be a Zarr folder, not a {suffix} file, so end its name in .zarr. "
             "To save it in another format, read it with daskjl.open_target."
         )
-    elif len(parts) == 2 and parts[0] == "obsm":
-        name = parts[1]
+    elif target.parent is not None and target.parent.name == "obsm":
+        name = target.name
         if not _is_zarr_path(source):
             meant = f'adata.obsm["{name}"] = daskjl.project(adata, "{name}.zarr", ...).array.compute()'
         else:
             meant = f"the target {str(source).rstrip('/').removesuffix('/X')}/obsm/{name}"
-        warn(
-            f"{given} makes a folder named obsm, at {target.parent}, and adds nothing to an AnnData. For that: {meant}"
-        )
+        warn(f"The target {target} makes a folder named obsm, and adds nothing to an AnnData. For that: {meant}")
 
 
 def _is_zarr_path(source: object) -> bool:

@@ -70,7 +70,7 @@ class Run:
             refuse_absent_chunks(source)
         parents = ParentGroups.of(target, source.rows)
         if found is None and not parents.in_anndata:
-            warn_of_misleading_name(asked.source, asked.target, target)
+            warn_of_misleading_name(asked.source, target)
         return cls(request, source, target, parents, runner, found)
 
     @cached_property

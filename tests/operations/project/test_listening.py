@@ -44,6 +44,7 @@ def test_one_pass_gives_the_report_of_a_separate_one(tmp_path, rows_in_passes, k
     assert findings(report) == findings(daskjl.verify(source, target, **STREAM))
 
 
+@pytest.mark.system
 def test_on_workers_and_for_sparse_rows(tmp_path, client):
     x = scipy.sparse.csr_array(np.where(X > 1, X, 0))
     report = daskjl.project(x, tmp_path / "y", 0.5, k=64, verify=STREAM, client=client).verification
@@ -69,6 +70,7 @@ def test_each_attempt_is_one_pass(tmp_path, rows_in_passes):
     assert findings(result.verification) == findings(daskjl.verify(source, target, **STREAM))
 
 
+@pytest.mark.system
 def test_a_night_with_a_cache_reads_what_is_new(tmp_path):
     source, target = stored(tmp_path / "x", X, LAYOUT), tmp_path / "y"
     settings = {**STREAM, "cache": tmp_path / "cache"}
@@ -79,6 +81,7 @@ def test_a_night_with_a_cache_reads_what_is_new(tmp_path):
     assert report.rows_reused > 2800 > 5 * report.source_rows_read
 
 
+@pytest.mark.system
 def test_rows_that_change_after_they_were_scouted_or_heard_give_no_false_violation(tmp_path):
     """At first each row is one that the matrix stretches, or its negative."""
     stretched = 100 * daskjl.Projection(200, 128).matrix()[:, 0].astype("f4") * np.resize([1, -1], (3000, 1))

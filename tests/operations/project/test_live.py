@@ -54,6 +54,7 @@ def test_a_run_takes_the_rows_that_were_there_at_its_start(tmp_path, kind):
     assert daskjl.status(paths[1], check=True).exit_code == 0
 
 
+@pytest.mark.system
 def test_workers_are_not_refused_for_seeing_a_later_append(tmp_path, client):
     source, ended = zarr.open_array(stored(tmp_path / "x", X[:310], (1000, 700))), threading.Event()
 

@@ -9,6 +9,12 @@ import scipy.sparse
 import zarr
 
 import daskjl
+from daskjl.execution.threads import ThreadRunner
+from daskjl.operations.project.existing import existing_target
+from daskjl.operations.project.survey import survey
+from daskjl.operations.project.tasks import Work
+from daskjl.sources.opening import open_source
+from daskjl.storage.location import Location
 from tests.operations.stores import (
     assert_projection_of,
     assert_same_bits,
@@ -193,6 +199,18 @@ def test_any_order_of_changes_ends_as_a_fresh_run_would(request, tmp_path, clien
         assert result.rows_projected < result.rows_reused
         assert_same_bits(values_of(target, storage_options=options or None), daskjl.Projection(700, 32).apply(after))
         assert daskjl.status(target, storage_options=options).state == "complete"
+
+
+def test_workers_check_ranges_of_bands_and_answer_with_runs(paths, monkeypatch):
+    monkeypatch.setattr("daskjl.operations.project.survey.BANDS_PER_LOOK", 5)
+    daskjl.project(*paths, k=32)
+    zarr.open_array(paths[0])[100:175] = 1
+    (paths[1] / "c/11/0").unlink()
+    array, record = existing_target(Location.parse(paths[1]), overwrite=False)
+    found = survey(Work(array, record.projection, "error"), open_source(paths[0]), ThreadRunner(2))
+    assert (found.touched, found.unwritten) == ([range(4, 7)], [range(11, 12)])
+    assert daskjl.project(*paths, k=32).rows_projected == 100
+    assert_projection_of(paths[1], values_of(paths[0]))
 
 
 def test_removed_rows_leave_no_chunk_behind(paths):
