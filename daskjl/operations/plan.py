@@ -11,6 +11,7 @@ from daskjl.operations.partition import choose_band_rows, partition_work
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.result import Result
 from daskjl.operations.sizing import Sizing, eps_text
+from daskjl.operations.verify.comparison import values_per_row
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.operations.verify.stream import stream_memory
 from daskjl.projection import Projection
@@ -133,7 +134,7 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
         memory_per_task=partition.memory_per_task,
         bounds=bounds,
         notes=(*notes, *_advice(source, asked.method, k, points)),
-        verify_mode=settings.cheapest(source, k).mode,
+        verify_mode=settings.resolve(source.rows, values_per_row(source) + k)[0],
         stream_memory_per_task=for_task,
         stream_memory_held=held,
     )

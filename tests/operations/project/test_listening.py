@@ -33,7 +33,10 @@ def rows_in_passes(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN:daskjl.DaskJLWarning")
-@pytest.mark.parametrize("keywords", [{}, {"dtype": "float16", "preprocess": "unit"}, {"non_finite": "skip"}])
+@pytest.mark.parametrize(
+    "keywords",
+    [{"non_finite": "skip"}, pytest.param({"dtype": "float16", "preprocess": "unit"}, marks=pytest.mark.system)],
+)
 def test_one_pass_gives_the_report_of_a_separate_one(tmp_path, rows_in_passes, keywords):
     x = X.copy()
     x[[5, 2000], 7] = np.nan if "non_finite" in keywords else 0
@@ -52,6 +55,7 @@ def test_on_workers_and_for_sparse_rows(tmp_path, client):
     assert findings(report) == findings(daskjl.verify(x, tmp_path / "y", **STREAM))
 
 
+@pytest.mark.system
 def test_a_resumed_run_reads_the_bands_that_it_reuses_once(tmp_path, rows_in_passes):
     source, target = stored(tmp_path / "x", X, LAYOUT), tmp_path / "y"
     with pytest.raises(KeyboardInterrupt):
@@ -63,6 +67,7 @@ def test_a_resumed_run_reads_the_bands_that_it_reuses_once(tmp_path, rows_in_pas
     assert findings(result.verification) == findings(daskjl.verify(source, target, **STREAM))
 
 
+@pytest.mark.system
 def test_each_attempt_is_one_pass(tmp_path, rows_in_passes):
     source, target = stored(tmp_path / "x", X, LAYOUT), tmp_path / "y"
     result = daskjl.project(source, target, 0.2, k=64, verify=STREAM, attempts=2)

@@ -127,6 +127,7 @@ def test_sums_of_a_rewritten_row_are_not_remembered(tmp_path, monkeypatch):
     assert_projection_of(tmp_path / "y", source[:], preprocess="unit")
 
 
+@pytest.mark.system
 def test_nor_is_a_matrix_that_is_stored_by_columns(tmp_path):
     matrix = scipy.sparse.csc_array(X[:50])
     data = write_sparse(tmp_path / "x", matrix)["data"]
