@@ -18,9 +18,9 @@ _STRIP_BYTES = 1024
 _GROUP_ROWS = 512
 _TILE = 4
 
-# A pair in a tile takes under half the time of one in a list, which matters where rows are wide.
+# A pair in a tile takes under half the time of one in a list. For narrow rows, arranging them does not pay.
 _TILED_FROM_SHARE = 0.4
-_TILED_FROM_COLUMNS = 1024
+_WIDE_COLUMNS = 1024
 
 
 def add_dense_distances(totals: Dense, left: Dense, right: Dense, i: Dense, j: Dense, columns: int) -> None:
@@ -28,11 +28,15 @@ def add_dense_distances(totals: Dense, left: Dense, right: Dense, i: Dense, j: D
     left, right = loadable(left), loadable(right)
     strip = min(_STRIP_BYTES // arithmetic(left.dtype, right.dtype).itemsize, 256 if columns > 384 else 128)
     types = {"left_type": left.dtype, "right_type": right.dtype, "strip": strip if columns > 64 else 64}
-    (lefts, left_places), (rights, places) = _in_use(i, len(left)), _in_use(j, len(right))
-    buffer = np.empty((min(len(rights), _GROUP_ROWS) + _TILE) * _STRIP_BYTES + 64, np.uint8)
+    rights, places = _in_use(j, len(right))
+    group_rows = len(rights) if columns < _WIDE_COLUMNS else _GROUP_ROWS
+    buffer = np.empty((min(len(rights), group_rows) + _TILE) * _STRIP_BYTES + 64, np.uint8)
     arrays = left, left.strides[0], right, right.strides[0], left.shape[1], buffer[-buffer.ctypes.data % 64 :]
 
-    wanted = _tiles(left_places, places) if columns >= _TILED_FROM_COLUMNS else None
+    wanted = None
+    if columns >= _WIDE_COLUMNS:
+        lefts, left_places = _in_use(i, len(left))
+        wanted = _tiles(left_places, places, len(lefts), len(rights))
     if wanted is not None:
         lefts, rights = (np.pad(rows, (0, -len(rows) % _TILE), "edge") for rows in (lefts, rights))
         sums = np.zeros((*wanted.shape, _TILE, _TILE))
@@ -42,20 +46,20 @@ def add_dense_distances(totals: Dense, left: Dense, right: Dense, i: Dense, j: D
             tiles = sums[:, group.start // _TILE :], wanted[:, group.start // _TILE :], wanted.shape[1]
             _add_tiles(*arrays, rights[group.start :], len(group), lefts, len(lefts), *tiles, **types)
         totals[:] = sums[at]
-    elif len(rights) <= _GROUP_ROWS:
+    elif len(rights) <= group_rows:
         _add_listed(*arrays, rights, len(rights), i, places, totals, len(i), **types)
     else:
         groups = (places // _GROUP_ROWS).astype(np.min_scalar_type(len(rights) // _GROUP_ROWS))
         in_groups = np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
-        for group, pairs in zip(spans(len(rights), _GROUP_ROWS), in_groups, strict=True):
+        for group, pairs in zip(spans(len(rights), _GROUP_ROWS), in_groups, strict=False):
             sums, listed = totals[pairs], (i[pairs], places[pairs] - group.start)
             _add_listed(*arrays, rights[group.start :], len(group), *listed, sums, len(sums), **types)
             totals[pairs] = sums
 
 
-def _tiles(left_places: Dense, places: Dense) -> Dense | None:
+def _tiles(left_places: Dense, places: Dense, lefts: int, rights: int) -> Dense | None:
     """Which tiles hold a pair; None if they are so empty that a list is quicker."""
-    shape = int(left_places.max()) // _TILE + 1, int(places.max()) // _TILE + 1
+    shape = -(-lefts // _TILE), -(-rights // _TILE)
     if len(places) < shape[0] * shape[1]:
         return None
     wanted = np.zeros(shape, np.uint8)
@@ -64,7 +68,9 @@ def _tiles(left_places: Dense, places: Dense) -> Dense | None:
 
 
 def _in_use(positions: Dense, count: int) -> tuple[Dense, Dense]:
-    """`np.unique` with its inverse, without a sort."""
+    """The rows to copy, which are all if most will be needed, and the place of each position among them."""
+    if len(positions) > 16 * count:
+        return np.arange(count), positions
     is_used = np.zeros(count, bool)
     is_used[positions] = True
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[positions]

@@ -15,6 +15,9 @@ RUN_ROWS = 256
 
 LAGS = (*range(1, 13), 14, 16, 18, 20, 23, 26, 30, 35, 40, 48, 56, 64, 80, 96)
 
+_LEAST_PAIRS_PER_ROW, _MOST_PAIRS_PER_ROW = 40, 200
+_FEW_ROWS = 40_000
+
 _UNIT_VALUES = 2**23
 _LEAST_UNIT_ROWS, _MOST_UNIT_ROWS = 64, 4096
 
@@ -68,7 +71,7 @@ class Design:
         most_sampled = math.isqrt(budget // 2)
         # Room for six standard deviations, so that the cap never decides.
         sampled = min(_SAMPLED * root, max((math.sqrt(most_sampled + 9) - 3) ** 2, most_sampled / 2))
-        depth = min(max(_LIST_VALUES / row_values / root, _LEAST_DEPTH), _MOST_DEPTH) * root
+        depth = max(_LIST_VALUES / row_values / root, _LEAST_DEPTH * math.sqrt(max(per_row / 200, 1)))
         return cls(
             rows=rows,
             band_rows=band_rows,
@@ -81,7 +84,7 @@ class Design:
             sample_share=sampled / rows,
             most_sampled=most_sampled,
             sketch_share=min(_SKETCHED / root, 1),
-            depth=math.ceil(depth * math.sqrt(max(per_row / 200, min(per_row / 50, 1)))),
+            depth=math.ceil(min(depth, _MOST_DEPTH * math.sqrt(per_row / 200)) * root),
             shrunk_share=min(0.12 + math.sqrt(k) / 500, 0.4),
         )
 
@@ -138,6 +141,13 @@ class Design:
         for row, other, marks in ((i, j, first_marks), (j, i, second_marks)):
             checked |= (marks != 0) & (self.anchors_of(row) == other[:, None]).any(axis=1)
         return checked
+
+
+def usual_budget(rows: int) -> int:
+    """The more rows, the more the worst pair stands out, and the fewer pairs a row find it."""
+    return int(
+        rows * min(max(_MOST_PAIRS_PER_ROW * (_FEW_ROWS / rows) ** 0.4, _LEAST_PAIRS_PER_ROW), _MOST_PAIRS_PER_ROW)
+    )
 
 
 def rank_pairs(rows: int, limit: int) -> tuple[Dense, Dense]:

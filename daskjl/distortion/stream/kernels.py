@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from daskjl.arrays import Block, Dense, Sparse
 from daskjl.distortion.differences import Query, pair_distances
 from daskjl.distortion.rows import SEGMENT, Rows, side_by_side, spans, squared_lengths
 from daskjl.distortion.stream.dense import add_dense_distances
-from daskjl.distortion.stream.sparse import sparse_lengths, sparse_products
+from daskjl.distortion.stream.sparse import sparse_combination, sparse_lengths, sparse_products
 from daskjl.distortion.stream.vectors import LANES, arithmetic, lane_sum, load_as, loadable
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
@@ -68,7 +67,7 @@ def combine(rows: Rows, weights: Sparse) -> Block:
     for columns in spans(rows.columns, rows.width):
         block = rows.block(columns)
         if not isinstance(block, np.ndarray):
-            return csr_array(weights @ block.astype(np.float64)).sorted_indices()
+            return sparse_combination(weights, block)
         block, terms = loadable(block), weights.tocoo()
         if combined is None:
             combined = np.zeros((weights.shape[0], rows.columns), arithmetic(block.dtype))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.distortion.centres import outline
 from daskjl.distortion.differences import LEAST_DISTANCE, Query, pair_distances
 from daskjl.distortion.rows import HeldRows, Rows
 from daskjl.distortion.stream.kernels import TOLERANCE, quick_distances, quick_lengths
@@ -34,6 +35,10 @@ class Points(NamedTuple):
     @classmethod
     def held(cls, rows: Dense, source: Block, target: Block) -> "Points":
         return cls.of(rows, HeldRows(source), HeldRows(target))
+
+    def outlines(self) -> Dense:
+        """The target's rows in few columns."""
+        return np.ascontiguousarray(outline(self.target)[:, : self.target.columns])
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from daskjl.arrays import Dense
+from daskjl.arrays import Dense, Sparse
 from daskjl.distortion.stream.vectors import lane_sum, load_as, loadable
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
@@ -29,6 +30,18 @@ def _fill_lengths(code: Code, lengths: Value, count: Value, starts: Value, value
             entries = values.pointer(np.float64).load(first + at, lanes)
             sums[lanes].value += entries * entries
         lengths.pointer(np.float64)[row] = lane_sum(sums[8].value) + sums[1].value
+
+
+def sparse_combination(weights: Sparse, block: Any) -> Sparse:
+    """`weights @ block`. SciPy takes memory for each column, so those of very wide rows are renumbered."""
+    used, columns = None, block.indices
+    if block.shape[1] > _WIDEST_SCRATCH:
+        used, columns = np.unique(block.indices, return_inverse=True)
+    shape = block.shape[0], block.shape[1] if used is None else max(len(used), 1)
+    found = csr_array(weights @ csr_array((block.data.astype(np.float64), columns, block.indptr), shape))
+    found.sort_indices()
+    columns = found.indices if used is None else used[found.indices]
+    return csr_array((found.data, columns, found.indptr), (weights.shape[0], block.shape[1]))
 
 
 def sparse_products(left: Any, right: Any, i: Dense, j: Dense) -> Dense:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.distortion.centres import outline
 from daskjl.distortion.sampling import find_sorted
 from daskjl.distortion.stream.design import LAGS, RUN_ROWS, Design, rank_pairs
 from daskjl.distortion.stream.pairs import Checked, Measurement, Points
@@ -42,7 +41,7 @@ class Examiner:
 
     def examine(self, points: Points, floor: float) -> UnitResult:
         """Pairs whose distortion is below `floor` are known not to be among the worst."""
-        design, rows, outlines = self.design, points.rows, outline(points.target)
+        design, rows, outlines = self.design, points.rows, points.outlines()
         runs = np.cumsum(np.diff(design.run_start(rows), prepend=-1) != 0) - 1
         guide = self.guide or Guide.fit(points, outlines, self.row_values, design.seed)
         entries = np.empty(len(rows), ENTRY)

@@ -7,13 +7,14 @@ would be projected again. Whatever is missing here when it is needed is read fro
 import threading
 import time
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy.sparse
 
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.rows import HeldRows
+from daskjl.distortion.sampling import find_sorted
 from daskjl.distortion.stream.design import Design
 from daskjl.distortion.stream.pairs import Points
 from daskjl.distortion.stream.sketches import SKETCH
@@ -21,11 +22,42 @@ from daskjl.distortion.stream.witnesses import Shortlist
 
 # A client that was killed cannot say that it has finished.
 _IDLE_SECONDS = 3600
-_BYTES_BESIDE_A_ROW = 400
+_LEAST_USED_SHARE = 0.5
 
 _lock = threading.Lock()
 _holdings: dict[str, "Holding"] = {}
 _forgotten: deque[str] = deque(maxlen=64)
+
+
+class Batch(NamedTuple):
+    """Some rows of both arrays, in memory."""
+
+    rows: Dense
+    source: Block
+    target: Block
+
+    def take(self, positions: Dense) -> "Batch":
+        return Batch(self.rows[positions], self.source[positions], self.target[positions])
+
+    @property
+    def nbytes(self) -> int:
+        blocks = self.source, self.target
+        return sum(b.nbytes if isinstance(b, np.ndarray) else b.data.nbytes + b.indices.nbytes for b in blocks)
+
+    def points(self) -> Points:
+        return Points.held(*self)
+
+
+def joined(batches: list[Batch]) -> Batch:
+    """In the order of their rows."""
+    if len(batches) == 1:
+        return batches[0]
+    whole = Batch(*map(_stacked, zip(*sorted(batches, key=lambda batch: batch.rows[0]), strict=True)))
+    return whole if (np.diff(whole.rows) > 0).all() else whole.take(np.argsort(whole.rows))
+
+
+def _stacked(blocks: Any) -> Any:
+    return np.concatenate(blocks) if isinstance(blocks[0], np.ndarray) else scipy.sparse.vstack(blocks, format="csr")
 
 
 class Holding:
@@ -33,40 +65,50 @@ class Holding:
         self._design, self._room = design, room
         self._lock = threading.Lock()
         self._shortlist = Shortlist(design)
-        self._rows: dict[int, tuple[Any, Any, int]] = {}
+        self._batches: dict[int, Batch] = {}
         self._bytes = 0
         self._sketches: dict[range, Dense] = {}
         self.last_used = time.monotonic()
 
     def offer(self, points: Points, entries: Dense, floors: Dense) -> Dense:
         """Copies the sampled rows and those that may become witnesses, if there is room. Returns the latter."""
-        is_sampled = self._design.is_sampled(points.rows)
         with self._lock:
             self.last_used = time.monotonic()
             self._shortlist.raise_floors(floors)
             is_admitted = self._shortlist.admits(entries)
             self._shortlist.add(entries[is_admitted])
-            if isinstance(points.source, HeldRows) and isinstance(points.target, HeldRows):
-                for at in np.flatnonzero(is_admitted | is_sampled).tolist():
-                    self._keep(int(points.rows[at]), points.source.values, points.target.values, at)
             if self._shortlist.is_crowded:
                 self._drop_ousted()
+        wanted = np.flatnonzero(is_admitted | self._design.is_sampled(points.rows))
+        source, target = points.source, points.target
+        if len(wanted) and self._bytes < self._room and isinstance(source, HeldRows) and isinstance(target, HeldRows):
+            batch = Batch(points.rows, source.values, target.values).take(wanted)
+            with self._lock:
+                self._put(int(points.rows[0]), batch)
         admitted: Dense = entries[is_admitted]
         return admitted
 
-    def _keep(self, row: int, source: Block, target: Block, at: int) -> None:
-        if self._bytes < self._room and row not in self._rows:
-            parts = _copy_row(source, at), _copy_row(target, at)
-            size = _BYTES_BESIDE_A_ROW + sum(array.nbytes for part in parts for array in part)
-            self._rows[row], self._bytes = (*parts, size), self._bytes + size
+    def _put(self, unit: int, batch: Batch) -> None:
+        """A task that runs again replaces its own rows."""
+        if unit in self._batches:
+            self._bytes -= self._batches.pop(unit).nbytes
+        if len(batch.rows):
+            self._batches[unit] = batch
+            self._bytes += batch.nbytes
 
     def _drop_ousted(self) -> None:
-        held = self._held()
-        for row in held[~np.isin(held, self._shortlist.entries()["row"]) & ~self._design.is_sampled(held)].tolist():
-            self._bytes -= self._rows.pop(row)[2]
+        held, sizes = self._held(), np.array([len(batch.rows) for batch in self._batches.values()], np.int64)
+        is_wanted = np.isin(held, self._shortlist.entries()["row"]) | self._design.is_sampled(held)
+        # Dropping rows means copying the others, which pays only if many go or room is short.
+        enough = 1 if 2 * self._bytes > self._room else _LEAST_USED_SHARE
+        for (unit, batch), wanted in zip(
+            list(self._batches.items()), np.split(is_wanted, sizes.cumsum()), strict=False
+        ):
+            if np.count_nonzero(wanted) < enough * len(wanted):
+                self._put(unit, batch.take(np.flatnonzero(wanted)))
 
     def _held(self) -> Dense:
-        return np.fromiter(self._rows, np.int64, len(self._rows))
+        return np.concatenate([np.zeros(0, np.int64), *(batch.rows for batch in self._batches.values())])
 
     def cover(self, rows: range, sketches: Dense) -> None:
         with self._lock:
@@ -75,20 +117,27 @@ class Holding:
     def inventory(self) -> tuple[Dense, list[range]]:
         """The rows that are held, and those that are sketched."""
         with self._lock:
-            return self._held(), list(self._sketches)
+            return np.unique(self._held()), list(self._sketches)
 
     def sketches(self) -> dict[range, Dense]:
         with self._lock:
             return dict(self._sketches)
 
-    def blocks(self, rows: Dense, widths: tuple[int, int]) -> tuple[Block, Block] | None:
-        """The rows in the source and the target, if all are held."""
+    def take(self, rows: Dense) -> Batch | None:
+        """None unless all of these sorted rows are held."""
         with self._lock:
-            found = [self._rows[row] for row in rows.tolist() if row in self._rows]
-        if len(found) < len(rows):
+            near = [b for b in self._batches.values() if b.rows[0] <= rows[-1] and rows[0] <= b.rows[-1]]
+        found = [(batch, *find_sorted(rows, batch.rows)) for batch in near]
+        if sum(len(positions) for _, positions, _ in found) != len(rows):
             return None
-        source, target = (_stack([parts[side] for parts in found], widths[side]) for side in (0, 1))
-        return source, target
+        if not all(isinstance(block, np.ndarray) for block in near[0]):
+            return joined([batch.take(positions) for batch, positions, _ in found if len(positions)])
+        source, target = (np.empty((len(rows), block.shape[1]), block.dtype) for block in near[0][1:])
+        for batch, positions, places in found:
+            for block, out in ((batch.source, source), (batch.target, target)):
+                if len(places):
+                    np.take(np.asarray(block), positions, axis=0, out=out[places[0] : places[-1] + 1], mode="clip")
+        return Batch(rows, source, target)
 
 
 def holding_for(token: str, design: Design, room: int) -> Holding:
@@ -124,17 +173,3 @@ def forget(token: str) -> None:
 
 def joined_sketches(parts: list[Dense]) -> Dense:
     return np.concatenate([np.zeros(0, SKETCH), *parts], dtype=SKETCH)
-
-
-def _copy_row(block: Block, at: int) -> tuple[Dense, ...]:
-    if isinstance(block, np.ndarray):
-        return (block[at].copy(),)
-    entries = slice(block.indptr[at], block.indptr[at + 1])
-    return block.data[entries].copy(), block.indices[entries].copy()
-
-
-def _stack(rows: list[tuple[Dense, ...]], width: int) -> Block:
-    values, *columns = map(np.concatenate, zip(*rows, strict=True))
-    if not columns:
-        return values.reshape(len(rows), width)
-    return csr_array((values, columns[0], np.cumsum([0, *(len(row[0]) for row in rows)])), (len(rows), width))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse
@@ -114,14 +114,14 @@ class StreamListener:
         if self._task is None:
             return
         if tile.column == 0:
-            self._top, self._strip, self._gaps = tile.row, tile.values, np.zeros(height, np.int64)
+            self._top, self.strip, self._gaps = tile.row, tile.values, np.zeros(height, np.int64)
         self._gaps += tile.non_finite
         if width < self._columns:
             if height * self._columns * tile.values.dtype.itemsize > self._setup.unit_room:
                 self._task = None
                 return
-            self._strip = self._buffer("strip", (height, self._columns), tile.values.dtype)
-            self._strip[:, tile.column : tile.column + width] = tile.values
+            self.strip = self._buffer("strip", (height, self._columns), tile.values.dtype)
+            self.strip[:, tile.column : tile.column + width] = tile.values
 
     @property
     def is_listening(self) -> bool:
@@ -142,7 +142,7 @@ class StreamListener:
             inside = slice(piece.start - self._top, piece.stop - self._top)
             source, target = (
                 block[inside] if piece == unit else self._carried(name, block[inside], piece, unit)
-                for name, block in (("source", self._strip), ("target", values))
+                for name, block in (("source", self.strip), ("target", values))
             )
             self._parts.append((source, target, is_kept[inside]))
             if piece.stop == unit.stop:
@@ -186,7 +186,7 @@ def read_bands(briefing: Briefing, rows: range, selection: Selection) -> Heard:
         rows_read = rows_decoded(source, rows)
         for tile in scan(reader, rows, [listener]):
             if tile.column + tile.values.shape[1] == source.columns:
-                listener.projected(target.strip(range(tile.row, tile.row + tile.values.shape[0])))
+                listener.projected(target.strip(range(tile.row, tile.row + tile.values.shape[0]), listener.strip))
             if not listener.is_listening:
                 break
     heard = listener.finish() if listener.is_listening else _read_by_columns(briefing, rows, selection)
@@ -222,6 +222,13 @@ def opened_points(selection: Selection) -> Points:
     return Points.of(band.rows, source, target)
 
 
+@runtime_checkable
+class Unwritten(Protocol):
+    """A target that is computed from the source. Reading it would decode the source a second time."""
+
+    def image_of(self, source_rows: Block) -> Dense: ...
+
+
 class _TargetStrips:
     """Reads on to the end of the target's chunk, so that strips which are lower do not each decode it."""
 
@@ -230,7 +237,9 @@ class _TargetStrips:
         self._most_rows = int(selection.room * self._target.rows / self._target.nbytes)
         self._held, self._block = range(0), None
 
-    def strip(self, rows: range) -> Block:
+    def strip(self, rows: range, source_rows: Block) -> Block:
+        if isinstance(self._target, Unwritten):
+            return self._target.image_of(source_rows)
         if self._block is None or rows.stop > self._held.stop:
             stop = min(rows.stop + -rows.stop % self._target.chunk_rows, rows.start + self._most_rows, self._stop)
             self._held = range(rows.start, max(stop, rows.stop))

@@ -9,7 +9,6 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.checks import check_deadline
-from daskjl.distortion.centres import outline
 from daskjl.distortion.rows import spans
 from daskjl.distortion.sampling import find_sorted
 from daskjl.distortion.stream.design import Design
@@ -121,7 +120,7 @@ def _itself(agenda: Agenda) -> Agenda:
 
 def _outlines(piece: Opened | Origin) -> tuple[Dense, Dense]:
     points, used, _ = opened(piece)
-    return points.rows[used], outline(points.target)[used]
+    return points.rows[used], points.outlines()[used]
 
 
 def _roster(agenda: Agenda, entries: Dense, budget: int, parts: list[tuple[Dense, Dense]]) -> Roster:

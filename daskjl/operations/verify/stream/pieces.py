@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskjl.arrays import Block, Dense
+from daskjl.arrays import Dense
 from daskjl.distortion.rows import HeldRows
 from daskjl.distortion.stream.pairs import Points
 from daskjl.execution.runner import Runner
 from daskjl.operations.verify.cache import Cache
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.reading import Selection, counted
-from daskjl.operations.verify.stream.holding import find_holding
+from daskjl.operations.verify.stream.holding import Batch, find_holding, joined
 from daskjl.operations.verify.stream.kept import CacheMissError, KeptRows, new_name
 from daskjl.operations.verify.stream.listener import opened_points
 from daskjl.operations.verify.stream.memory import PIECE_SHARE
-from daskjl.operations.verify.stream.scouting import stacked
 
 _MOST_BYTES = 96_000_000
 _MOST_ROWS = 4096
@@ -47,14 +46,14 @@ class Origin(NamedTuple):
     entry: KeptRows | None = None
 
     def open(self) -> Opened:
-        rows, readers = self.selection.rows, (self.selection.source, self.selection.target)
+        rows = self.selection.rows
         if self.cache is not None and self.entry is not None:
             if (stored := self.cache.load(self.entry.name)) is None:
                 raise CacheMissError(self.entry.name)
-            return Opened(Points.held(*stored), np.searchsorted(stored[0], rows))
+            return Opened(stored.points(), np.searchsorted(stored.rows, rows))
         holding = find_holding(self.token)
-        if holding and (blocks := holding.blocks(rows, (readers[0].source.columns, readers[1].source.columns))):
-            return Opened(Points.held(rows, *blocks), np.arange(len(rows)))
+        if holding and (batch := holding.take(rows)):
+            return Opened(batch.points(), np.arange(len(rows)))
         return Opened(opened_points(self.selection), np.arange(len(rows)))
 
 
@@ -116,8 +115,9 @@ class Gatherer:
         runner, origin = self.comparison.runner, Origin(self.comparison.select(rows), self.token, self.cache, entry)
         if not self.stay:
             return Piece(rows, origin, entry)
-        handle = runner.keep_on(worker, _open_counting, origin) if worker else runner.keep(_open_counting, origin)
-        return Piece(rows, handle, entry)
+        if worker is None:
+            return Piece(rows, runner.keep(_open_counting, origin), entry)
+        return Piece(rows, runner.keep_on(worker, _open_counting, origin), entry)
 
     def save(self, pieces: list[Piece], *, sampled: bool) -> list[KeptRows] | None:
         """The entries that hold these pieces, of which few are new. None if some cannot be written."""
@@ -165,21 +165,15 @@ def _narrowed(piece: Piece) -> Any:
 
 
 def _save(cache: Cache, sampled: bool, wanted: list[Dense], pieces: list[Opened | Origin]) -> KeptRows | None:
-    parts = [_values(opened(piece).points, rows) for piece, rows in zip(pieces, wanted, strict=True)]
-    rows, source, target = map(stacked, zip(*parts, strict=True))
-    if len(parts) > 1:
-        order = np.argsort(rows)
-        rows, source, target = rows[order], source[order], target[order]
-    entry = KeptRows(new_name(), rows, len(rows), sampled)
-    return entry if cache.save(entry.name, (rows, source, target)) else None
+    batch = joined([_values(opened(piece).points, rows) for piece, rows in zip(pieces, wanted, strict=True)])
+    entry = KeptRows(new_name(), batch.rows, len(batch.rows), sampled)
+    return entry if cache.save(entry.name, batch) else None
 
 
-def _values(points: Points, rows: Dense) -> tuple[Dense, Block, Block]:
+def _values(points: Points, rows: Dense) -> Batch:
     assert isinstance(points.source, HeldRows) and isinstance(points.target, HeldRows)
-    if len(rows) == len(points.rows):
-        return rows, points.source.values, points.target.values
-    at = np.searchsorted(points.rows, rows)
-    return rows, points.source.values[at], points.target.values[at]
+    batch = Batch(points.rows, points.source.values, points.target.values)
+    return batch if len(rows) == len(points.rows) else batch.take(np.searchsorted(points.rows, rows))
 
 
 def rows_read_for(runner: Runner, pieces: list[Piece]) -> float:

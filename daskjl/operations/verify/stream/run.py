@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.distortion.stream.design import Design
+from daskjl.distortion.stream.design import Design, usual_budget
 from daskjl.distortion.stream.unit import Examiner
 from daskjl.distortion.tally import Criteria
 from daskjl.errors import RunError
@@ -67,6 +67,7 @@ class Stream:
         cache: Cache | None = None,
         checksum: bool = False,
     ) -> None:
+        budget = min(budget, settings.pairs or usual_budget(source.rows))
         self._source, self._settings, self._budget, self._runner = source, settings, budget, runner
         self._non_finite, self._k, self._dtype = non_finite, k, dtype
         self._criteria = Criteria.of(settings.eps, dtype, k)

@@ -6,13 +6,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from daskjl.arrays import Block, Dense
-from daskjl.distortion.centres import outline
-from daskjl.distortion.stream.pairs import Points
+from daskjl.arrays import Dense
 from daskjl.distortion.stream.scores import MOST_GUIDE_ROWS, Guide
 from daskjl.operations.scan import RowReader
+from daskjl.operations.verify.stream.holding import Batch, joined
 from daskjl.operations.verify.stream.listener import Setup
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
@@ -25,12 +23,6 @@ _WANTED_RUNS = 5
 
 # 48 MB of float32.
 _SCOUTED_VALUES = 12_000_000
-
-
-class Scouted(NamedTuple):
-    rows: Dense
-    source: Block
-    target: Block
 
 
 class Image(NamedTuple):
@@ -61,7 +53,7 @@ def draw_runs(source: Source, fresh: list[range], row_values: int, seed: int) ->
     return anchors, np.unique(starts[:, None] + ((anchors - starts)[:, None] + steps) % (stops - starts)[:, None])
 
 
-def read_runs(reader: RowReader, image: Image, rows: Dense) -> Scouted:
+def read_runs(reader: RowReader, image: Image, rows: Dense) -> Batch:
     """Without the rows that are skipped, or whose images are not finite: the pass will say what is wrong with those."""
     tile = reader.read(rows)
     if image.projection is None:
@@ -74,26 +66,18 @@ def read_runs(reader: RowReader, image: Image, rows: Dense) -> Scouted:
     is_kept = zero_non_finite(target)[1] == 0
     if reader.non_finite == "skip":
         is_kept &= tile.non_finite == 0
-    if is_kept.all():
-        return Scouted(rows, tile.values, target)
-    return Scouted(rows[is_kept], tile.values[is_kept], target[is_kept])
+    batch = Batch(rows, tile.values, target)
+    return batch if is_kept.all() else batch.take(np.flatnonzero(is_kept))
 
 
-def with_scouts(setup: Setup, parts: list[Scouted]) -> Setup:
+def with_scouts(setup: Setup, parts: list[Batch]) -> Setup:
     examiner, parts = setup.examiner, [part for part in parts if len(part.rows)]
     if not parts:
         return setup
-    rows, source, target = map(stacked, zip(*parts, strict=True))
-    is_anchor = np.isin(rows, examiner.design.anchors)
-    anchors = Points.held(rows[is_anchor], source[is_anchor], target[is_anchor]) if is_anchor.any() else None
-    guide = None
-    if 2 * len(rows) >= min(examiner.design.unit_rows, MOST_GUIDE_ROWS):  # else a unit is a better guide to itself
-        points = Points.held(rows, source, target)
-        guide = Guide.fit(points, outline(points.target), examiner.row_values, examiner.design.seed)
+    scouted, guide = joined(parts), None
+    positions = np.flatnonzero(np.isin(scouted.rows, examiner.design.anchors))
+    anchors = scouted.take(positions).points() if len(positions) else None
+    if 2 * len(scouted.rows) >= min(examiner.design.unit_rows, MOST_GUIDE_ROWS):  # else a unit guides itself better
+        points = scouted.points()
+        guide = Guide.fit(points, points.outlines(), examiner.row_values, examiner.design.seed)
     return replace(setup, examiner=replace(examiner, anchors=anchors, guide=guide))
-
-
-def stacked(blocks: Any) -> Any:
-    if len(blocks) == 1:
-        return blocks[0]
-    return np.concatenate(blocks) if isinstance(blocks[0], np.ndarray) else scipy.sparse.vstack(blocks, format="csr")

@@ -1,0 +1,163 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import daskjl
+from benchmarks.verifier_data import draw
+from daskjl.distortion.stream import pairs as pairs_module
+from daskjl.execution.threads import ThreadRunner
+from daskjl.operations.verify.stream import holding
+from tests.operations.verify.reference import SmallRunner, Truth, figures, stored
+
+
+def stream(source, target, eps=0.9, client=None, **keywords):
+    return daskjl.verify(source, target, eps, mode="stream", client=client or ThreadRunner(0), **keywords)
+
+
+def projected(family, rows, d=96, k=48):
+    source = draw(family, rows, d)
+    return source, daskjl.Projection(d, k, seed=1).apply(source)
+
+
+@pytest.mark.parametrize("family", ["power law", "tight clusters", "random walk"])
+def test_it_finds_the_worst_pair_and_reports_true_ratios(family):
+    source, target = projected(family, 1800)
+    truth, report = Truth.of(source, target), stream(source, target, 0.6)
+    assert 0.95 * truth.worst <= report.worst.distortion <= truth.worst * (1 + 1e-12)
+    for pair in report.worst_pairs:
+        rows = [pair.i, pair.j]
+        assert pair.ratio == pytest.approx(Truth.of(source[rows], target[rows]).ratios[0], rel=1e-12)
+    assert 0 < report.violations <= truth.violations(0.6)
+    assert report.violation_rate_upper >= truth.violations(0.6) / report.pairs_total
+    assert report.pairs_checked <= 200 * 1800
+    assert not holding._holdings
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "per_row"), [("random walk", 600, 200), ("isotropic", 900, 8), ("counts", 30, 8)]
+)
+def test_the_counts_are_those_of_the_distinct_pairs_measured(monkeypatch, family, rows, per_row):
+    source, target = projected(family, rows)
+    source[rows // 2], target[rows // 2] = source[3], target[3]
+    seen, records = set(), pairs_module._records
+    begin = pairs_module.Measurement.__init__
+
+    def note(left, right, i, j):
+        seen.update(map(frozenset, zip(left.rows[i].tolist(), right.rows[j].tolist(), strict=True)))
+
+    monkeypatch.setattr(pairs_module.Measurement, "__init__", lambda self, *a: (note(*a[:4]), begin(self, *a))[1])
+    monkeypatch.setattr(pairs_module, "_records", lambda *a: (note(*a[:4]), records(*a))[1])
+    report = stream(source, target, 0.2, pairs=per_row * rows)
+
+    i, j = np.array(list(map(sorted, seen))).T
+    before, after = (((array[i].astype(float) - array[j]) ** 2).sum(axis=1) for array in (source, target))
+    assert report.pairs_checked == len(seen) <= per_row * rows
+    assert report.zero_pairs == np.count_nonzero(before == 0)
+    assert report.violations == np.count_nonzero(np.abs(after - before)[before > 0] > 0.2 * before[before > 0])
+    assert all(frozenset((row, row + 1)) in seen for row in range(rows - 1))
+
+
+def test_the_report_is_the_same_for_any_workers_threads_and_memory(tmp_path, client):
+    values, image = projected("sorted clusters", 1100, 2100, 32)
+    values[[5, 200, 249, 250]] = np.nan
+    source, target = stored(tmp_path / "x", values, (25, 700)), stored(tmp_path / "y", image, (400, 32))
+    first, *others = (
+        stream(source, target, 0.8, runner, non_finite="skip", pairs=12 * 1100)
+        for runner in (ThreadRunner(0), ThreadRunner(3), client, SmallRunner(1_300_000))
+    )
+    assert first.rows_skipped == 4
+    for other in others:
+        assert figures(other) == figures(first)
+    assert first.source_rows_read == others[1].source_rows_read <= 1.15 * 1100 < others[2].source_rows_read
+    assert not any(client.run(lambda: len(holding._holdings)).values())
+
+
+def test_a_sparse_source_is_never_made_dense():
+    narrow = scipy.sparse.csr_array(draw("counts", 1200, 96))
+    source = scipy.sparse.csr_array((narrow.data, narrow.indices * 2**23, narrow.indptr), (1200, 2**30))
+    target = daskjl.Projection(96, 48).apply(narrow)
+    assert stream(source, target).worst.distortion == pytest.approx(Truth.of(narrow, target).worst, rel=0.05)
+
+
+@pytest.mark.parametrize("rows", [6000, pytest.param(2_000_000, marks=pytest.mark.system)])
+def test_it_finds_one_damaged_row(rows):
+    source = np.random.default_rng(0).standard_normal((rows, 16), dtype=np.float32)
+    target = source.copy()
+    target[rows // 3] *= 1.2
+    report = stream(source, target, 0.1, pairs=8 * rows)
+    assert report.verdict == "violated"
+    assert rows // 3 in (report.worst.i, report.worst.j)
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [("f4", 1e-8), ("f4", 1e-12), ("f2", 2e-4)])
+def test_it_finds_distant_near_duplicates_that_rounding_distorts_among_exact_copies(dtype, gap):
+    random = np.random.default_rng(0)
+    source = random.standard_normal((4000, 32))
+    source[2000:2500] = source[:500]
+    source[3777] = source[901] + gap * random.standard_normal(32)
+    rotation = np.linalg.qr(random.standard_normal((32, 32)))[0]
+    report = stream(source, (source @ rotation).astype(dtype), 0.1, pairs=32_000)
+    assert (report.violations, report.worst.i, report.worst.j, report.diagnosis) == (1, 901, 3777, "rounding")
+
+
+def test_a_nan_is_blamed_on_the_array_that_holds_it():
+    source, target = projected("isotropic", 600)
+    target[400, 7] = np.nan
+    with pytest.raises(daskjl.InputError, match=r"The target .* at row 400, column 7"):
+        stream(source, target)
+    source[400, 3] = np.inf
+    with pytest.raises(daskjl.InputError, match="at row 400, column 3"):
+        stream(source, target)
+    assert not holding._holdings
+
+
+@pytest.mark.parametrize("moment", ["before", "after"])
+def test_what_a_worker_loses_is_read_again(monkeypatch, moment):
+    source, target = projected("power law", 1200)
+    expected, calls, runner = stream(source, target), Counter(), ThreadRunner(0)
+
+    def keep_on(worker, function, *arguments):
+        calls[function.__name__] += 1
+        if calls["inventory" if moment == "before" else "_open_counting"] == 1 and not calls["lost"]:
+            calls["lost"] = 1
+            holding._holdings.clear()
+        return runner.keep(function, *arguments)
+
+    monkeypatch.setattr(runner, "keep_on", keep_on)
+    report = stream(source, target, client=runner)
+    assert figures(report) == figures(expected)
+    assert report.source_rows_read > expected.source_rows_read
+
+
+def hidden_violations(kind, rows):
+    """The target is the source but for one column, which only the chosen pairs notice. Returns their share too."""
+    source = np.zeros((rows, 12), np.float32)
+    source[:, 1:] = np.random.default_rng(0).standard_normal((rows, 11))
+    target = source.copy()
+    if kind == "one row":
+        target[rows // 2, 0] = 100
+        return source, target
+    first, second = (slice(100, 120), slice(120, 140)) if kind == "two runs" else (slice(0, 60), slice(-90, -30))
+    for array in (source, target):
+        array[first, 1:] *= 0.01
+        array[second, 1:] *= 0.01
+        array[first, 1] += 50
+        array[second, 1] += 50
+    target[first, 0] = 1
+    return source, target
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("kind", ["one row", "two runs", "distant bands"])
+def test_the_rate_is_unbiased_and_its_bound_holds_where_violations_hide(tmp_path, kind):
+    """Each assertion raises a false alarm about once in a thousand."""
+    source, target = hidden_violations(kind, 600)
+    rate = Truth.of(source, target).violations(0.1) / (600 * 599 / 2)
+    chunked = stored(tmp_path / "x", source, (40, 12))
+    reports = [stream(chunked, target, 0.1, pairs=8 * 600, seed=seed, confidence=0.8) for seed in range(60)]
+    rates = np.array([report.violation_rate for report in reports])
+    assert rate > 0
+    assert abs(rates.mean() - rate) < 3.5 * rates.std() / np.sqrt(60)
+    assert sum(report.violation_rate_upper < rate for report in reports) <= 22
