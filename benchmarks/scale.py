@@ -144,8 +144,7 @@ def main():
             many_bands(folder, 20 if asked.quick else 20_000)
             return
         if asked.quick:
-            small = project_once(folder, 64, 4096, (16, 4096), 64)
-            compare("rows", small, project_once(folder, 640, 4096, (16, 4096), 64, verify=True))
+            project_once(folder, 640, 4096, (16, 4096), 64, verify=True)
         else:
             rows = 7000 if asked.large else 1000
             base = project_once(folder, rows, 100_000, (100, 20_000), 2048)

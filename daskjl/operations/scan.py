@@ -13,7 +13,7 @@ from daskjl.checks import one_of
 from daskjl.choices import NonFinite
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
-from daskjl.operations.absent_chunks import look_for_absent_chunks
+from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.sources.opening import open_source
@@ -57,7 +57,7 @@ def open_reader(
 def admit(source: Source, runner: Runner) -> None:
     """Before an operation reads: compare the workers' view, warn of absent chunks, and do what rows share."""
     require_shared(runner, source)
-    look_for_absent_chunks(source, runner)
+    warn_of_absent_chunks(source, count_chunks(source).absent)
     source.compute_shared(runner.compute, runner.memory)
 
 
