@@ -11,7 +11,7 @@ import numpy as np
 
 from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner
-from daskjl.operations.absent_chunks import look_for_absent_chunks
+from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.scan import open_rows
 from daskjl.operations.verify.changes import Watch
@@ -106,7 +106,7 @@ def verify_as_recorded(
     for watch in watches:
         watch.refuse_if_rewritten(report)
     for array in (source, target):
-        look_for_absent_chunks(array, runner)
+        warn_of_absent_chunks(array, count_chunks(array).absent)
     if record is None or (row := _changed_worst_row(report, source, target, record)) is None:
         return report
     warn(f"The target is stale: the files of {source.name} that hold row {row}, of the worst pair, have changed.")
