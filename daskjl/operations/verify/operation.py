@@ -22,6 +22,7 @@ from daskjl.operations.verify.settings import VerifySettings, pair_count
 from daskjl.operations.verify.stream import stream_pairs
 from daskjl.operations.verify.summary import steps_of, summarise
 from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
+from daskjl.operations.verify.wording import split_warning
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.storage.location import Location
@@ -64,7 +65,7 @@ def verify_sources(
         source, target, settings, mode, findings, projection=projection, non_finite=non_finite, recall=recall
     )
     if report.split_zero_pairs:
-        warn(report.split_warning())
+        warn(split_warning(report))
     return report
 
 
