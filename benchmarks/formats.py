@@ -20,6 +20,7 @@ import scipy.sparse
 import daskjl
 from benchmarks.harness import cluster, parser, show, timed
 from benchmarks.scale import watched
+from daskjl.sources.opening import open_source
 
 ROWS_PER_GROUP = 8192
 GENES, GENES_PER_CELL = 30_000, 1500
@@ -147,7 +148,7 @@ def measure(client, case, repeats):
     # Before the plain reads, whose memory the workers would keep.
     small, large = (watched(client, lambda source=source: project(source)) for source in (case.small, case.large))
     runs = [lambda: project(case.large), *map(plain_read, case.ways)]
-    print(f"{case.label}, {daskjl.plan(case.large, k=case.k).source_bytes / 1e6:,.0f} MB, k {case.k}")
+    print(f"{case.label}, {open_source(case.large).nbytes / 1e6:,.0f} MB, k {case.k}")
     for where in ["the page cache", "the disk"][: 1 + hasattr(os, "posix_fadvise")]:
         best = [math.inf] * len(runs)
         for number, run in list(enumerate(runs)) * repeats:
@@ -161,11 +162,12 @@ def measure(client, case, repeats):
 
 
 def measure_planning(folder, count):
-    print(f"{count:,} files")
-    for suffix, write in {".npy": write_npy, ".parquet": write_parquet, ".nc": write_netcdf}.items():
+    print("Many small files")
+    kinds = [(".npy", write_npy, count), (".parquet", write_parquet, count), (".nc", write_netcdf, count // 10)]
+    for suffix, write, files in kinds:
         write(part := folder / f"part{suffix}", vectors(8, 64))
-        parts = copies(part, count)
-        show(f"plan, {suffix}", timed(lambda parts=parts: daskjl.plan(parts, k=8)), "s")
+        parts = copies(part, files)
+        show(f"plan, {files:,} {suffix} files", timed(lambda parts=parts: daskjl.plan(parts, k=8)), "s")
         shutil.rmtree(parts)
 
 
