@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from daskjl.checks import check_deadline
 from daskjl.errors import InputError, warn
-from daskjl.execution.runner import Runner
 from daskjl.sources.source import ChunkCount, Source
 from daskjl.spelling import option
 
@@ -35,10 +34,6 @@ def refuse_absent_chunks(source: Source) -> None:
             f"{source.name} has {absent} absent (missing) chunks, and {option('strict')} is set. "
             "Finish copying the store; if they stand for the fill value, leave it out."
         )
-
-
-def look_for_absent_chunks(source: Source, runner: Runner) -> None:
-    warn_of_absent_chunks(source, count_chunks(source).absent)
 
 
 def warn_of_absent_chunks(source: Source, count: int, advice: str = "") -> None:

@@ -1,5 +1,6 @@
 """A run of `project` that is opened and checked. Nothing here writes."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -21,7 +22,7 @@ from daskjl.operations.project.tasks import Work
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.storage.location import Location
-from daskjl.targets.array import TargetArray
+from daskjl.targets.array import TargetArray, read_record
 from daskjl.targets.groups import ParentGroups
 from daskjl.targets.guard import refuse_overlap, target_location
 from daskjl.targets.record import Record
@@ -40,6 +41,9 @@ class Run:
 
     found: Existing | None
     """The target to go on with, as it was before any claim."""
+
+    remade: Record | None
+    """The target's own record, if it is overwritten `like` itself."""
 
     @classmethod
     def of(cls, asked: SimpleNamespace) -> "Run":
@@ -71,7 +75,8 @@ class Run:
         parents = ParentGroups.of(target, source.rows)
         if found is None and not parents.in_anndata:
             warn_of_misleading_name(asked.source, target)
-        return cls(request, source, target, parents, runner, found)
+        is_remade = isinstance(asked.like, str | os.PathLike) and Location.parse(asked.like) == target
+        return cls(request, source, target, parents, runner, found, read_record(target) if is_remade else None)
 
     @cached_property
     def described(self) -> dict[str, Any]:
@@ -93,6 +98,10 @@ class Run:
             non_finite=request.non_finite,
             retrying=request.may_retry,
         )
+        if (old := self.remade) is not None and old.eps == sizing.eps:  # so that the job that made it goes on with it
+            record = replace(
+                record, bound=old.bound, delta=old.delta, requested_seed=old.requested_seed, seed_settled=True
+            )
         return request.with_eps(record)
 
     def new_array(self, k: int) -> TargetArray:

@@ -76,6 +76,18 @@ def test_an_interrupted_run_goes_on_trying(tmp_path, third_time_lucky, stages_be
     assert zarr.open_array(tmp_path / "y").attrs["owner"] == "lab"
 
 
+@pytest.mark.filterwarnings("ignore:.*outgrown:daskjl.DaskJLWarning")
+def test_a_target_remade_like_itself_still_serves_its_job(tmp_path, third_time_lucky):
+    source = stored(tmp_path / "x", X)
+    jobs = {tmp_path / "by eps": {"eps": 0.9}, tmp_path / "retried": {**third_time_lucky, "attempts": 5}}
+    first = {target: daskjl.project(source, target, **job) for target, job in jobs.items()}
+    zarr.open_array(source).append(random_rows(100, 300, seed=1))
+    for target, job in jobs.items():
+        daskjl.project(source, target, like=target, overwrite=True)
+        again = daskjl.project(source, target, **job)
+        assert (again.k, again.seed, again.rows_projected) == (first[target].k, first[target].seed, 0)
+
+
 def test_a_given_matrix_is_the_one_stored(tmp_path, third_time_lucky):
     given = daskjl.Projection(300, 32, seed=third_time_lucky["seed"])
     result = daskjl.project(X, tmp_path / "a", third_time_lucky["eps"], projection=given, attempts=5)
