@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 import daskjl
 from benchmarks.corpora import csr_store, dense_store
-from benchmarks.end_to_end import fastest_read, plain_reads
+from benchmarks.end_to_end import fastest, plain_reads
 from benchmarks.harness import best_times, cluster, parser, show
 from benchmarks.scale import watched
 from benchmarks.verifier_data import FAMILIES, draw, gaussian_image
@@ -141,7 +141,7 @@ def speed(options):
         times = best_times({**plain_reads(client, [source]), **search}, 1 if options.quick else 2)
         print(f"search at its default budget, {n} x {d} float32 in zstd to {k}, two workers")
         show("search", times["search"], "s")
-        show("time / a plain read of the source", times["search"] / fastest_read(times), at_most=5)
+        show("time / a plain read of the source", times["search"] / fastest(times, "read"), at_most=5)
 
 
 def memory(options):

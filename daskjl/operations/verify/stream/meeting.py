@@ -16,6 +16,7 @@ from daskjl.distortion.stream.pairs import Checked, Measurement
 from daskjl.distortion.stream.roster import Roster
 from daskjl.distortion.tally import Criteria, Tally
 from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
+from daskjl.operations.verify.settings import pair_count
 from daskjl.operations.verify.stream.pieces import Opened, Origin, Piece, opened
 
 _BYTES_PER_PAIR = 120
@@ -87,23 +88,21 @@ def meet(
     shared = runner.keep(_itself, agenda)
     count = len(entries)
     outlines = []
-    if count * (count - 1) // 2 > budget:
+    if pair_count(count) > max(budget, 0):
         outlines = [runner.keep(_outlines, piece.handle) for piece in witnesses]
     roster = runner.keep(_roster, shared, entries, budget, outlines)
 
-    tiles = [(*pair, None) for pair in combinations_with_replacement(sample, 2)]
-    tiles += [
-        (left, right, roster)
-        for left, right in combinations_with_replacement(witnesses, 2)
-        if everyone or left.entry is None or right.entry is None
-    ]
+    old = 0 if everyone else sum(piece.entry is not None for piece in witnesses)
+    tiles = pair_count(len(sample) + 1) + pair_count(len(witnesses) + 1) - pair_count(old + 1)
 
     def jobs() -> Iterator[tuple[Any, ...]]:
-        for left, right, due in tiles:
-            floors = max(floor, met.checked.floor), met.sample_worst.floor
-            yield shared, due, left.handle, None if right is left else right.handle, *floors
+        for pieces, due in ((sample, None), (witnesses, roster)):
+            for left, right in combinations_with_replacement(pieces, 2):
+                if due is None or everyone or left.entry is None or right.entry is None:
+                    floors = max(floor, met.checked.floor), met.sample_worst.floor
+                    yield shared, due, left.handle, None if right is left else right.handle, *floors
 
-    with runner.progress.stage("Comparing witnesses", len(tiles), "parts") as advance:
+    with runner.progress.stage("Comparing witnesses", tiles, "parts") as advance:
         for _, part in comparison.map(_meet, jobs()):
             met += part
             advance(1)

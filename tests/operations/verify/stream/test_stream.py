@@ -1,3 +1,5 @@
+import os
+import signal
 from collections import Counter
 
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import daskjl
+from benchmarks.harness import cluster
 from benchmarks.verifier_data import draw
 from daskjl.distortion.stream import pairs as pairs_module
 from daskjl.execution.threads import ThreadRunner
@@ -161,3 +164,20 @@ def test_the_rate_is_unbiased_and_its_bound_holds_where_violations_hide(tmp_path
     assert rate > 0
     assert abs(rates.mean() - rate) < 3.5 * rates.std() / np.sqrt(60)
     assert sum(report.violation_rate_upper < rate for report in reports) <= 22
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("stage", ["Verifying", "Comparing witnesses"])
+def test_a_killed_worker_changes_no_figure(tmp_path, stage):
+    values, target = projected("power law", 3000)
+    source = stored(tmp_path / "x", values, (50, 96))
+    with cluster(2) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill_once(name, done, total):
+            if name == stage and 8 * done >= total and victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        report = stream(source, target, client=client, progress=kill_once)
+    assert not victims
+    assert figures(report) == figures(stream(source, target))
