@@ -68,9 +68,11 @@ def made_up(options):
 
 
 def large(options):
-    for family in ("power law", "tight clusters"):
-        source = draw(family, 600 if options.quick else 200_000, 32)
-        compare(family, source, 16, 1, lambda targets, found, source=source: worst_above(source, targets[0], found[0]))
+    for family, d in (("power law", 32), ("tight clusters", 32), ("power law", 96))[: 1 if options.quick else None]:
+        source = draw(family, 600 if options.quick else 200_000, d)
+        compare(
+            family, source, d // 2, 1, lambda targets, found, source=source: worst_above(source, targets[0], found[0])
+        )
 
 
 def bounds(options):

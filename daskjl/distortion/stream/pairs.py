@@ -113,8 +113,8 @@ class Measurement:
 
     def tally(self) -> Tally:
         """With histograms, which do not depend on how the pairs were cut into measurements."""
-        sides = (Side(points.rows, points.lengths) for points in (self._left, self._right))
-        measured = Measured(self._before, self._after, *sides, lambda pairs: (self._i[pairs], self._j[pairs]))
+        left, right = (Side(points.rows, points.lengths) for points in (self._left, self._right))
+        measured = Measured(self._before, self._after, left, right, lambda pairs: (self._i[pairs], self._j[pairs]))
         return Tally.of(measured, self._criteria)
 
     def _records(self, pairs: Dense) -> Dense:
@@ -161,7 +161,8 @@ def worst_first(pairs: Dense, most: int = KEPT_PAIRS) -> Dense:
 def distinct(parts: Iterable[Dense]) -> Dense:
     """The pairs of all parts, each once, in the order of (i, j)."""
     pairs = _first(np.concatenate([np.zeros(0, PAIR), *parts]), None)
-    return pairs[(np.diff(pairs["i"], prepend=-1) != 0) | (np.diff(pairs["j"], prepend=-1) != 0)]
+    is_new: Dense = (np.diff(pairs["i"], prepend=-1) != 0) | (np.diff(pairs["j"], prepend=-1) != 0)
+    return pairs[is_new]
 
 
 def _first(pairs: Dense, most: int | None = KEPT_PAIRS) -> Dense:

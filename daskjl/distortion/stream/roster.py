@@ -15,6 +15,8 @@ from daskjl.jit.values import Value
 _CLUSTERS = (1, 8, 32, 128)
 _FITTED_ROWS = 2048
 _ROWS_PER_CLUSTER = 12
+_MOST_COUNTED = 3000
+_OVERLAPS = (5, 3.2, 2.1, 1.4)
 
 # A score, and the scale of the clusters within which it ranks.
 _RANKINGS = (
@@ -54,12 +56,24 @@ class Roster:
                 outlines[fitted], [min(clusters, finest) for clusters in _CLUSTERS], design.seed
             )
             labels = clustering.assign(outlines).astype(np.uint16)
-        rankings, allowed = [], max(budget, 0) / len(_RANKINGS)
-        for about, scale in _RANKINGS:
-            order = np.argsort(-entries["scores"][:, about], kind="stable")
-            for direction, share in ((order, 1 - design.shrunk_share), (order[::-1], design.shrunk_share)):
-                rankings.append(_ranking(direction, labels[:, scale], share * allowed))
-        return cls(rows, *(np.array(lines, np.int32) for lines in zip(*rankings, strict=True)))
+        orders = [np.argsort(-entries["scores"][:, about], kind="stable") for about, _ in _RANKINGS]
+
+        def allowing(pairs: float) -> Roster:
+            """The pairs of all rankings add up to at most that many."""
+            rankings = [
+                _ranking(direction, labels[:, scale], share * pairs / len(_RANKINGS))
+                for order, (_, scale) in zip(orders, _RANKINGS, strict=True)
+                for direction, share in ((order, 1 - design.shrunk_share), (order[::-1], design.shrunk_share))
+            ]
+            return cls(rows, *(np.array(lines, np.int32) for lines in zip(*rankings, strict=True)))
+
+        # Rankings share many pairs. Among few witnesses they can be counted, and the budget filled.
+        for factor in _OVERLAPS if count <= _MOST_COUNTED else ():
+            roster = allowing(factor * budget)
+            table = roster.meetings(rows, rows)
+            if np.count_nonzero(table) - np.count_nonzero(table.diagonal()) <= 2 * budget:
+                return roster
+        return allowing(max(budget, 0))
 
     def meetings(self, left: Dense, right: Dense) -> Dense:
         """A table of whether each of the rows `left` meets each of `right`."""

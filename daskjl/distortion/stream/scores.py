@@ -72,8 +72,8 @@ class Guide:
             mixture = csr_array(
                 (mixture.data, chosen[mixture.indices], mixture.indptr), (mixture.shape[0], len(outlines))
             )
-            tables = [combine(rows, mixture) for rows in (points.source, points.target)]
-            return cls(clustering, *tables, *(_axis_products(table, len(axes)) for table in tables))
+            source, target = combine(points.source, mixture), combine(points.target, mixture)
+            return cls(clustering, source, target, _axis_products(source, len(axes)), _axis_products(target, len(axes)))
 
     def distances(self, points: Points, outlines: Dense) -> tuple[Dense, Dense]:
         """Squared, before and after: a column for each of MEAN to SUBSPACE."""
@@ -109,7 +109,7 @@ def score(points: Points, outlines: Dense, runs: Dense, guide: Guide | None, row
             means = _run_means(runs)
             before[:, About.RUN], after[:, About.RUN] = (_about(rows, means, runs) for rows in points[1:3])
         scores = np.where(before > 0, after / before - 1, 0)
-    return np.nan_to_num(np.clip(scores, -1, 1e30)).astype(np.float32)
+    return np.asarray(np.nan_to_num(np.clip(scores, -1, 1e30)), np.float32)
 
 
 def _about(rows: Rows, means: csr_array, runs: Dense) -> Dense:
@@ -150,4 +150,4 @@ def _axis_products(table: Block, axes: int) -> Dense:
     chosen = np.array([0, *range(table.shape[0] - axes, table.shape[0])])
     held, count = HeldRows(table), axes + 1
     apart = quick_distances(held, held, np.repeat(chosen, count), np.tile(chosen, count)).reshape(count, count)
-    return np.nan_to_num((apart[1:, :1] + apart[:1, 1:] - apart[1:, 1:]) / 2, posinf=0, neginf=0)
+    return np.asarray(np.nan_to_num((apart[1:, :1] + apart[:1, 1:] - apart[1:, 1:]) / 2, posinf=0, neginf=0))

@@ -60,8 +60,7 @@ class Shortlist:
         self._added += len(entries)
 
     def admits(self, entries: Dense) -> Dense:
-        admitted: Dense = _above(entries, self.floors)[1].any(axis=0)
-        return admitted
+        return np.asarray(_above(entries, self.floors)[1].any(axis=0))
 
     def raise_floors(self, floors: Dense) -> None:
         self.floors = np.maximum(self.floors, floors)

@@ -60,6 +60,10 @@ class Manifest:
 
     findings: Findings
 
+    def names(self) -> list[str]:
+        """Of all its entries in the cache."""
+        return [MANIFEST, *(piece.name for piece in self.pieces), *(shard.name for shard in self.sketches)]
+
 
 @dataclass(frozen=True)
 class Reuse:

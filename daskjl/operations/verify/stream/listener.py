@@ -235,7 +235,8 @@ class _TargetStrips:
     def __init__(self, selection: Selection, rows: range) -> None:
         self._target, self._stop = selection.target.source, rows.stop
         self._most_rows = int(selection.room * self._target.rows / self._target.nbytes)
-        self._held, self._block = range(0), None
+        self._held = range(0)
+        self._block: Block | None = None
 
     def strip(self, rows: range, source_rows: Block) -> Block:
         if isinstance(self._target, Unwritten):

@@ -68,7 +68,7 @@ class Met(NamedTuple):
     sample_worst: Checked
     """Of all sampled pairs, also those that were counted elsewhere."""
 
-    def __add__(self, other: Any) -> "Met":  # type: ignore[override]
+    def __add__(self, other: Any) -> "Met":
         return Met(*(own + added for own, added in zip(self, other, strict=True)))
 
 

@@ -40,9 +40,9 @@ class Night:
     ) -> None:
         self._source, self._runner, self._checksum = source, runner, checksum
         self.cache = cache and cache.of("stream", settings.seed, settings.pairs, settings.confidence, checksum)
-        manifest = self.cache and self.cache.load(MANIFEST)
+        manifest: Any = self.cache and self.cache.load(MANIFEST)
         is_usable = isinstance(manifest, Manifest) and band_rows in (None, manifest.band_rows)
-        self._manifest = manifest if is_usable else None
+        self._manifest: Manifest | None = manifest if is_usable else None
         self.band_rows = self._manifest.band_rows if self._manifest else band_rows
         self.reuse: Reuse | None = None
         self.rows_read = self.rows_reused = 0
@@ -140,13 +140,12 @@ class Night:
         versions = self._source_versions, self._target_versions
         manifest = Manifest(self._source.rows, self.band_rows, *versions, met_at=met_at, **parts)
         if self.cache.save(MANIFEST, manifest):
-            self.cache.keep_only([MANIFEST, *(entry.name for entry in (*manifest.pieces, *manifest.sketches))])
+            self.cache.keep_only(manifest.names())
         else:
             self.give_up()
 
     def give_up(self) -> None:
         """The last manifest stays, with its parts."""
         assert self.cache is not None
-        old = self._manifest
-        self.cache.keep_only([MANIFEST, *(entry.name for entry in (*old.pieces, *old.sketches))] if old else [])
+        self.cache.keep_only(self._manifest.names() if self._manifest else [])
         self.cache.warn_unwritten()

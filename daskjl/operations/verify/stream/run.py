@@ -162,7 +162,7 @@ class Stream:
             workers = runner.workers
             asked = [runner.keep_on(worker, holding.inventory, hearing.token) for worker in workers]
             closest = find_closest(comparison, hearing.token, hearing.design, hearing.fresh, night.cache, night.reuse)
-            (held,) = runner.gather(list, [(asked,)])
+            held: list[tuple[Dense, list[range]]] = runner.gather(list, [(asked,)])[0]
             if closest.complete:
                 return {worker: rows for worker, (rows, _) in zip(workers, held, strict=True)}, closest
             lost = without(hearing.fresh, (rows for _, covered in held for rows in covered))
