@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import fsspec
 import numpy as np
 import pytest
 import zarr
@@ -102,3 +103,32 @@ def test_unless_asked_for_a_name_stays_as_it_is_with_a_warning(job, tmp_path):
     with pytest.warns(daskjl.DaskJLWarning, match="add expand_variables = true"):
         daskjl.run(job("source = 'données.zarr'\ntarget = '${HOME}'\nk = 32" + IN_THIS_THREAD))
     assert_projection_of(tmp_path / "${HOME}", random_rows())
+
+
+@pytest.mark.system
+def test_a_job_on_an_object_store_with_workers(job, bucket, tmp_path, capfd, monkeypatch):
+    values = {"BUCKET": bucket.url[5:], "ENDPOINT": bucket.options["endpoint_url"], "SECRET": bucket.options["secret"]}
+    for name, value in values.items():
+        monkeypatch.setenv(name, value)
+    zarr.create_array(f"{bucket.url}/x", data=random_rows(), storage_options=bucket.options)
+    text = """
+        expand_variables = true
+        source = "s3://${BUCKET}/x"
+        target = "s3://${BUCKET}/y"
+        eps = 0.5
+        html = "r.html"
+        last_run = "last.json"
+        storage_options = {endpoint_url = "${ENDPOINT}", key = "dummy-key-id", secret = "${SECRET}"}
+        verify = {mode = "stream", cache = "s3://${BUCKET}/cache"}
+        cluster = {workers = 1}
+    """
+    assert main(["run", str(job(text)), "--debug"]) == 0
+    assert daskjl.status(f"{bucket.url}/y", check=True, storage_options=bucket.options).exit_code == 0
+    shown = [(tmp_path / name).read_text() for name in ("r.html", "last.json")]
+    assert main(["run", str(job(text.replace("}/x", "}/absent"))), "--debug"]) == 2
+    shown += [*capfd.readouterr(), (tmp_path / "last.json").read_text()]
+    store = fsspec.filesystem("s3", **bucket.options, use_listings_cache=False)
+    stored_files = store.cat(store.find(bucket.url))
+    assert any("/cache/" in name for name in stored_files)
+    shown += [content.decode("latin-1") for content in stored_files.values()]
+    assert [name for name, value in values.items() if any(value in each for each in shown)] == []
