@@ -16,6 +16,7 @@ import daskjl
 from daskjl.api.declarations import keywords_of
 from daskjl.cli.main import main
 from daskjl.cli.parser import COMMANDS, POSITIONAL, build_parser, storage_option
+from daskjl.execution.threads import ThreadRunner
 from daskjl.spelling import flag
 from daskjl.transforms import registry
 from tests.operations.stores import assert_projection_of, random_rows, stored, values_of
@@ -72,7 +73,7 @@ def test_a_terminal_gets_a_bar(tmp_path):
 
 def test_json_equals_to_dict(call):
     call("project x y --eps 0.5")
-    assert strict_json(call("verify x y --json")[1]) == daskjl.verify("x", "y").to_dict()
+    assert strict_json(call("verify x y --json")[1]) == daskjl.verify("x", "y", client=ThreadRunner(0)).to_dict()
     assert strict_json(call("status y --json")[1]) == daskjl.status("y").to_dict()
     plan = strict_json(call("plan --rows 1e6 --columns 100000 --eps 0.1 --json")[1])
     assert plan.keys() == daskjl.plan("x", k=5).to_dict().keys()
