@@ -18,7 +18,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.projection.rules import Mapper
 from daskjl.transforms.base import Accumulator
-from daskjl.transforms.inputs import dense_rows, is_sparse, result_dtype, sparse_rows
+from daskjl.transforms.inputs import dense_rows, is_sparse, result_dtype, sparse_rows, unwrapped
 
 STEP_BYTES = 2**27
 """A task takes column chunks until it has this much."""
@@ -78,7 +78,7 @@ def _carry(mapper: Mapper, stretch: _Stretch, earlier: Carried, chunks: list[Any
 def _finish(mapper: Mapper, stretch: _Stretch, earlier: Carried, chunks: list[Any]) -> Dense:
     if earlier is None and len(chunks) == 1:
         return mapper.project(_checked(stretch, chunks)[0], stretch.top)
-    if mapper.needs_whole_rows and not any(map(is_sparse, chunks)):
+    if mapper.needs_whole_rows and not any(is_sparse(unwrapped(chunk)) for chunk in chunks):
         return mapper.project(np.hstack(_checked(stretch, chunks)), stretch.top)
     state = _carry(mapper, stretch, [] if mapper.needs_whole_rows else earlier, chunks)
     if isinstance(state, Accumulator):
@@ -92,7 +92,7 @@ def _finish(mapper: Mapper, stretch: _Stretch, earlier: Carried, chunks: list[An
 def _checked(stretch: _Stretch, chunks: list[Any]) -> list[Any]:
     """The chunks as matrices, in the type that they really have. Dask never checks them against what it declares."""
     blocks = []
-    for chunk, width in zip(chunks, stretch.widths, strict=True):
+    for chunk, width in zip(map(unwrapped, chunks), stretch.widths, strict=True):
         block = chunk if is_sparse(chunk) else dense_rows(chunk)
         result_dtype(block.dtype, None)
         if block.ndim < 2 or math.prod(block.shape[1:]) != width or abs(block.shape[0] - stretch.height) > 0:

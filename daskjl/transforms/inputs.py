@@ -44,12 +44,16 @@ def result_dtype(source: np.dtype[Any], requested: DTypeLike | None) -> np.dtype
 
 
 def unwrapped(x: Any) -> Any:
-    """The matrix of an AnnData, and the rows of a sparse matrix that anndata left on disk; else `x`."""
+    """The matrix of an AnnData, in memory; pydata's sparse rows as SciPy's; bfloat16 as float32; else `x`."""
     anndata: Any = getattr(sys.modules.get("anndata"), "AnnData", ())
     if isinstance(x, anndata):
         if x.X is None:
             raise InputError("The AnnData has no X. Pass one of its layers, or an entry of its obsm.")
         x = x.X
+    if str(getattr(x, "dtype", "")) == "bfloat16":
+        x = x.astype(np.float32)
+    if hasattr(x, "to_scipy_sparse") and x.ndim == 2:
+        return x.todense() if x.fill_value != 0 else x.to_scipy_sparse()
     return x.to_memory() if getattr(x, "format", None) in ("csr", "csc") and hasattr(x, "to_memory") else x
 
 

@@ -46,6 +46,14 @@ def test_a_query_follows_the_rules_of_its_target(non_finite, source, dtype, tmp_
     assert found.apply(cube, source).dtype == source
 
 
+def test_a_query_may_be_bfloat16_or_pydata_sparse():
+    half, sparse = X.astype(pytest.importorskip("ml_dtypes").bfloat16), pytest.importorskip("sparse")
+    for query in (half, da.from_array(half, (4, 150))):
+        assert_same_bits(np.asarray(PLAIN.apply(query)), PLAIN.apply(half.astype(np.float32)))
+    for query in (sparse.COO(X), sparse.COO(X, fill_value=X[0, 0]), da.from_array(sparse.COO(X), (4, 150))):
+        assert_close(np.asarray(PLAIN.apply(query)), PLAIN.apply(X))
+
+
 def test_a_query_of_another_shape_or_order_than_the_recorded_rows(tmp_path):
     daskjl.project(X, tmp_path / "y.zarr", k=16)
     stored = zarr.open_array(tmp_path / "y.zarr")
