@@ -27,6 +27,9 @@ _MOST_BAND_ROWS = 1536
 LEAST_BAND_ROWS = 128
 _BYTES_PER_PAIR = 48
 
+# About a second. Less work is cut in the same way on any cluster, so that even the count of rows read agrees.
+_QUICK_PRODUCTS = 2 * 10**10
+
 _FEW_ROWS = 256
 _SPAN = 2**20
 
@@ -49,7 +52,10 @@ def check_all_pairs(comparison: Comparison) -> Tally:
     if comparison.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _SPAN:
         return _by_columns(comparison)
     # Enough tasks for every slot, and no more: each band is read once for each other band.
-    bands = max(math.ceil(math.sqrt(4 * (comparison.runner.slots - 1))), 1)
+    bands = max(math.ceil(math.sqrt(4 * (comparison.runner.slots - 1))), 2)
+    is_quick = pair_count(source.rows) * comparison.row_values <= _QUICK_PRODUCTS
+    if is_quick or source.rows >= bands * _MOST_BAND_ROWS:
+        bands = 1
     everything = [[Tile(range(source.rows), range(source.rows))]]
     ((_, tally, _),) = check_tiles(comparison, everything, max(-(-source.rows // bands), LEAST_BAND_ROWS))
     return tally

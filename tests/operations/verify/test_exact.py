@@ -113,6 +113,13 @@ def test_equal_rows_with_different_images_get_a_warning():
     assert (report.zero_pairs, report.split_zero_pairs, report.verdict) == (1, 1, "violated")
 
 
+def test_a_quick_check_reads_as_much_with_any_threads():
+    source = draw("isotropic", 600, 50)
+    assert [verify(source, source, client=SmallRunner(10**9, threads)).source_rows_read for threads in (0, 8)] == [
+        600
+    ] * 2
+
+
 def test_says_how_long_it_will_take(caplog):
     with caplog.at_level(logging.INFO, "daskjl"):
         verify(normal(), normal(), mode="exact")
