@@ -123,5 +123,5 @@ def test_every_command_on_s3_and_worker_processes(tmp_path, server, client, from
         assert (worst.i, worst.j) == (truth.i, truth.j) or mode != "exact"
         before, after = (np.sum((np.float64(x[worst.i]) - x[worst.j]) ** 2) for x in (VALUES, stored(target)))
         assert worst.ratio == pytest.approx(after / before)
-    assert daskjl.sweep(source, ks=[8], **reach).to_dict()["rows"] == 600
+    assert daskjl.sweep(source, 8, trials=1, distortion_only=True, **reach).to_dict()["rows"] == 600
     assert daskjl.tune(source, eps=0.99, **reach).k <= 48
