@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -62,7 +63,7 @@ class KaneNelson(Transform):
         key, types = self._key(), {"index": parts[1].dtype, "dtype": out.dtype}
         # All ways give the same bits. A table saves most of the time, once there are entries enough to repay it.
         if len(parts[2]) >= self.d:
-            parts = self._panels().take_counts(parts, out)
+            parts = self._panels.take_counts(parts, out)
         if self._table_bytes and len(parts[2]) >= self.d:
             scatter_by_table(cached_table(key, self._build_table), len(out), *parts, self.k, out, s=self.s, **types)
         else:
@@ -92,7 +93,7 @@ class KaneNelson(Transform):
     def memory(self, rows: int, dtype: np.dtype[Any]) -> int:
         results = self.k * (2 if self.d <= self.segment else 3)
         per_row = stage_width(rows, _STAGED_COLUMNS, self.d) + results
-        fixed = 2 * VECTOR_BYTES * self.k + 64 * self.s + self._table_bytes + self._panels().table_bytes + 2**20
+        fixed = 2 * VECTOR_BYTES * self.k + 64 * self.s + self._table_bytes + self._panels.table_bytes + 2**20
         return rows * per_row * np.dtype(dtype).itemsize + fixed
 
     def sparse_cost(self, nonzeros: float) -> float:
@@ -108,6 +109,7 @@ class KaneNelson(Transform):
     def _key(self) -> tuple[int, ...]:
         return self.stream, self.d, self.k, self.s, self.seed
 
+    @cached_property
     def _panels(self) -> Panels:
         return Panels(self.d, self._edges()[: self.s + 1], self._entries, self._key())
 

@@ -172,7 +172,7 @@ def test_counts_get_the_bits_of_dense_rows(k, s, dtype, index):
         assert_same_bits(projection.transform.apply_sparse(rows, x.dtype), projection.apply(x))
         if row == 1 and cpu().has("avx512vnni"):
             parts, out = csr_parts(rows, x.dtype), np.zeros((8, k), dtype)
-            assert projection.transform._panels().take_counts(parts, out)[2].tolist() == values
+            assert projection.transform._panels.take_counts(parts, out)[2].tolist() == values
 
 
 def test_threads_share_tables_and_buffers_safely():
