@@ -19,6 +19,9 @@ from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
 from daskjl.operations.verify.settings import pair_count
 from daskjl.operations.verify.stream.pieces import Opened, Origin, Piece, opened
 
+_NIGHT_SHARE = 1 / 16
+_CHEAP_VALUES = 10**8
+
 _BYTES_PER_PAIR = 120
 _MOST_PAIRS_AT_ONCE = 2**20
 
@@ -87,7 +90,9 @@ def meet(
     runner, met = comparison.runner, Met(Checked(), Tally(), Checked())
     shared = runner.keep(_itself, agenda)
     count = len(entries)
-    outlines = []
+    outlines, new = [], sum(len(piece.rows) for piece in witnesses if piece.entry is None)
+    if not everyone and new * count <= min(budget, max(_NIGHT_SHARE * budget, _CHEAP_VALUES / comparison.row_values)):
+        budget = pair_count(count)  # the few new witnesses can meet all others
     if pair_count(count) > max(budget, 0):
         outlines = [runner.keep(_outlines, piece.handle) for piece in witnesses]
     roster = runner.keep(_roster, shared, entries, budget, outlines)
