@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
+from daskjl.checks import strict_keywords
 from daskjl.choices import PathLike
 
 if TYPE_CHECKING:
     import xarray
 
 
-@public
+@strict_keywords
 def open_target(
     target: PathLike,
     *,

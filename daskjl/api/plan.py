@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
+from daskjl.checks import strict_keywords
 from daskjl.choices import Bound, Method, Mode, SourceLike
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from daskjl.operations.plan import Plan
 
 
-@public
+@strict_keywords
 def plan(
     source: SourceLike = None,
     eps: float | None = None,

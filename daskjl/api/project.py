@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
+from daskjl.checks import strict_keywords
 from daskjl.choices import Bound, NonFinite, PathLike, ProjectMethod, SourceLike
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from daskjl.projection import Projection
 
 
-@public
+@strict_keywords
 def project(
     source: SourceLike,
     target: PathLike,

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
+from daskjl.checks import strict_keywords
 from daskjl.choices import PathLike
 
 if TYPE_CHECKING:
     from daskjl.operations.status import Status
 
 
-@public
+@strict_keywords
 def status(
     target: PathLike,
     *,

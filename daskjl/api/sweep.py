@@ -7,8 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
-from daskjl.api.entry import public
-from daskjl.checks import one_of, whole_number
+from daskjl.checks import one_of, strict_keywords, whole_number
 from daskjl.choices import NonFinite, PathLike, Rule, SourceLike
 from daskjl.errors import InputError
 from daskjl.reports.page import check_page_path, write_page
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
     from daskjl.operations.sweep.report import Sweep
 
 
-@public
+@strict_keywords
 def sweep(
     source: SourceLike,
     dims: str | int | Iterable[int],

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
-from daskjl.checks import fraction, valid_seed, whole_number
+from daskjl.checks import fraction, strict_keywords, valid_seed, whole_number
 from daskjl.choices import Method, Mode, NonFinite, SourceLike
 
 if TYPE_CHECKING:
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     from daskjl.operations.tune.report import Tuning
 
 
-@public
+@strict_keywords
 def tune(
     source: SourceLike,
     eps: float,

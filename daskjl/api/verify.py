@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
+from daskjl.checks import strict_keywords
 from daskjl.choices import Mode, NonFinite, PathLike, SourceLike
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from daskjl.operations.verify.report import Verification
 
 
-@public
+@strict_keywords
 def verify(
     source: SourceLike,
     target: SourceLike,

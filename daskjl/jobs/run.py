@@ -9,9 +9,8 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from daskjl.api.entry import public
 from daskjl.api.project import preview, project
-from daskjl.checks import Duration, duration, time_limit
+from daskjl.checks import Duration, duration, strict_keywords, time_limit
 from daskjl.choices import PathLike
 from daskjl.execution.alarm import deadline_enforced
 from daskjl.execution.progress import Progress, ProgressCallback, progress_for
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("daskjl")
 
 
-@public
+@strict_keywords
 def run(
     job: PathLike,
     *,

@@ -90,5 +90,6 @@ def _nothing_there(location: Location, folder: Folder, role: str) -> InputError:
         unmatched = ", and matches no file" * (role == "source" and not set("*?[").isdisjoint(location.path))
         return InputError(f"The {role} {location} does not exist{unmatched}. Check the path.")
     start = f"{location} is a folder, but no Zarr array or group: it has no zarr.json, .zarray or .zgroup."
+    start += " Nor does it hold files in a format that can be read." * (role == "source")
     inside = list(islice(matrices_below(folder, depth=1), 5)) if len(names) <= 100 else []
     return InputError(f"{start} It holds {listing(folder, inside)}" if inside else f"{start} Check the path.")

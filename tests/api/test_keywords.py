@@ -1,10 +1,10 @@
 import pytest
 
 from daskjl import InputError
-from daskjl.api.entry import public
+from daskjl.checks import strict_keywords
 
 
-@public
+@strict_keywords
 def shrink(source, *, overwrite=False, storage_options=None):
     return source, overwrite
 
