@@ -62,7 +62,9 @@ def test_memory_does_not_grow_with_the_rows_and_shrinks_to_fit():
     assert plan(10**6, 500_000_000).memory_per_task <= tight.memory < roomy.memory_per_task
 
 
-@pytest.mark.parametrize("method", ["srht", "gaussian", "sparse", "fjlt"])
+@pytest.mark.parametrize(
+    "method", ["srht", *(pytest.param(name, marks=pytest.mark.system) for name in ("gaussian", "sparse", "fjlt"))]
+)
 @pytest.mark.parametrize("chunks", [(100, 8192), (2000, 512), (1, 8192)])
 def test_the_memory_figure_bounds_the_measured_peak(tmp_path, method, chunks):
     source = stored(tmp_path / "x", random_rows(2000 if chunks[0] > 1 else 200, 8192), chunks, compressors=None)
@@ -124,6 +126,7 @@ def test_tasks_cover_the_bands_in_even_shares_of_whole_chunks(rows, height, band
     assert np.ptp([len(task) for task in tasks[:-1]] or [0]) <= height
 
 
+@pytest.mark.system
 def test_a_billion_rows_start_being_written_at_once(tmp_path):
     zarr.create_array(tmp_path / "x", shape=(10**9, 1000), chunks=(1000, 1000), dtype="f4")
     drawn = []

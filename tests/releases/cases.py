@@ -104,12 +104,10 @@ METHODS = ("srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "sparse
 def unusual_sources(folder):
     """Those that are known by something other than a path."""
     raw = np.memmap(folder / "raw.bin", np.float32, "r", offset=4 * COLUMNS, shape=(ROWS, COLUMNS))
-    wrapped = zarr.storage.WrapperStore(zarr.storage.LocalStore(folder / "stored.zarr", read_only=True))
     return {
         "raw": raw,
         "dense": X,
         "sparse": scipy.sparse.csr_array(COUNTS),
-        "lazy": zarr.open_array(wrapped, mode="r"),
     }
 
 
@@ -126,7 +124,6 @@ def write_all(home, job_files):
         zarr_writer("corpus.zarr", chunks=(25, 3000))(folder, WIDE[:ROWS])
         daskjl.run(shutil.copy(job_files / name, folder), client=in_this_thread())
     X.tofile(home / "raw.bin")
-    zarr.create_array(home / "stored.zarr", data=X)
     for name, source in unusual_sources(home).items():
         daskjl.project(source, home / f"{name}.zarr", k=K)
 

@@ -34,6 +34,12 @@ flags = {{name: [*text.split(), *CLUSTER_FLAGS.keys()][: len(text.split()) if na
 keys = {{"": [*JOB_KEYS], "[verify]": [*VERIFY_KEYS], "[cluster]": [*CLUSTER_KEYS]}}
 print(json.dumps({{"functions": {{name: parameters(name) for name in {FUNCTIONS}}}, "flags": flags, "keys": keys}}))
 """
+FROM_A_WRAPPED_STORE = """
+import sys, daskjl, zarr
+
+store = zarr.storage.WrapperStore(zarr.storage.LocalStore(sys.argv[1], read_only=True))
+print(daskjl.project(zarr.open_array(store, mode="r"), sys.argv[2], k=16).rows)
+"""
 READ_TARGETS = """
 import json, sys, daskjl
 
@@ -134,8 +140,14 @@ def test_the_retried_target_did_move_its_seed(reports):
 
 def test_sources_without_a_path_are_recognised(home):
     for name, source in cases.unusual_sources(home).items():
-        again = daskjl.project(source, home / f"{name}.zarr", k=cases.K)
-        assert again.rows_projected == (again.rows if name == "lazy" else 0), name
+        assert daskjl.project(source, home / f"{name}.zarr", k=cases.K).rows_projected == 0, name
+
+
+def test_a_program_that_projects_from_a_store_which_only_zarr_knows_goes_on(release, tmp_path):
+    """The release knew such an array by its pickle, which is the same only from one run of a program to the next."""
+    zarr.create_array(tmp_path / "x", data=cases.X)
+    for code in (release, Path(daskjl.__file__).parents[1]):
+        assert int(run_under(code, "-c", FROM_A_WRAPPED_STORE, tmp_path / "x", tmp_path / "y")) == len(cases.X)
 
 
 def test_pickles_load_and_mean_the_same(home, reports):

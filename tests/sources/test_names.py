@@ -91,8 +91,7 @@ def test_anndata_stores(tmp_path, zarr_format):
         matrix, obs, layers={"counts": matrix}, obsm={"X": CUBE[:, 0]}, varm={"loadings": CUBE[0].T}
     )
     cells.raw = cells
-    with anndata.settings.override(zarr_write_format=zarr_format):
-        cells.write_zarr(tmp_path)
+    anndata.io.write_elem(zarr.open_group(tmp_path, mode="w", zarr_format=zarr_format), "/", cells)
     for inside in ("", "X", "layers/counts", "obsm/X", "raw/X"):
         source = open_source(tmp_path / inside)
         assert (source.ids.name, names_of(source)) == ("obs_names", CELLS)

@@ -104,5 +104,6 @@ def test_without_the_calls_that_windows_lacks(tmp_path, monkeypatch):
     stored(tmp_path / "x", X, (10, 100), shards=(30, 300))
     monkeypatch.delattr(os, "preadv")
     monkeypatch.delattr(os, "O_NONBLOCK")
+    monkeypatch.setattr(shutil, "rmtree", lambda *_, **__: None)  # its POSIX branch needs that flag itself
     daskjl.project(tmp_path / "x", tmp_path / "y", k=32)
     assert_projection_of(tmp_path / "y", X)

@@ -119,8 +119,8 @@ except zlib.error:
 def test_zarr_python_2_reads_the_whole_anndata_store(tmp_path):
     environment = environment_with("DASKJL_ZARR_2", "zarr-python 2")
     store = tmp_path / "cells.zarr"
-    with anndata.settings.override(zarr_write_format=2):
-        anndata.AnnData(X).write_zarr(store)
+    anndata.io.write_elem(zarr.open_group(store, mode="w", zarr_format=2), "/", anndata.AnnData(X))
+    zarr.consolidate_metadata(store)
     daskjl.project(store, store / "obsm/X_jl", k=32)
     command = [sys.executable, "-c", READ_WITH_ZARR_2, store, tmp_path / "read.npy"]
     subprocess.run(command, env=environment, check=True)

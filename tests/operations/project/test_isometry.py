@@ -51,6 +51,7 @@ def test_too_many_rows_are_refused_at_once(tmp_path):
         daskjl.project(source, tmp_path / "y", method="isometry")
 
 
+@pytest.mark.system
 def test_thrombin(tmp_path, data):
     result = daskjl.project(
         data / "wide/thrombin.npz", tmp_path / "y", 1e-4, method="isometry", verify={"mode": "exact"}

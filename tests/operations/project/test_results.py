@@ -176,6 +176,7 @@ def test_an_object_store_holds_source_and_target_but_no_credential(bucket):
     assert not any(bucket.options[name].encode() in written for name in ("key", "secret"))
 
 
+@pytest.mark.system
 def test_thrombin_as_a_dense_array(tmp_path, data, client):
     sparse = scipy.sparse.load_npz(data / "wide/thrombin.npz")
     source = zarr.create_array(tmp_path / "x", shape=sparse.shape, dtype="u1", chunks=(128, 40000))

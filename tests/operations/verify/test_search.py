@@ -14,7 +14,9 @@ from daskjl.sources.opening import open_source
 from tests.operations.verify.reference import Truth, count_row_reads, stored
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", [name if name == "near duplicates" else pytest.param(name, marks=pytest.mark.system) for name in FAMILIES]
+)
 def test_finds_the_worst_pair_and_its_bounds_hold(family):
     source, seeds = draw(family, 1000, 256), 8
     found, covered = [], []

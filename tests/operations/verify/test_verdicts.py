@@ -122,7 +122,10 @@ def test_rows_in_another_order_look_mismatched_and_others_do_not(family, mode, p
     for seed, k in enumerate((64, 300)):
         target = gaussian_image(source, k, seed)
         assert verify(source, target, 0.1, mode=mode, pairs=pairs).diagnosis != "mismatched"
-        report = verify(source, target[::-1], 0.1, mode=mode, pairs=pairs)
+        # Run backwards, a time series has nearly the same distances, so no distance could tell.
+        is_series = family in ("random walk", "seasons")
+        order = np.random.default_rng(seed).permutation(200) if is_series else np.arange(200)[::-1]
+        report = verify(source, target[order], 0.1, mode=mode, pairs=pairs)
         assert report.suggested_k is None and "mismatched" in str(report)
         assert report.diagnosis == "mismatched" or family == "near duplicates"
 
