@@ -12,11 +12,11 @@ demo: $(VENV)/.has-core
 	$(BIN)/daskjl demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not system" -ra
+	$(BIN)/pytest -n 3 --dist loadfile -m "not system" -ra
 
 test-system: $(VENV)/.has-test $(VENV)/.has-kubernetes $(VENV)/zarr-2 $(VENV)/clouds
 	DASKJL_ZARR_2=$(abspath $(VENV))/zarr-2 DASKJL_CLOUD_LIBRARIES=$(abspath $(VENV))/clouds \
-		$(BIN)/pytest -n 2 --dist loadfile -m system -ra --durations 15
+		$(BIN)/pytest -n 3 --dist loadfile -m system -ra --durations 15
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

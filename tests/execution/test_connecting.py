@@ -29,6 +29,7 @@ def connect(seconds=math.inf, worker_wait=None, **settings):
         pytest.fail("connected")
 
 
+@pytest.mark.system
 def test_a_closed_port_gives_exit_code_3_by_itself(lab, corpus, port):
     run = lab.start(*corpus.command, "--scheduler", address_of(port))
     run.fails_with(3, f"Cannot reach a Dask scheduler at {address_of(port)}", "refused", "after 5 s", seconds=60)

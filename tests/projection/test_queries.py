@@ -46,6 +46,7 @@ def test_a_query_follows_the_rules_of_its_target(non_finite, source, dtype, tmp_
     assert found.apply(cube, source).dtype == source
 
 
+@pytest.mark.system
 def test_a_query_may_be_bfloat16_or_pydata_sparse():
     half, sparse = X.astype(pytest.importorskip("ml_dtypes").bfloat16), pytest.importorskip("sparse")
     for query in (half, da.from_array(half, (4, 150))):

@@ -143,6 +143,7 @@ def test_sources_without_a_path_are_recognised(home):
         assert daskjl.project(source, home / f"{name}.zarr", k=cases.K).rows_projected == 0, name
 
 
+@pytest.mark.system
 def test_a_program_that_projects_from_a_store_which_only_zarr_knows_goes_on(release, tmp_path):
     """The release knew such an array by its pickle, which is the same only from one run of a program to the next."""
     zarr.create_array(tmp_path / "x", data=cases.X)

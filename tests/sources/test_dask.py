@@ -67,6 +67,7 @@ def test_a_graph_that_fails_or_is_not_what_it_declares(function):
         open_source(array).read(0, 4)
 
 
+@pytest.mark.system
 def test_persisted_arrays_on_workers_that_are_all_busy_reading_them(client):
     here = os.getpid()
     array = da.from_array(VALUES, (3, 5)).map_blocks(lambda block: block * (os.getpid() != here), dtype="f4")

@@ -163,6 +163,7 @@ def test_a_single_row(tmp_path):
     assert_projection_of(tmp_path / "y", x, daskjl.project(x, tmp_path / "y", eps=0.5).k)
 
 
+@pytest.mark.system
 def test_an_object_store_holds_source_and_target_but_no_credential(bucket):
     import fsspec
 

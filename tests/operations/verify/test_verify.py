@@ -48,6 +48,7 @@ def test_rows_too_wide_to_hold_are_read_a_few_columns_at_a_time(mode, pairs, tmp
 
 
 @pytest.mark.parametrize(("mode", "rows", "memory"), [("exact", 300, 16_000_000), ("search", 1000, 60_000_000)])
+@pytest.mark.system
 def test_memory_stays_within_a_tasks_share(mode, rows, memory, tmp_path):
     source = np.random.default_rng(0).integers(0, 9, (rows, 16384), np.int32)
     arrays = stored(tmp_path / "s.zarr", source, (100, 2048)), stored(tmp_path / "t.zarr", source[:, :256], (100, 256))
