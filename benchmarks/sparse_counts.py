@@ -44,7 +44,6 @@ def main():
     rows, columns, repeats = (500, 3000, 1) if asked.quick else (asked.rows, 30_000, 4)
     with tempfile.TemporaryDirectory() as folder, cluster(2) as client:
         source, x = Path(folder, "cells.zarr"), counts(rows, columns)
-        anndata.settings.zarr_write_format = 2
         anndata.AnnData(x.log1p() if asked.normalised else x).write_zarr(source)
         print(f"{rows} x {columns} CSR with {x.nnz} non-zeros, as anndata writes it, to k {K}")
         del x

@@ -115,7 +115,8 @@ def other_python(lab):
     version, python = found[0]
     (lab.folder / "other").mkdir()
     absent = "import sys; sys.modules.update(dict.fromkeys(['numpy', 'pandas', 'pyarrow', 'lz4', 'cytoolz']))"
-    (lab.folder / "other/sitecustomize.py").write_text(absent)
+    backport = "import importlib.metadata; sys.modules['importlib_metadata'] = importlib.metadata"  # Dask's, on 3.11
+    (lab.folder / "other/sitecustomize.py").write_text(f"{absent}\n{backport}")
     path = f"{lab.folder / 'other'}:{Path(dask.__file__).parents[1]}"
     return version, {"python": python, "PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": "1"}
 
