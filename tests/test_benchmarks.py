@@ -18,7 +18,7 @@ FIGURE = re.compile(r"^  \S.{63,}? +(-?\d[\d.e+-]*|-?nan|-?inf)(?= |$)", re.MULT
 
 def test_the_manual_names_every_benchmark_and_no_other():
     manual = " ".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    assert set(re.findall(r"ONLY=(\w+)", manual)) == set(TOPICS)
+    assert set(re.findall(r'ONLY="?(\w+)', manual)) == set(TOPICS)
 
 
 @pytest.mark.system

@@ -7,6 +7,7 @@ import pytest
 from zarr.codecs import ShardingCodec
 
 import daskjl
+from daskjl.execution.threads import ThreadRunner
 from daskjl.sources.opening import open_source
 from tests.sources.helpers import assert_reads, from_tiles, write_array
 
@@ -31,7 +32,8 @@ def test_a_shard_is_downloaded_once_in_few_requests(server, tmp_path, monkeypatc
     monkeypatch.setattr("daskjl.sources.chunks.shards.FETCHED_BYTES", fetched)
     sharding = ShardingCodec(chunk_shape=(32, 64), index_location=index)
     write_array(server.root / "a", NOISE, chunks=(512, 1024), serializer=sharding, compressors=None)
-    result = daskjl.project(opened(server), tmp_path / "y.zarr", k=32)
+    # On one thread, since two may both look at the index before either has it.
+    result = daskjl.project(opened(server), tmp_path / "y.zarr", k=32, client=ThreadRunner(1))
     np.testing.assert_array_equal(result.array, daskjl.Projection(1024, 32).apply(NOISE))
     assert 1 <= server.downloaded("a/c") / stored_bytes(server) <= 1.02
     # One look at the index, and then the shard; or for each quarter, its index and its four squares.
