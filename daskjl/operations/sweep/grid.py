@@ -4,11 +4,12 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from daskjl.checks import MAX_SEED, fraction, one_of, valid_seed, whole_number
+from daskjl.choices import Method
 from daskjl.errors import InputError, warn
 from daskjl.operations.sweep.report import BASELINES
 from daskjl.operations.trials.trial import projection_memory
@@ -71,7 +72,7 @@ class Grid:
         for method, k in self.settings():
             if method not in BASELINES:
                 options = {name: value for name, value in self.options.items() if name in _option_names(method)}
-                yield Projection(d, k, method=method, seed=self.seed, **options)
+                yield Projection(d, k, method=cast(Method, method), seed=self.seed, **options)
 
 
 def _known_method(method: object) -> str:
@@ -80,7 +81,7 @@ def _known_method(method: object) -> str:
 
 
 def _option_names(method: str) -> Iterable[str]:
-    return () if method in BASELINES else Projection(2, 1, method=method).options
+    return () if method in BASELINES else Projection(2, 1, method=cast(Method, method)).options
 
 
 def _items(name: str, value: object, example: str) -> list[object]:
