@@ -14,6 +14,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 pytest_plugins = ["tests.s3_server"]
+pytest.register_assert_rewrite("tests.execution.corpus", "tests.execution.processes")
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,6 @@ import pytest
 from daskjl.execution.choose import runner_for
 from daskjl.execution.threads import ThreadRunner
 
-pytest.register_assert_rewrite("tests.execution.corpus", "tests.execution.processes")
 
 from tests.execution.corpus import Corpus  # noqa: E402
 from tests.execution.processes import Lab  # noqa: E402

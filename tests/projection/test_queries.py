@@ -119,7 +119,7 @@ def test_a_mask_is_never_dropped(dtype, tmp_path):
         file.createDimension("row", 6), file.createDimension("column", 400)
         variable = file.createVariable("x", dtype, ("row", "column"), fill_value=-999)
         variable[:] = values
-        lazy = da.from_array(variable, (4, 300), asarray=False)
+        lazy = da.from_array(variable, (4, 300), asarray=False, lock=True)  # netCDF-C is not thread-safe
         results = [np.asarray(PLAIN.apply(each, "f4")) for each in (variable, values, list(values), lazy)]
         for result in results:
             assert np.isnan(result).all(axis=1).tolist() == [row == 2 for row in range(6)]

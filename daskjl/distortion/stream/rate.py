@@ -36,7 +36,7 @@ def clean_bound(sampled: int, anchors: int, picks: int, rows: int, skipped: int,
     plus, minus = (1 - heavy + heavy * root) ** sampled, (1 - heavy - heavy * root) ** sampled
     sample_passes = (plus + minus + (plus - minus) / root) / 2
     with np.errstate(divide="ignore", over="ignore"):
-        loss_allowed = 1 - ((1 - confidence) / sample_passes) ** (1 / anchors)
+        loss_allowed = np.maximum(1 - ((1 - confidence) / sample_passes) ** (1 / anchors), -1)
     bounds = []
     for strength in _STRENGTHS:
         light_loss = loss_allowed / -math.expm1(-strength) - heavy
