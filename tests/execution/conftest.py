@@ -4,10 +4,8 @@ import pytest
 
 from daskjl.execution.choose import runner_for
 from daskjl.execution.threads import ThreadRunner
-
-
-from tests.execution.corpus import Corpus  # noqa: E402
-from tests.execution.processes import Lab  # noqa: E402
+from tests.execution.corpus import Corpus
+from tests.execution.processes import Lab
 
 
 @pytest.fixture
