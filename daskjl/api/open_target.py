@@ -35,7 +35,8 @@ def open_target(
     xarray.DataArray
         Lazy, in the target's chunks. The first dimension is called after the rows' ids and has them as its
         coordinate, or else is `row`. The second is `component`. The attribute `daskjl_projection` is
-        `Projection.to_dict()` as JSON.
+        `Projection.to_dict()` as JSON. By it and `daskjl_settings`, `verify` and `Projection.from_store` take the
+        array as they take the target.
 
     Raises
     ------

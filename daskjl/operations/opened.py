@@ -33,7 +33,7 @@ def labelled_array(target: Location) -> Any:
     # netCDF takes neither nested attributes nor integers of 64 bits without a sign.
     attributes = {
         name: value if isinstance(value, str | float) else json.dumps(value)
-        for name, value in {**array.attrs, "daskjl_projection": record.projection}.items()
+        for name, value in {**array.attrs, **record.to_text_attributes()}.items()
         if name not in ("daskjl", "_ARRAY_DIMENSIONS", "encoding-type", "encoding-version")
     }
     name = target.name.removesuffix(".zarr")

@@ -70,13 +70,15 @@ class Status(Result):
         }[self.state]
 
     def facts(self) -> list[tuple[str, str]]:
-        stored, matrix = self.verification or {}, self.projection.items()
+        stored, matrix = self.verification or {}, dict(self.projection)
+        steps = matrix.pop("preprocess", None)
         details = [str(stored["mode"])] if stored.get("mode") else []
         details += [f"eps {stored['eps']}"] if stored.get("eps") else []
         return [
             ("source", self.source + (f" ({self.source_rows:,} rows)" if self.source_rows is not None else "")),
             ("rows done", f"{self.rows_done:,} of {self.rows:,}"),
-            ("projection", ", ".join(f"{name} {value}" for name, value in matrix if name != "format")),
+            ("projection", ", ".join(f"{name} {value}" for name, value in matrix.items() if name != "format")),
+            *([("preprocess", ", ".join(steps))] if steps else []),
             ("verification", f"{stored['verdict']} ({', '.join(details)})" if stored.get("verdict") else "none"),
         ]
 

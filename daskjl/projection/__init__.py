@@ -215,8 +215,8 @@ class Projection:
 
         Parameters
         ----------
-        target : path, URL or zarr.Array
-            What `project` wrote.
+        target : path, URL, zarr.Array or xarray.DataArray
+            What `project` wrote, or what `open_target` gives of it.
         storage_options : mapping, optional
             Options for an object store, such as its endpoint and credentials.
 

@@ -103,5 +103,4 @@ def read_record(target: object, storage_options: Mapping[str, Any] | None = None
     if isinstance(target, Location):
         found = find(target)
         return record_of(read_node(found.folder) if found.file is None else None, str(target))
-    attributes = getattr(target, "attrs", {})
-    return Record.from_attribute(attributes["daskjl"], "the target") if "daskjl" in attributes else None
+    return Record.from_attributes(getattr(target, "attrs", {}), "the target")

@@ -1,5 +1,6 @@
 """The attribute `daskjl` of a target: what was projected, how, and how far it got."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -94,6 +95,27 @@ class Record:
         known = {field.name: given[field.name] for field in fields(cls) if field.name in given}
         known |= {"complete": given.get("state") == "complete", "source": _completed(given.get("source", {}))}
         return cls(**{"requested_seed": projection["seed"], **known})
+
+    def to_text_attributes(self) -> dict[str, str]:
+        """What a copy of the vectors needs to be verified and queried, in a form that netCDF can store."""
+        settings = {key: getattr(self, key) for key in ("eps", "eps_fixed", "non_finite", "row_shape")}
+        settings["state"] = "complete" if self.complete else "incomplete"
+        settings["source"] = {key: self.source[key] for key in ("dtype", "options") if key in self.source}
+        return {"daskjl_projection": json.dumps(self.projection), "daskjl_settings": json.dumps(settings)}
+
+    @classmethod
+    def from_attributes(cls, attributes: Mapping[str, Any], name: str) -> "Record | None":
+        """From those of a target, or of a copy that has its text attributes."""
+        if "daskjl" in attributes:
+            return cls.from_attribute(attributes["daskjl"], name)
+        if "daskjl_projection" not in attributes:
+            return None
+        try:
+            settings = json.loads(attributes.get("daskjl_settings", "{}"))
+            attribute = {"state": "complete", **settings, "projection": json.loads(attributes["daskjl_projection"])}
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The attribute daskjl_projection or daskjl_settings of {name} is damaged.") from error
+        return cls.from_attribute(attribute, name)
 
 
 _WITH_PATHS = ("source", "verification", "verified_with")

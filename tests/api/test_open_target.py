@@ -44,6 +44,23 @@ def test_times_come_back_and_the_result_saves_as_netcdf(tmp_path, engine, dtype)
         assert Projection.from_dict(json.loads(saved.attrs["daskjl_projection"])) == Projection(200, 16, seed=2**64 - 1)
 
 
+def test_it_is_verified_and_queried_as_the_target_is_also_from_netcdf(tmp_path):
+    cube, target = np.abs(ROWS).reshape(30, 10, 20), tmp_path / "t.zarr"
+    cube[4, 2, 3] = np.nan
+    daskjl.project(cube, target, k=8, eps=0.1, non_finite="zero", preprocess="total=1e4,log1p")
+    assert "preprocess    total=10000, log1p" in str(daskjl.status(target))
+    by_path = daskjl.verify(cube, target)
+    daskjl.open_target(target).to_netcdf(tmp_path / "t.nc")
+    for labelled in (daskjl.open_target(target), xarray.load_dataarray(tmp_path / "t.nc")):
+        report = daskjl.verify(cube, labelled)
+        assert (report.verdict, report.eps, report.violations) == ("violated", 0.1, by_path.violations)
+        np.testing.assert_array_equal(Projection.from_store(labelled).apply(cube[4]), labelled[4])
+
+    labelled.attrs["daskjl_settings"] = "{"
+    with pytest.raises(InputError, match="daskjl_settings of the target is damaged"):
+        daskjl.verify(cube, labelled)
+
+
 def test_names_follow_an_append_a_renaming_and_a_cut(tmp_path, short_files):
     source, target = tmp_path / "cells.zarr", tmp_path / "t.zarr"
     for names in (NAMES[:13], NAMES, NAMES[::-1], NAMES[:7]):

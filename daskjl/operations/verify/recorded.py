@@ -1,6 +1,5 @@
 """What a target's record adds to a verification: defaults, a sign of staleness, and the last report."""
 
-import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -30,15 +29,12 @@ from daskjl.transforms.preprocess import parse_steps
 def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:
     """The record is that of the array which is opened: `target` may name the group or the zip file around it."""
     opened = open_rows(target, storage_options, role="target")
+    record = None
     if opened.location is not None:
         inside = opened.name.partition(f"{opened.location}/")[2]
         record = read_record(opened.location / inside if inside else opened.location)
-    else:
-        record = None if isinstance(target, str | os.PathLike) else read_record(target)
-    if record is None and (projection := getattr(target, "attrs", {}).get("daskjl_projection")):
-        # All that `open_target` passes on. Without its steps, a sound target would look violated.
-        with suppress(TypeError, ValueError):
-            record = Record.from_attribute({"projection": json.loads(projection), "state": "complete"}, opened.name)
+    if record is None and not isinstance(target, str | os.PathLike):
+        record = read_record(target)
     if record is not None and not record.complete:
         raise InputError(
             f"The target {opened.name} is incomplete: its run failed or is still going. "
