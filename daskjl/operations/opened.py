@@ -11,6 +11,7 @@ from daskjl.storage import files
 from daskjl.storage.location import Location
 from daskjl.targets.array import read_record
 from daskjl.targets.ids import ids_folder, read_ids
+from daskjl.targets.record import text_attributes
 
 
 def lazy_array(target: Location) -> Any:
@@ -33,7 +34,7 @@ def labelled_array(target: Location) -> Any:
     # netCDF takes neither nested attributes nor integers of 64 bits without a sign.
     attributes = {
         name: value if isinstance(value, str | float) else json.dumps(value)
-        for name, value in {**array.attrs, **record.to_text_attributes()}.items()
+        for name, value in {**array.attrs, **text_attributes(array.attrs["daskjl"])}.items()
         if name not in ("daskjl", "_ARRAY_DIMENSIONS", "encoding-type", "encoding-version")
     }
     name = target.name.removesuffix(".zarr")

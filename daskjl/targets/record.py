@@ -96,13 +96,6 @@ class Record:
         known |= {"complete": given.get("state") == "complete", "source": _completed(given.get("source", {}))}
         return cls(**{"requested_seed": projection["seed"], **known})
 
-    def to_text_attributes(self) -> dict[str, str]:
-        """What a copy of the vectors needs to be verified and queried, in a form that netCDF can store."""
-        settings = {key: getattr(self, key) for key in ("eps", "eps_fixed", "non_finite", "row_shape")}
-        settings["state"] = "complete" if self.complete else "incomplete"
-        settings["source"] = {key: self.source[key] for key in ("dtype", "options") if key in self.source}
-        return {"daskjl_projection": json.dumps(self.projection), "daskjl_settings": json.dumps(settings)}
-
     @classmethod
     def from_attributes(cls, attributes: Mapping[str, Any], name: str) -> "Record | None":
         """From those of a target, or of a copy that has its text attributes."""
@@ -130,6 +123,17 @@ _KINDS: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("source", "verification", "verified_with"), Mapping),
     "row_shape": list,
 }
+
+
+def text_attributes(attribute: Mapping[str, Any]) -> dict[str, str]:
+    """What a copy of the vectors needs to be verified and queried, in a form that netCDF can store.
+
+    Taken from the stored attribute, since a `Record` holds a job's values from the environment unsealed.
+    """
+    settings = {key: attribute.get(key) for key in ("state", "eps", "eps_fixed", "non_finite", "row_shape")}
+    source = _mapping(attribute.get("source"))
+    settings["source"] = {key: source[key] for key in ("dtype", "options", "sealed") if key in source}
+    return {"daskjl_projection": json.dumps(attribute["projection"]), "daskjl_settings": json.dumps(settings)}
 
 
 def _mapping(value: object) -> Mapping[str, Any]:

@@ -6,6 +6,7 @@ import warnings
 import fsspec
 import numpy as np
 import pytest
+import xarray
 import zarr
 
 import daskjl
@@ -57,6 +58,19 @@ def test_two_nights_and_a_look_at_the_status(job, vault, tmp_path, capsys, monke
     result = daskjl.run(path)
     assert (result.rows, result.rows_reused > 0, result.array.shape[0]) == (301, True, 301)
     assert not leaks(tmp_path, str(result), repr(result), result._repr_html_(), json.dumps(result.to_dict()))
+
+
+def test_a_saved_copy_of_the_vectors_selects_by_the_value_and_does_not_hold_it(job, vault, tmp_path):
+    rows = random_rows()
+    corpus = xarray.DataArray(rows.T, dims=("feature", SECRET), name="x")
+    corpus.to_netcdf(vault / "x.nc", engine="h5netcdf")
+    daskjl.run(job(JOB.replace("x.zarr", "x.nc") + "k = 8\nrow_dimension = '${WORD}'" + IN_THIS_THREAD))
+    copy = tmp_path / "copies" / "y.nc"
+    copy.parent.mkdir()
+    daskjl.open_target(vault / "y.zarr").to_netcdf(copy)
+    assert not leaks(copy.parent)
+    by_copy = daskjl.verify(vault / "x.nc", xarray.load_dataarray(copy))
+    assert by_copy.worst == daskjl.verify(vault / "x.nc", vault / "y.zarr").worst
 
 
 def test_without_the_variable_the_target_still_knows_its_source_when_it_is_named(job, vault, monkeypatch):
