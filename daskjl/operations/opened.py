@@ -6,10 +6,10 @@ from typing import Any
 
 from daskjl.errors import InputError, warn
 from daskjl.sources.extras import require
-from daskjl.sources.zarr.opening import open_node
+from daskjl.sources.zarr.opening import existing_node, open_node, with_zarr
 from daskjl.storage import files
 from daskjl.storage.location import Location
-from daskjl.targets.array import read_record
+from daskjl.targets.array import record_of
 from daskjl.targets.ids import ids_folder, read_ids
 from daskjl.targets.record import text_attributes
 
@@ -20,8 +20,9 @@ def lazy_array(target: Location) -> Any:
 
 def labelled_array(target: Location) -> Any:
     xarray = require("xarray", "xarray", "open_target")
-    array: Any = open_node(target)
-    if (record := read_record(target)) is None:
+    node = existing_node(target)
+    array: Any = with_zarr(node)
+    if (record := record_of(node, str(target))) is None:
         raise InputError(f"{target} is not a target that daskjl wrote. Give the target of a projection.")
     if not record.complete:
         warn(f"{target} is incomplete: its run failed or is still going, so some rows are NaN or out of date.")
@@ -34,7 +35,7 @@ def labelled_array(target: Location) -> Any:
     # netCDF takes neither nested attributes nor integers of 64 bits without a sign.
     attributes = {
         name: value if isinstance(value, str | float) else json.dumps(value)
-        for name, value in {**array.attrs, **text_attributes(array.attrs["daskjl"])}.items()
+        for name, value in {**node.attributes, **text_attributes(node.attributes["daskjl"])}.items()
         if name not in ("daskjl", "_ARRAY_DIMENSIONS", "encoding-type", "encoding-version")
     }
     name = target.name.removesuffix(".zarr")

@@ -44,11 +44,14 @@ def open_zarr_object(value: Any, options: SourceOptions) -> Source:
 
 def open_node(path: Any, storage_options: Mapping[str, Any] | None = None) -> "zarr.Array[Any] | zarr.Group":
     """A Zarr array or group for reading with zarr itself, also inside a zip file, ignoring consolidated metadata."""
-    location = path if isinstance(path, Location) else Location.parse(path, storage_options)
+    return with_zarr(existing_node(path if isinstance(path, Location) else Location.parse(path, storage_options)))
+
+
+def existing_node(location: Location) -> Node:
     found = find(location)
     if found.file is not None or (node := read_node(found.folder)) is None:
         raise InputError(f"{location} does not exist, or is no Zarr array or group. Check the path.")
-    return with_zarr(node)
+    return node
 
 
 def _open_matrix(node: Node, options: SourceOptions) -> Source:
