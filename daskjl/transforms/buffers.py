@@ -1,8 +1,13 @@
-"""Work space that is used again and again, since touching fresh memory costs more than the kernels do."""
+"""The memory that a process keeps between calls, shared by all its threads.
+
+Work space is used again and again, since touching fresh memory costs more than the kernels do. The tables that
+transforms compute from their seeds are kept too, since each task builds its transform anew.
+"""
 
 import math
 import threading
-from collections.abc import Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,13 +16,18 @@ from numpy.typing import DTypeLike
 from daskjl.arrays import Dense
 
 POOL_BYTES = 2**24
-"""The most that a process keeps while nobody uses it."""
+"""The most work space that a process keeps while nobody uses it."""
+
+CACHE_BYTES = 2**26
+"""Older tables are dropped past this size. The latest stays, however large."""
 
 _ALIGNMENT = 64
 _GRAIN = 2**16
+_MOST_TABLES = 64
 
-_lock = threading.Lock()
+_lock, _building = threading.Lock(), threading.RLock()
 _idle: list[Dense] = []
+_tables: OrderedDict[Hashable, Dense] = OrderedDict()
 
 
 def borrow(shape: tuple[int, ...], dtype: DTypeLike) -> Dense:
@@ -50,3 +60,31 @@ def _take(size: int) -> Dense:
             if size <= len(_idle[position]) <= size + size // 4:
                 return _idle.pop(position)
     return np.empty(size, np.uint8)
+
+
+def cached_table(key: Hashable, build: Callable[[], Dense]) -> Dense:
+    """The read-only result of `build`, which runs once however many threads ask."""
+    table = _look_up(key)
+    if table is not None:
+        return table
+    with _building:
+        table = _look_up(key)
+        if table is None:
+            table = build()
+            table.flags.writeable = False
+            _keep(key, table)
+        return table
+
+
+def _look_up(key: Hashable) -> Dense | None:
+    with _lock:
+        if key in _tables:
+            _tables.move_to_end(key)
+        return _tables.get(key)
+
+
+def _keep(key: Hashable, table: Dense) -> None:
+    with _lock:
+        while len(_tables) >= _MOST_TABLES or sum(older.nbytes for older in _tables.values()) > CACHE_BYTES:
+            _tables.popitem(last=False)
+        _tables[key] = table

@@ -11,13 +11,11 @@ from daskjl.errors import InputError
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Value
-from daskjl.transforms.base import Accumulator, Transform
-from daskjl.transforms.blocks import WholeRows
-from daskjl.transforms.buffers import borrowed
-from daskjl.transforms.csr import csr_parts
+from daskjl.transforms.base import Accumulator, Transform, WholeRows
+from daskjl.transforms.buffers import borrowed, cached_table
 from daskjl.transforms.kernels import hadamard
+from daskjl.transforms.kernels.copying import csr_parts
 from daskjl.transforms.kernels.philox import Stream, random_words, signs_of
-from daskjl.transforms.tables import cached_table
 
 MAX_D = 2**30
 TERMS = 32

@@ -7,13 +7,11 @@ import numpy as np
 
 from daskjl.arrays import Dense, Sparse
 from daskjl.errors import InputError
-from daskjl.transforms.base import Accumulator, Transform
-from daskjl.transforms.blocks import SEGMENT
-from daskjl.transforms.gaussian import Gaussian
-from daskjl.transforms.independent import ProductAccumulator
+from daskjl.transforms.base import SEGMENT, Accumulator, Transform
+from daskjl.transforms.buffers import cached_table
+from daskjl.transforms.independent import Gaussian, ProductAccumulator
 from daskjl.transforms.kernels.philox import Stream
 from daskjl.transforms.kernels.product import DEPTH, add_product, product
-from daskjl.transforms.tables import cached_table
 
 MAX_K = 2**15
 
@@ -33,7 +31,7 @@ class Orthogonal(Transform):
         if k > MAX_K:
             raise InputError(f"'orthogonal' holds a k x k matrix, so k is limited to {MAX_K}, not {k}. Use 'srht'.")
         self.basis = _Basis(d, k, seed)
-        # Only then can G be badly conditioned.
+        # Only a nearly square G can be badly conditioned.
         self._nearly_square = d < 2 * k + 16
 
     def accumulator(self, rows: int, dtype: np.dtype[Any], first_column: int = 0) -> Accumulator:

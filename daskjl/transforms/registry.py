@@ -5,12 +5,10 @@ import math
 from daskjl.checks import one_of
 from daskjl.errors import InputError
 from daskjl.spelling import option
-from daskjl.transforms.achlioptas import Achlioptas
 from daskjl.transforms.base import Transform
 from daskjl.transforms.fjlt import Fjlt
-from daskjl.transforms.gaussian import Gaussian
+from daskjl.transforms.independent import Achlioptas, Gaussian, Rademacher
 from daskjl.transforms.orthogonal import Orthogonal
-from daskjl.transforms.rademacher import Rademacher
 from daskjl.transforms.rotation import Rotation
 from daskjl.transforms.sparse import CountSketch, KaneNelson
 from daskjl.transforms.srht import Srht

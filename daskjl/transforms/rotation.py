@@ -2,6 +2,9 @@
 
 A round shrinks a row's distance from the fourth moment of a uniformly random direction 16 times, hence their number.
 Fewer than 16 columns go in pairs, at random angles: Hadamard matrices of 2 or 4 generate only finite groups.
+
+In the kernels each lane of a vector follows one row, so permuting the columns costs only a look-up of their addresses.
+Their table has a line for each group: the positions that it mixes, then a word whose low bits are their signs.
 """
 
 import math
@@ -11,14 +14,15 @@ import numpy as np
 
 from daskjl.arrays import Dense, Sparse
 from daskjl.errors import InputError
-from daskjl.transforms.base import Accumulator, Transform
-from daskjl.transforms.blocks import WholeRows, stage_width
-from daskjl.transforms.buffers import borrowed
-from daskjl.transforms.kernels.copying import reads_in_place, vector_lanes
+from daskjl.jit.code import Code
+from daskjl.jit.compiler import Kernel
+from daskjl.jit.values import Pointer, Value
+from daskjl.transforms.base import Accumulator, Transform, WholeRows, stage_width
+from daskjl.transforms.buffers import borrowed, cached_table
+from daskjl.transforms.kernels.copying import load_as, reads_in_place, transposed, vector_lanes
+from daskjl.transforms.kernels.hadamard import stage
 from daskjl.transforms.kernels.philox import Stream, random_words
-from daskjl.transforms.kernels.rotation import GROUP, mix, rotate_rows
 from daskjl.transforms.precision import require_arithmetic
-from daskjl.transforms.tables import cached_table
 
 MAX_D = 2**30
 
@@ -26,6 +30,10 @@ WIDEST_IN_LANES = 2**20
 """Wider rows are mixed one by one, and each round's table is made when its turn comes. The bits are the same."""
 
 _STRIP_VALUES = 2**17
+
+GROUP = 16
+
+_PREFETCHES = 4
 
 
 class Rotation(Transform):
@@ -137,3 +145,90 @@ class Rotation(Transform):
         keys |= np.arange(self.d, dtype=np.uint32)
         keys.sort()
         return keys.astype(np.uint32)
+
+
+@Kernel
+def rotate_rows(
+    code: Code,
+    mixing: Value,
+    table: Value,
+    groups: Value,
+    values: Value,
+    rows: Value,
+    d: Value,
+    row_bytes: Value,
+    work: Value,
+    kept: Value,
+    k: Value,
+    scale: Value,
+    out: Value,
+    *,
+    source: np.dtype[Any],
+    dtype: np.dtype[Any],
+) -> None:
+    """out = the columns `kept` of the mixed rows, scaled. `work` holds `d` vectors; spare lanes repeat a row."""
+    lanes, columns, factor = vector_lanes(dtype), work.pointer(dtype), scale.view(np.float64).to(dtype)
+    for top in code.range(0, rows, lanes):
+        own = [(top + lane).at_most(rows - 1) for lane in range(lanes)]
+        starts = [values + row * row_bytes for row in own]
+        for at, count in code.spans(d, lanes):
+            tile = [load_as(start, at, count, source, dtype) for start in starts]
+            for offset, vector in enumerate(transposed(tile) if count > 1 else tile):
+                columns[at * lanes + offset * count] = vector
+        step = (row_bytes * lanes // (groups * _PREFETCHES) + 1).at_most(64)
+        code.call(mixing, table, groups, work, starts[-1] + row_bytes, step)
+        targets = [out.pointer(dtype) + row * k for row in own]
+        for at, count in code.spans(k, lanes):
+            positions = [(kept.pointer(np.uint32) + at)[offset].to(np.int64) for offset in range(count)]
+            tile = [columns.load(position * lanes, lanes) * factor for position in positions]
+            tile = transposed(tile) if count > 1 else [tile[0].part(lane, 1) for lane in range(lanes)]
+            for target, vector in zip(targets, tile, strict=True):
+                target[at] = vector
+
+
+@Kernel
+def mix(
+    code: Code,
+    table: Value,
+    groups: Value,
+    work: Value,
+    upcoming: Value,
+    step: Value,
+    *,
+    size: int,
+    lanes: int,
+    backwards: bool,
+    dtype: np.dtype[Any],
+) -> None:
+    """Mix the groups of `size` vectors in turn, in place, or undo that. Meanwhile prefetch from `upcoming` on."""
+    weight, factors = 0.25 if size == GROUP else 1, code.local(64, dtype)
+    # Each set of four signs has its factors in a row.
+    factors[0] = code.constant(
+        [-weight if bits >> bit & 1 else weight for bits in range(16) for bit in range(4)], dtype
+    )
+
+    def signed(vectors: list[Value], word: Value) -> list[Value]:
+        rows = [factors + (word >> first & 15) * 4 for first in range(0, size, 4)]
+        return [vector * rows[at // 4][at % 4] for at, vector in enumerate(vectors)]
+
+    for group in code.range(0, groups):
+        for turn in range(_PREFETCHES):
+            (upcoming + (group * _PREFETCHES + turn) * step).pointer(np.uint8).prefetch()
+        line = table.pointer(np.uint32) + (groups - 1 - group if backwards else group) * (size + 1)
+        places: list[Pointer] = [work.pointer(dtype) + line[at].to(np.int64) * lanes for at in range(size)]
+        vectors, word = [place.load(0, lanes) for place in places], line[size].to(np.int64)
+        vectors = signed(_block(vectors, word), word) if backwards else _block(signed(vectors, word), word)
+        for place, vector in zip(places, vectors, strict=True):
+            place[0] = vector
+
+
+def _block(vectors: list[Value], word: Value) -> list[Value]:
+    """Times a symmetric matrix: Hadamard's of 16, or for a pair the reflection that the word's high bits choose."""
+    if len(vectors) == 2:
+        (first, second), slope = vectors, (word >> 8).to(np.float64) * 2.0**-24
+        square = slope * slope
+        cosine, sine = ((part / (square + 1)).to(first.dtype) for part in (-square + 1, slope + slope))
+        return [first * cosine + second * sine, first * sine - second * cosine]
+    for step in (1, 2, 4, 8) if len(vectors) == GROUP else ():
+        vectors = stage(vectors, step)
+    return vectors

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from daskjl import Projection
 from daskjl.jit.compiler import cpu
-from daskjl.transforms.csr import csr_parts
+from daskjl.transforms.kernels.copying import csr_parts
 from daskjl.transforms.registry import METHODS
 from tests.transforms.helpers import assert_close, assert_same_bits, every_method, in_pieces, normal_rows
 

@@ -1,1 +1,1 @@
-"""The inner loops. Each fixes its order of summation, so vector width and tiling never change a bit."""
+"""The inner loops that several methods share. Each fixes its order of summation, so no CPU changes a bit."""

@@ -1,13 +1,14 @@
-"""Reading the caller's arrays, of any real type and layout."""
+"""Reading the caller's arrays, dense or CSR, of any real type and layout."""
 
 from typing import Any
 
 import numpy as np
 
-from daskjl.arrays import Dense
+from daskjl.arrays import Dense, Sparse
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel, cpu
 from daskjl.jit.values import Value
+from daskjl.transforms.precision import require_arithmetic
 
 _TILE = 16
 _WORTH_COMPILING = 2**14
@@ -75,3 +76,15 @@ def _copy_columns(
                 ((start + column_bytes * _TILE).pointer(np.uint8) + top * source.itemsize).prefetch()
             for row, line in enumerate(transposed(tile)):
                 (target + (top + row) * row_bytes).pointer(dtype)[first] = line
+
+
+def csr_positions(rows: Sparse) -> tuple[Dense, Dense]:
+    """Row starts and columns, contiguous and of one type."""
+    index = np.int32 if rows.indptr.dtype == rows.indices.dtype == np.int32 else np.int64
+    return np.ascontiguousarray(rows.indptr, index), np.ascontiguousarray(rows.indices, index)
+
+
+def csr_parts(rows: Sparse, dtype: np.dtype[Any]) -> tuple[Dense, Dense, Dense]:
+    """Row starts, columns, and the values in `dtype`."""
+    with np.errstate(all="ignore"):
+        return *csr_positions(rows), np.ascontiguousarray(rows.data, require_arithmetic(dtype))

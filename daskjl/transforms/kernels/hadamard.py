@@ -16,6 +16,9 @@ from daskjl.jit.values import Pointer, Value
 from daskjl.transforms.kernels.copying import load_as
 
 MIN_SIZE = 1024
+SIGN_SETS = 3
+"""Two rounds take signs before, between and after them."""
+
 SIGN_PADDING = 8
 """Bytes that may be read past the last sign."""
 

@@ -12,9 +12,8 @@ from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Pointer, Value
 from daskjl.transforms.kernels.copying import vector_lanes
-from daskjl.transforms.kernels.hadamard import SIGN_PADDING, flipped, hidden_one, stage
+from daskjl.transforms.kernels.hadamard import SIGN_PADDING, SIGN_SETS, flipped, hidden_one, stage
 from daskjl.transforms.kernels.philox import Stream, fill_words
-from daskjl.transforms.kernels.srht import SIGN_SETS
 
 LARGEST_BLOCK = 1024
 """Larger ones, for a vector of rows, would leave the cache."""
