@@ -1,11 +1,8 @@
-"""Both promises, against what the first release really writes: it is taken from git history and run."""
+"""Both promises, against what each release really writes: it is taken from git history and run."""
 
 import inspect
 import json
-import os
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,22 +14,30 @@ from daskjl.cli.main import main
 from daskjl.jobs.file import read_job
 from tests.releases import cases
 from tests.releases.cases import CASES, JOBS, ROWS
+from tests.releases.released import COMMITS, assert_holds, run_python, unpack
 
-COMMIT = "df39366be736a30a1dfc55c6692ae128468325ed"
-FUNCTIONS = ("min_dim", "plan", "project", "run", "status", "sweep", "tune", "verify", "Projection")
-DESCRIBE = f"""
-import inspect, json, daskjl
-from daskjl.cli.parser import CLUSTER_FLAGS, COMMANDS
+DESCRIBE = """
+import contextlib, inspect, io, json, re, daskjl
+from daskjl.cli.main import main
+from daskjl.cli.parser import COMMANDS
 from daskjl.jobs.file import CLUSTER_KEYS, JOB_KEYS, VERIFY_KEYS
 
 def parameters(name):
     listed = inspect.signature(getattr(daskjl, name)).parameters.values()
     return [(each.name, each.kind.name, repr(each.default)) for each in listed]
 
-flags = {{name: [*text.split(), *CLUSTER_FLAGS.keys()][: len(text.split()) if name == "status" else None]
-         for name, (_, text) in COMMANDS.items()}}
-keys = {{"": [*JOB_KEYS], "[verify]": [*VERIFY_KEYS], "[cluster]": [*CLUSTER_KEYS]}}
-print(json.dumps({{"functions": {{name: parameters(name) for name in {FUNCTIONS}}}, "flags": flags, "keys": keys}}))
+def flags(command):
+    with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    return re.findall(r"^  (--[a-z-]+)", shown.getvalue(), re.MULTILINE)
+
+functions = [name for name in daskjl.__all__ if inspect.isfunction(getattr(daskjl, name))]
+print(json.dumps({
+    "names": daskjl.__all__,
+    "functions": {name: parameters(name) for name in [*functions, "Projection"]},
+    "flags": {command: flags(command) for command in COMMANDS},
+    "keys": {"": [*JOB_KEYS], "[verify]": [*VERIFY_KEYS], "[cluster]": [*CLUSTER_KEYS]},
+}))
 """
 FROM_A_WRAPPED_STORE = """
 import sys, daskjl, zarr
@@ -54,29 +59,16 @@ print(json.dumps([answer(target) for target in sys.argv[2:]]))
 """
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """A folder that holds the release's own files."""
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[2], capture_output=True)
-    if archive.returncode and not os.environ.get("DASKJL_REQUIRE_TOOLS"):
-        pytest.skip("the release is not in this copy's git history")
-    folder = tmp_path_factory.mktemp("release")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
-    return folder
-
-
-def run_under(release, *arguments):
-    environment = {**os.environ, "PYTHONPATH": str(release)}
-    done = subprocess.run([sys.executable, *arguments], cwd=release, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+@pytest.fixture(scope="module", params=COMMITS, ids="release {}".format)
+def release(request, tmp_path_factory):
+    return unpack(request.param, tmp_path_factory)
 
 
 @pytest.fixture(scope="module")
 def home(release, tmp_path_factory):
     """All that the release wrote."""
     folder = tmp_path_factory.mktemp("written")
-    run_under(release, cases.__file__, folder)
+    release.run(cases.__file__, folder)
     return folder
 
 
@@ -87,19 +79,7 @@ def reports(home):
 
 @pytest.fixture(scope="module")
 def surface(release):
-    return json.loads(run_under(release, "-c", DESCRIBE))
-
-
-def assert_holds(now, released):
-    """Keys may have been added, at any depth."""
-    if isinstance(released, dict):
-        for key, value in released.items():
-            assert_holds(now[key], value)
-    elif isinstance(released, list):
-        for pair in zip(now, released, strict=True):
-            assert_holds(*pair)
-    else:
-        assert now == released
+    return json.loads(release.run("-c", DESCRIBE))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -145,10 +125,10 @@ def test_sources_without_a_path_are_recognised(home):
 
 @pytest.mark.system
 def test_a_program_that_projects_from_a_store_which_only_zarr_knows_goes_on(release, tmp_path):
-    """The release knew such an array by its pickle, which is the same only from one run of a program to the next."""
+    """Release 1 knew such an array by its pickle, which is the same only from one run of a program to the next."""
     zarr.create_array(tmp_path / "x", data=cases.X)
-    for code in (release, Path(daskjl.__file__).parents[1]):
-        assert int(run_under(code, "-c", FROM_A_WRAPPED_STORE, tmp_path / "x", tmp_path / "y")) == len(cases.X)
+    for code in (release.folder, Path(daskjl.__file__).parents[1]):
+        assert int(run_python(code, "-c", FROM_A_WRAPPED_STORE, tmp_path / "x", tmp_path / "y")) == len(cases.X)
 
 
 def test_pickles_load_and_mean_the_same(home, reports):
@@ -183,19 +163,22 @@ def test_a_job_file_goes_on_with_its_target(home, name):
 
 def test_the_job_files_of_clusters_are_read(release):
     for kind, name in (("slurm", "slurm"), ("local", "kubernetes")):
-        job = read_job(release / "cluster" / name / "job.toml")
+        job = read_job(release.folder / "cluster" / name / "job.toml")
         assert (job.cluster.kind, job.keywords["seed"]) == (kind, 7)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_parameters_keep_their_names_places_and_defaults(surface, name):
-    now = list(inspect.signature(getattr(daskjl, name)).parameters.values())
-    for place, (parameter, kind, default) in enumerate(surface["functions"][name]):
-        if kind == "VAR_KEYWORD":
-            assert now[-1].kind.name == kind or "s" in (each.name for each in now)
-        else:
-            found = now[place] if kind == "POSITIONAL_OR_KEYWORD" else {each.name: each for each in now}[parameter]
-            assert (found.name, repr(found.default)) == (parameter, default)
+def test_names_stay_and_parameters_keep_their_places_and_defaults(surface):
+    assert [name for name in surface["names"] if not hasattr(daskjl, name)] == []
+    assert {"project", "verify", "Projection"} <= surface["functions"].keys()
+    for name, parameters in surface["functions"].items():
+        now = list(inspect.signature(getattr(daskjl, name)).parameters.values())
+        by_name = {each.name: each for each in now}
+        for place, (parameter, kind, default) in enumerate(parameters):
+            if kind == "VAR_KEYWORD":
+                assert now[-1].kind.name == kind or "s" in by_name, name
+            else:
+                found = now[place] if kind == "POSITIONAL_OR_KEYWORD" else by_name[parameter]
+                assert (found.name, repr(found.default)) == (parameter, default), name
 
 
 def test_flags_stay(surface, capsys):
@@ -203,7 +186,8 @@ def test_flags_stay(surface, capsys):
         with pytest.raises(SystemExit):
             main([command, "--help"])
         shown = capsys.readouterr().out.split()
-        assert [flag for flag in flags if flag.startswith("--") and flag not in shown] == [], command
+        assert "--json" in flags
+        assert [flag for flag in flags if flag not in shown] == [], command
 
 
 def test_keys_of_job_files_stay(surface, tmp_path):
@@ -228,6 +212,9 @@ def test_the_release_refuses_just_the_targets_that_it_would_misread(release, tmp
     for name, keywords in kinds.items():
         daskjl.project(source, tmp_path / name, k=cases.K, **keywords)
         reports[name] = ["complete", daskjl.verify(source, tmp_path / name).worst.distortion]
-    answers = json.loads(run_under(release, "-c", READ_TARGETS, source, *(tmp_path / name for name in kinds)))
+    answers = json.loads(release.run("-c", READ_TARGETS, source, *(tmp_path / name for name in kinds)))
     assert answers[:2] == [pytest.approx(reports["plain"]), pytest.approx(reports["half"])]
-    assert all("format 2" in answer for answer in answers[2:])
+    if release.number == 1:
+        assert all("format 2" in answer for answer in answers[2:])
+    else:
+        assert answers[2:] == [pytest.approx(reports["steps"]), pytest.approx(reports["transposed"])]
