@@ -1,10 +1,7 @@
 """Chunks that a store lacks. Zarr reads them as the fill value, but they may be what a copy has not reached."""
 
-import time
-from collections.abc import Callable
-
-from daskjl.checks import check_deadline
 from daskjl.errors import InputError, warn
+from daskjl.sources.content import comes_true as comes_true
 from daskjl.sources.source import ChunkCount, Source
 from daskjl.spelling import option
 
@@ -42,13 +39,3 @@ def warn_of_absent_chunks(source: Source, count: int, advice: str = "") -> None:
             f"{count} chunks of {source.name} are absent (missing), and are read as the fill value. "
             f"That is legal, but may mean a half-copied store.{advice}"
         )
-
-
-def comes_true(condition: Callable[[], bool], seconds: float) -> bool:
-    give_up = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() >= give_up:
-            return False
-        check_deadline()
-        time.sleep(0.1)
-    return True

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from daskjl.arrays import Block, Dense
 from daskjl.checks import one_of
 from daskjl.choices import NonFinite
-from daskjl.errors import InputError
+from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
 from daskjl.operations.preflight import require_shared
@@ -38,6 +38,8 @@ def open_rows(source: object, storage_options: Mapping[str, Any] | None = None, 
     opened = open_source(source, storage_options, **selection)
     for note in opened.notes:
         log.info("%s", note)
+    if opened.caution:
+        warn(opened.caution)
     return opened
 
 

@@ -1,10 +1,12 @@
 """Digests of decoded values. Stored bytes would not do: gzip, for one, stamps each chunk with the time."""
 
 import hashlib
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from daskjl.checks import check_deadline
 from daskjl.sources.source import Fingerprint, Source
 
 
@@ -35,3 +37,14 @@ def by_version(source: Source, bands: Sequence[range], version: str | None, chec
 def combined(*digests: str | None) -> str | None:
     """None if any of them is."""
     return None if None in digests else hashlib.sha256(repr(digests).encode()).hexdigest()[:32]
+
+
+def comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+    """The one wait for a writer: whether `condition` holds now, or does within that time."""
+    end = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > end:
+            return False
+        check_deadline()
+        time.sleep(0.05)
+    return True

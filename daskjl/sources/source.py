@@ -9,6 +9,7 @@ import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.sources.ids import HeldIds, RowIds
+from daskjl.sources.schema import Schema
 from daskjl.storage.location import Location
 
 
@@ -20,8 +21,17 @@ class SourceOptions:
     ids: str | None = None
     row_dimension: str | None = None
 
+    is_part: bool = False
+    """Whether it is one of the files of a folder, pattern or list."""
+
+    recorded_rows: str | None = None
+    """The `row_dimension` that an existing target recorded, or "" if it recorded none. None for a new target."""
+
     def given(self) -> dict[str, str]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        """Those that the user chose."""
+        return {
+            name: value for name in ("column", "ids", "row_dimension") if (value := getattr(self, name)) is not None
+        }
 
 
 class Tile(NamedTuple):
@@ -45,6 +55,16 @@ class ChunkCount(NamedTuple):
 
     present: int
     absent: int
+
+
+class ListedFile(NamedTuple):
+    """One entry of a list, folder or pattern, as it was before it was opened."""
+
+    name: str
+    version: str | None
+    """It starts with the size and a colon. None for a store of many files."""
+
+    rows: int
 
 
 Compute = Callable[[dict[Any, Any], list[Any]], Sequence[Any]]
@@ -89,6 +109,12 @@ class Source(ABC):
     ids: RowIds | None = None
     """The rows' names, if they have any."""
 
+    schema: Schema | None = None
+    """What the columns mean, if the source says so."""
+
+    attributes: Mapping[str, Any] = {}
+    """Those of the array, as far as they are text, numbers or JSON."""
+
     options: Mapping[str, str] = {}
     """The SourceOptions that were given: with `identity`, what opens the same source again."""
 
@@ -98,12 +124,16 @@ class Source(ABC):
     file_count: int = 0
     """How many files of a list, folder or pattern it joins."""
 
+    caution: str = ""
+    """A sentence to warn with, where the rows may not be those that were meant."""
+
     notes: tuple[str, ...] = ()
     """How the source was interpreted, where that is not obvious."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """Names that are held in memory stay behind: whoever needs some is sent their `part`."""
-        return {name: value for name, value in vars(self).items() if name != "ids" or not isinstance(value, HeldIds)}
+        """The description stays behind, and so do names held in memory: whoever needs some is sent their `part`."""
+        left = ("schema", "attributes", "ids" if isinstance(self.ids, HeldIds) else "")
+        return {name: value for name, value in vars(self).items() if name not in left}
 
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))
@@ -160,9 +190,19 @@ class Source(ABC):
         """The tallest strip that `tiles` yields for a band of that many rows."""
         return rows
 
+    def reordered(self, order: Dense) -> "Source":
+        """A new source whose column j is column `order[j]` of this one."""
+        from daskjl.sources.views import Reordered
+
+        return Reordered(self, order)
+
     def reads_from(self) -> list[Location]:
         """Every place that the values come from, as far as can be told."""
         return [] if self.location is None else [self.location]
+
+    def listed_files(self) -> Sequence[ListedFile]:
+        """Of a list, folder or pattern: every file that was taken, in order, those without rows too. Reads nothing."""
+        return ()
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         """Of the chunks that hold rows 0:stop, in pieces that add up. Takes time for those that are present only."""

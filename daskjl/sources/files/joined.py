@@ -1,6 +1,7 @@
 """The rows of several files, one file after another."""
 
 import copy
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice, pairwise
@@ -14,7 +15,7 @@ from daskjl.sources.content import by_content, combined
 from daskjl.sources.files.listing import Listing
 from daskjl.sources.files.parts import Parts
 from daskjl.sources.files.strips import LowStrips, converted
-from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
+from daskjl.sources.source import ChunkCount, Fingerprint, ListedFile, Source, Tile
 from daskjl.storage.folder import UNKNOWN_VERSION
 from daskjl.storage.location import Location
 from daskjl.storage.retries import in_parallel
@@ -44,14 +45,18 @@ class JoinedSource(Source):
     demanding: Sequence[Source]
     """The parts that take the most memory."""
 
+    demanding_numbers: Sequence[int]
     tallest_strip: int
+
+    order_digest: str = ""
+    """Of the order in which the first file's columns are read, unless that is their own."""
 
     list_again: Callable[[], Listing] | None
     """None in what `part` returns, which looks only at its own files."""
 
-    listed: int
+    listed: Sequence[ListedFile]
     listed_digest: str | None
-    """How many entries were taken, empty ones too, and their `listing_digest` before any was opened."""
+    """The entries that were taken, empty ones too, and their `listing_digest` before any was opened."""
 
     def identity(self) -> str:
         """A list stays the same source when files are added to it."""
@@ -133,8 +138,15 @@ class JoinedSource(Source):
     def reads_from(self) -> list[Location]:
         return [place for source, *_ in self.parts.stretches(0, self.rows) for place in source.reads_from()]
 
-    def column_labels(self) -> str | None:
-        return self.demanding[0].column_labels()
+    def listed_files(self) -> Sequence[ListedFile]:
+        return self.listed
+
+    def reordered(self, order: Dense) -> Source:
+        source = copy.copy(self)
+        source.parts = self.parts.changed_by(lambda part: part.reordered(order))
+        source.demanding = [source.parts[number] for number in self.demanding_numbers]
+        source.order_digest = hashlib.sha256(order.astype("<i8").tobytes()).hexdigest()
+        return source
 
     def non_finite_hint(self) -> str:
         return self.demanding[0].non_finite_hint()
@@ -143,12 +155,13 @@ class JoinedSource(Source):
         part, numbers = copy.copy(self), self.parts.numbers(start, stop)
         part.parts, part.offsets = self.parts.within(start, stop), self.offsets[numbers.start : numbers.stop + 1]
         part.ids, part.files, part.list_again = self.ids and self.ids.part(start, stop), self.files[:1], None
+        part.listed = ()
         return part
 
     def stamp(self) -> str | None:
         if self.listed_digest is None or self._look_again()[0] != self.listed_digest:
             return None
-        return combined(self.listed_digest, str(self.column), str(self.row_dimension))
+        return combined(self.listed_digest + self.order_digest, str(self.column), str(self.row_dimension))
 
     def check_unchanged(self) -> None:
         self.has_grown()
@@ -157,15 +170,15 @@ class JoinedSource(Source):
         """A new file is growth wherever it falls: the files that were opened still hold the rows that they did."""
         digest, count = self._look_again()
         if digest is not None and digest == self.listed_digest:
-            return count > self.listed
+            return count > len(self.listed)
         grown = list(self._each(lambda number: self.parts[number].has_grown(), range(len(self.parts.edges) - 1)))
-        return any(grown) or count > self.listed or digest is not None
+        return any(grown) or count > len(self.listed) or digest is not None
 
     def _look_again(self) -> tuple[str | None, int]:
         if self.list_again is None:
             return None, 0
         now = self.list_again()
-        return listing_digest(now, now.versions(), self.listed), len(now.entries)
+        return listing_digest(now, now.versions(), len(self.listed)), len(now.entries)
 
     def _each(self, function: Callable[[int], T], numbers: Iterable[int]) -> Iterator[T]:
         waiting = iter(numbers)

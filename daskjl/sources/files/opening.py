@@ -1,8 +1,8 @@
 """Opening a list, a folder or a pattern of files. Every file's header is read, and compared with the first's."""
 
 import re
-import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from daskjl.checks import check_deadline
 from daskjl.errors import DaskJLError, InputError
 from daskjl.sources import registry
+from daskjl.sources.content import comes_true
 from daskjl.sources.files.joined import JoinedSource, listing_digest
 from daskjl.sources.files.listing import Entry, Listing, holder_of, is_hidden, listing_of, natural_order, version_at
 from daskjl.sources.files.parts import PER_PACK, JoinedIds, Parts, packed
@@ -19,7 +20,9 @@ from daskjl.sources.files.stored import Prefetched
 from daskjl.sources.files.strips import usual_chunk_rows
 from daskjl.sources.limits import NoRows, matrix_shape
 from daskjl.sources.opening import open_file, open_path
-from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.schema import Schema
+from daskjl.sources.source import ListedFile, Source, SourceOptions
+from daskjl.sources.views import matched
 from daskjl.storage import files
 from daskjl.storage.archive import ZipFolder
 from daskjl.storage.faults import storage_faults
@@ -31,6 +34,7 @@ from daskjl.storage.retries import in_parallel
 STILL_SECONDS = 0.5
 """An unreadable last file that changes within this time is being written."""
 
+_CURE = "Files that are joined must be alike: mend that one, or leave it out."
 _AT_ONCE = 128
 _HEADER_BYTES = 1 << 16
 
@@ -71,10 +75,9 @@ def _is_marker(place: Location) -> bool:
 
 def _joined(name: str, listing: Listing, list_again: Callable[[], Listing], options: SourceOptions) -> JoinedSource:
     _refuse_mixed_formats(name, listing)
-    versions, headers = listing.versions(), _Headers()
+    versions, headers, options = listing.versions(), _Headers(), replace(options, is_part=True)
     source = JoinedSource()
     source.is_remote = not all(entry.location.is_local for entry in listing.entries)
-    source.listed = len(listing.entries)
     waiting = zip(listing.entries[:-1], versions, strict=False)
     while batch := list(islice(waiting, _AT_ONCE)):
         check_deadline()
@@ -86,12 +89,13 @@ def _joined(name: str, listing: Listing, list_again: Callable[[], Listing], opti
     except DaskJLError:
         if headers.first is None or versions[-1] is None or not _is_being_written(last.location, versions[-1]):
             raise
-        source.listed -= 1
         notes.append(f"{last.location} is still being written, and is left for the next run.")
+    taken = zip(listing.entries, versions, headers.rows, strict=False)
+    source.listed = [ListedFile(str(entry.location), version, rows) for entry, version, rows in taken]
     if headers.first is None:
-        raise NoRows(f"{name} is empty: none of its {source.listed:,} files has a row. Check that they were written.")
+        raise NoRows(f"{name} is empty: none of its {len(versions):,} files has a row. Check that they were written.")
     source.name, source.list_again = name, list_again
-    source.listed_digest = listing_digest(listing, versions, source.listed)
+    source.listed_digest = listing_digest(listing, versions, len(source.listed))
     source.location = listing.root or headers.first.location
     headers.describe(source)
     if listing.passed_over:
@@ -117,14 +121,17 @@ def _refuse_mixed_formats(name: str, listing: Listing) -> None:
 
 def _is_being_written(file: Location, version: str) -> bool:
     """An object appears whole or not at all."""
-    time.sleep(STILL_SECONDS if file.is_local else 0)
-    return version_at(file) != version
+    return comes_true(lambda: version_at(file) != version, STILL_SECONDS if file.is_local else 0)
+
+
+def _has_no_bytes(version: str | None) -> bool:
+    return version is not None and version.startswith("0:")
 
 
 def _open_part(entry: Entry, version: str | None, options: SourceOptions) -> Source | None:
     """None if it has no rows."""
     place, kind = entry.location, registry.kind_by_name(entry.location.name)
-    if version is not None and version.startswith("0:"):
+    if _has_no_bytes(version):
         return None
     has_footer = kind is not None and kind.has_footer
     try:
@@ -148,7 +155,9 @@ class _Headers:
 
     def __init__(self) -> None:
         self.first: Source | None = None
+        self.rows: list[int] = []
         self._labels: str | None = None
+        self._schema: Schema | None = None
         self._packs: list[bytes] = []
         self._unpacked: list[Source] = []
         self._sizes: list[tuple[int, ...]] = []
@@ -157,11 +166,14 @@ class _Headers:
 
     def add(self, part: Source | None) -> None:
         if part is None:
+            self.rows.append(0)
             return
         if self.first is None:
             self.first, self._labels = part, part.column_labels()
         else:
-            self._compare(part, self.first)
+            part = self._alike(part, self.first)
+        self._schema = part.schema or self._schema
+        self.rows.append(part.rows)
         self._types.setdefault(part.dtype, len(self._sizes))
         self._id_types.add(None if part.ids is None else part.ids.dtype())
         strip, memory = part.strip_rows(part.rows), part.tile_memory(part.rows)
@@ -181,31 +193,33 @@ class _Headers:
         source.dtype, source.nonzeros = np.result_type(*self._types), int(nonzeros.sum()) if first.sparse else None
         source.chunk_rows, source.chunk_columns = usual_chunk_rows(chunk_rows), first.chunk_columns
         source.row_dimension, source.row_shape, source.column = first.row_dimension, first.row_shape, first.column
+        source.schema, source.caution = self._schema, first.caution
         source.tallest_strip = int(strips.max())
         demanding = {0, int(memory.argmax()), int(rows.argmax()), *self._types.values()}
-        source.demanding = [source.parts[number] for number in sorted(demanding)]
+        source.demanding_numbers = sorted(demanding)
+        source.demanding = [source.parts[number] for number in source.demanding_numbers]
         if first.ids is not None and len(types := [kind for kind in self._id_types if kind is not None]) == len(
             self._id_types
         ):
             source.ids = JoinedIds(first.ids.name, source.parts, _common_type(types), source.is_remote)
 
-    def _compare(self, part: Source, first: Source) -> None:
+    def _alike(self, part: Source, first: Source) -> Source:
+        """`part` with its columns in the order of the earlier files'. Refuses one that cannot be joined to them."""
+        variables = [schema and schema.variable for schema in (part.schema, self._schema)]
         if part.sparse != first.sparse:
             fault = f"is {'sparse' if part.sparse else 'dense'}, unlike {first.name}"
         elif part.columns != first.columns:
             fault = f"has {part.columns:,} columns, but {first.name} has {first.columns:,}"
-        elif len(part.row_shape or ()) > 1 < len(first.row_shape or ()) and part.row_shape != first.row_shape:
-            fault = f"has rows of shape {part.row_shape}, but those of {first.name} are {first.row_shape}"
-        elif part.column_labels() != self._labels and not _put_in_order(part, first):
+        elif all(variables) and variables[0] != variables[1]:
+            fault = f"has other columns than {first.name}: it holds {variables[0]}, not {variables[1]}"
+        elif part.column_labels() != self._labels:
             fault = f"has other columns than {first.name}: their names, order or coordinates differ"
         else:
-            return
-        raise InputError(f"{part.name} {fault}. Files that are joined must be alike: mend that one, or leave it out.")
-
-
-def _put_in_order(part: Source, first: Source) -> bool:
-    """A table's columns can be read in any order."""
-    return hasattr(part, "order_columns_as") and bool(part.order_columns_as(first))
+            part = matched(part, self._schema, first.name, _CURE)
+            if part.row_shape == first.row_shape or min(len(part.row_shape or ()), len(first.row_shape or ())) <= 1:
+                return part
+            fault = f"has rows of shape {part.row_shape}, but those of {first.name} are {first.row_shape}"
+        raise InputError(f"{part.name} {fault}. {_CURE}")
 
 
 def _common_type(types: Sequence[np.dtype[Any]]) -> np.dtype[Any]:

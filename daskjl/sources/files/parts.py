@@ -2,8 +2,8 @@
 
 import pickle
 import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +59,9 @@ class Parts:
         for number in self.numbers(start, stop):
             origin, end = self.edges[number : number + 2].tolist()
             yield Stretch(self[number], origin, max(start, origin) - origin, min(stop, end) - origin)
+
+    def changed_by(self, change: Callable[[Source], Source]) -> "Parts":
+        return replace(self, packs=[packed([change(source) for source in unpacked(pack)]) for pack in self.packs])
 
     def within(self, start: int, stop: int) -> "Parts":
         numbers = self.numbers(start, stop)

@@ -1,5 +1,6 @@
 """The rows of a Parquet file: one column of lists, or many columns of numbers."""
 
+import copy
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,12 +12,13 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.content import by_content, combined
+from daskjl.sources.content import by_content
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.parquet.pages import MOST_INDICES, Pages, pooled, stored_type
 from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
+from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Fingerprint, Source, Tile
 from daskjl.storage.faults import Damage
 
@@ -95,9 +97,6 @@ class ParquetSource(Source):
         found = [Fingerprint(self._table.file.digest(str(self._table.names)), 0)] * len(bands)
         return by_content(self, bands, found) if checksum else found
 
-    def column_labels(self) -> str | None:
-        return combined(*self._table.names)
-
     def check_unchanged(self) -> None:
         self._table.file.check_unchanged()
 
@@ -132,7 +131,7 @@ class ListSource(ParquetSource):
         """`width` is None unless the type fixes it."""
         width = _width(file, column) if width is None else width
         super().__init__(Columns(file, (column,), max(_BATCH_VALUES // max(width, 1), 1)), width, dtype)
-        self.column = column
+        self.column, self.schema = column, Schema((Axis(width),), variable=column)
         if self.chunk_rows * width * dtype.itemsize > _LARGE_GROUP_BYTES and self._can_skip_pages():
             self.chunk_rows = self._table.batch_rows
 
@@ -228,13 +227,13 @@ class WideSource(ParquetSource):
     def __init__(self, file: StoredFile, names: Sequence[str], dtype: np.dtype[Any]) -> None:
         tall = min(_WIDE_BATCH_ROWS, _WIDE_BATCH_VALUES // len(names))
         super().__init__(Columns(file, tuple(names), max(_BATCH_VALUES // len(names), tall, 1)), len(names), dtype)
+        self.schema = Schema.named(np.array(names, object))
 
-    def order_columns_as(self, other: Source) -> bool:
-        """False unless it has the same ones."""
-        if not isinstance(other, WideSource) or set(other._table.names) != set(self._table.names):
-            return False
-        self._table = replace(self._table, names=other._table.names)
-        return True
+    def reordered(self, order: Dense) -> Source:
+        """A table's columns can be read in any order, at no cost."""
+        source = copy.copy(self)
+        source._table = replace(self._table, names=tuple(self._table.names[at] for at in order))
+        return source
 
     def _matrix(self, batch: Any, row: int) -> Dense:
         out, names = np.empty((len(batch), self.columns), self.dtype), self._table.names
