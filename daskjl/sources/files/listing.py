@@ -12,8 +12,9 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from daskjl.checks import check_deadline
-from daskjl.errors import InputError
 from daskjl.sources import registry
+from daskjl.sources.files.commits import LOG_FOLDERS, WORKING_FOLDER, check_list, folders_above, uncommitted
+from daskjl.sources.files.commits import is_hidden as is_hidden
 from daskjl.storage import files
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import folder_at
@@ -23,7 +24,6 @@ from daskjl.storage.retries import in_parallel
 
 _WILDCARD = re.compile(r"[*?]|\[.+\]")
 _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
-_TABLE_LOGS = re.compile(r"(^|/)(_delta_log|\.hoodie|[^/]+\.metadata\.json)(/|$)")
 _MOST_SNIFFED = 20
 
 
@@ -42,6 +42,9 @@ class Listing:
 
     passed_over: Sequence[str] = ()
     """Files that are not hidden, but in no known format."""
+
+    notes: Sequence[str] = ()
+    """What else the user should know about the choice of files."""
 
     def versions(self) -> list[str | None]:
         """None for what is no file."""
@@ -74,25 +77,43 @@ def listing_of(place: Location) -> Listing:
     if steps:
         found = dict.fromkeys(_matching(root, "", steps))
     else:
-        found = dict.fromkeys((key, "") for key in _files_below(root, "", refuses_tables=True))
+        everything = _keys_below(root)
+        found = dict.fromkeys((key, "") for key in _shown(everything))
     stores = {key for key, _ in found if key.endswith("/")}
     known = _in_known_formats(root, [key for key, _ in found if key not in stores])
     # A Zarr store beside other files is likely their target, and run[1].zarr is no way to spell run1.zarr.
     wanted = known or (stores if re.search(r"[*?]", "".join(steps)) else set())
     chosen = sorted((pair for pair in found if pair[0] in wanted), key=lambda pair: [*map(natural_order, pair)])
     passed_over = sorted(key for key, _ in found if key not in wanted and key not in stores)
-    return Listing([Entry(root / key.rstrip("/"), inside) for key, inside in chosen], root, passed_over)
+    entries = [Entry(root / key.rstrip("/"), inside) for key, inside in chosen]
+    places = [entry.location for entry in entries]
+    # A folder's keys show where the logs below it are, which spares a look into each of its folders.
+    roots = folders_above(places) if steps else {*root.ancestors, *_holders_of_logs(root, everything)}
+    stale = uncommitted(places, roots) if places else set()
+    note = f"Left out {len(stale):,} of the files: by the table's log they were replaced, deleted or never committed."
+    return Listing([entry for entry in entries if entry.location not in stale], root, passed_over, [note] * bool(stale))
+
+
+def listing_of_list(places: Sequence[Location]) -> Listing:
+    """In the order given. A shell's `parts/*` brings markers such as `_SUCCESS` along, which are left out."""
+    kept = [place for place in places if registry.kind_by_name(place.name) or not _is_marker(place)] or places
+    check_list(kept)
+    return Listing([Entry(place) for place in kept])
+
+
+def _is_marker(place: Location) -> bool:
+    return is_hidden(place.name) and (bool(re.fullmatch(WORKING_FOLDER, place.name)) or version_at(place) is not None)
+
+
+def _holders_of_logs(root: Location, keys: Iterable[str]) -> set[Location]:
+    log = re.compile(rf"(.*?)(?:^|/)(?:{'|'.join(map(re.escape, LOG_FOLDERS))})(?:/|$)")
+    return {root / above for above in {match[1] for match in map(log.match, keys) if match}}
 
 
 def natural_order(path: str) -> list[tuple[list[str | int], str]]:
     """Folder by folder, with runs of digits as numbers: `part-2` comes before `part-10`."""
     pieces = ((re.split(r"([0-9]+)", name), name) for name in path.split("/"))
     return [([int(run) if at % 2 else run for at, run in enumerate(runs)], name) for runs, name in pieces]
-
-
-def is_hidden(name: str) -> bool:
-    """As Hadoop has it: `_SUCCESS`, `_temporary` and `.part-0.crc`, but not the partition `_id=1`."""
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
 
 
 def _matching(root: Location, key: str, steps: Sequence[str]) -> Iterator[tuple[str, str]]:
@@ -107,7 +128,7 @@ def _matching(root: Location, key: str, steps: Sequence[str]) -> Iterator[tuple[
     if _ZARR_MARKS.intersection(names) and key and not any(map(_WILDCARD.search, steps)):
         yield above, "/".join(steps)
     elif not steps:
-        yield from ((found, "") for found in _files_below(root, above))
+        yield from ((above + found, "") for found in _shown(_keys_below(place)))
     elif steps[0] == "**":
         yield from _matching(root, key, steps[1:])
         for name in names if steps[1:] and not _ZARR_MARKS.intersection(names) else ():
@@ -128,19 +149,16 @@ def _is_file(place: Location, *, may_be_folder: bool) -> bool:
     return not may_be_folder or bool(is_numbered) or files.is_file(place)
 
 
-def _files_below(root: Location, below: str, *, refuses_tables: bool = False) -> list[str]:
-    """Without those that are hidden or belong to a Zarr store."""
-    folder = root / below.rstrip("/")
+def _keys_below(folder: Location) -> list[str]:
     with storage_faults(folder, "list"):
-        keys = list(_walk(folder.path, "", set()) if root.is_local else (key for key, _ in folder_at(folder).walk()))
-    if refuses_tables and (log := next(filter(_TABLE_LOGS.search, keys), None)):
-        raise InputError(
-            f"{root} is a table with a log ({log}), as of Delta Lake, Iceberg or Hudi, so its files may hold rows that "
-            "were deleted or replaced. Give the list of its current files, or export it as plain Parquet."
-        )
+        return list(_walk(folder.path, "", set()) if folder.is_local else (key for key, _ in folder_at(folder).walk()))
+
+
+def _shown(keys: Sequence[str]) -> list[str]:
+    """Without those that are hidden or belong to a Zarr store."""
     stores = tuple(key[: key.rfind("/") + 1] for key in keys if key.rpartition("/")[2] in _ZARR_MARKS)
     shown = (key for key in keys if key and not key.endswith("/") and not any(map(is_hidden, key.split("/"))))
-    return [below + key for key in shown if not key.startswith(stores)]
+    return [key for key in shown if not key.startswith(stores)]
 
 
 def _walk(top: str, below: str, above: set[str]) -> Iterator[str]:
