@@ -188,12 +188,16 @@ ON_ANOTHER_CPU = """
 import sys, numpy as np, scipy.sparse
 from daskjl import Projection
 from daskjl.jit.compiler import cpu
+from daskjl.transforms.codes import Codes
 from daskjl.transforms.registry import METHODS
 
 x = np.random.default_rng(0).standard_normal((7, 2600))
 found = {"cpu": np.array(cpu().name), "long": Projection(2600, 9000).apply(x, "f4")}
 found["lanes"] = Projection(2600, 70).apply(scipy.sparse.csr_array(np.tile(x, (4, 1))), "f4")
 found["narrow"] = Projection(7, 3, method="rotation").apply(x[:, :7], "f4")
+for bits in (1, 3, 8):
+    found[f"{bits} bits"] = Codes(2599, bits).encode(x[:, 1:])
+    found[f"{bits} decoded"] = Codes(2599, bits).decode(found[f"{bits} bits"])
 for source in ("f2", "u8", "?"):
     found[source] = Projection(2600, 70).apply(np.abs(x * 50).astype(source))
 for method in METHODS:
