@@ -3,7 +3,7 @@
 import base64
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,17 @@ class CfEncoding:
     from_bfloat16: bool = False
     """Whether the stored values are uint16 that hold the bits of bfloat16. `stored_as` is then float32."""
 
+    default_fill: float | None = None
+    """What netCDF stores for a missing value in a variable that has no `_FillValue`."""
+
+    name: str = field(default="", compare=False)
+    """Of the variable, where it has a `default_fill`."""
+
+    @property
+    def only_default_fill(self) -> bool:
+        """Whether all other values are used as they are stored."""
+        return self.default_fill is not None and (self.missing, self.scale, self.offset) == ((), None, None)
+
     def decode(self, stored: Dense, out: Dense | None = None) -> Dense:
         if self == BFLOAT16:
             return widened(stored, out)
@@ -39,11 +50,22 @@ class CfEncoding:
         with np.errstate(over="ignore", invalid="ignore"):
             for value in self.missing:
                 np.copyto(out, np.nan, where=stored == value)
+            if self.default_fill is not None and (gaps := stored == self.default_fill).any():
+                self._mask_default_fill(out, gaps)
             if self.scale is not None:
                 out *= self.scale
             if self.offset is not None:
                 out += self.offset
         return out
+
+    def _mask_default_fill(self, out: Dense, gaps: Dense) -> None:
+        if out.dtype.kind != "f":
+            raise InputError(
+                f"{self.name} holds {self.default_fill}, which netCDF stores for an integer that is missing or was "
+                f"never written. Give the variable the attribute missing_value = {self.default_fill} to read those as "
+                "NaN, or another _FillValue if they are real numbers."
+            )
+        out[gaps] = np.nan
 
     def note(self, name: str) -> str:
         if self == BFLOAT16:
@@ -64,6 +86,8 @@ class CfEncoding:
         if self.missing:
             values = " and ".join(map(str, self.missing))
             return f"In this xarray store, the stored value {values} (_FillValue or missing_value) reads as NaN."
+        if self.default_fill is not None:
+            return f"netCDF's default fill, {self.default_fill:g}, marks a value as never written, and reads as NaN."
         return ""
 
 
@@ -107,7 +131,7 @@ def _encoding(document: Mapping[str, Any], dtype: np.dtype[Any]) -> CfEncoding |
     if (dtype.kind, attributes.get("_Unsigned")) in (("i", "true"), ("u", "false")):
         stored_as = np.dtype(f"{'u' if dtype.kind == 'i' else 'i'}{dtype.itemsize}")
         fills = [np.array(fill).astype(stored_as).item() for fill in fills]
-    missing = tuple(dict.fromkeys([*fills, *_numbers(attributes.get("missing_value"))]))
+    missing = tuple(dict.fromkeys([*fills, *missing_values(attributes.get("missing_value"))]))
     scale, offset = (_one_number(attributes.get(key)) for key in ("scale_factor", "add_offset"))
     result: np.dtype[Any]
     if scale is not None or offset is not None:
@@ -119,6 +143,18 @@ def _encoding(document: Mapping[str, Any], dtype: np.dtype[Any]) -> CfEncoding |
     if result == dtype and not missing and scale is None and offset is None:
         return None
     return CfEncoding(stored_as, result, missing, scale, offset, own_fill == 0)
+
+
+def missing_values(attribute: Any) -> list[Any]:
+    """The numbers in such an attribute. Text such as "N/A" equals no number, and so masks nothing."""
+    if isinstance(attribute, np.ndarray | np.generic):
+        attribute = attribute.tolist()
+    if isinstance(attribute, list | tuple):
+        return [number for item in attribute for number in missing_values(item)]
+    try:
+        return _numbers(attribute)
+    except (ValueError, struct.error):
+        return []
 
 
 def _numbers(value: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS
 from daskjl.errors import InputError
 from daskjl.sources import bfloat16
-from daskjl.sources.source import SourceOptions
+from daskjl.sources.source import ChunkCount, SourceOptions
 from daskjl.spelling import option
 from daskjl.units import size_text
 
@@ -17,6 +17,12 @@ T = TypeVar("T")
 
 MAX_CHUNK_BYTES = 2**36
 MAX_FILES_ACROSS = 2**24
+MAX_CHUNKS = 2**32
+MAX_DENSE_COLUMNS = 2**32
+MAX_AXES = 64
+MAX_NAME_BYTES = 2**16
+MAX_HEADER_BYTES = 2**24
+MAX_UNWRITTEN_BYTES = 2**40
 
 _KINDS = {
     "c": "complex numbers",
@@ -51,7 +57,10 @@ def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
 
 def matrix_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
     """Rows and columns, with all axes after the first flattened."""
+    check_axes(name, len(shape))
     shape = tuple(map(int, shape))
+    if min(shape, default=0) < 0:
+        raise InputError(f"{name} is damaged: its shape {shape} has a negative length. Write it again.")
     if shape[:1] == (0,):
         raise NoRows(f"{name} is empty: its shape {shape} has no rows. Check that it was written in full.")
     if len(shape) < 2:
@@ -66,6 +75,36 @@ def matrix_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
         if count > limit:
             raise InputError(f"{name} has {count:,} {what}, past the limit of {limit:,}. Check its metadata.")
     return rows, columns
+
+
+def check_axes(name: str, count: int) -> None:
+    if count > MAX_AXES:
+        raise InputError(f"{name} has {count:,} axes, past the limit of {MAX_AXES}. Check its metadata.")
+
+
+def check_dense_columns(name: str, columns: int) -> None:
+    if columns > MAX_DENSE_COLUMNS:
+        raise InputError(
+            f"{name} has {columns:,} columns, past the limit of {MAX_DENSE_COLUMNS:,} for a dense matrix. "
+            "Check its metadata, or store it as a sparse matrix."
+        )
+
+
+def check_name_length(name: str, size: int) -> None:
+    """`size` is the number of bytes that each name takes, in a type of fixed width."""
+    if size > MAX_NAME_BYTES:
+        raise InputError(
+            f"Each name in {name} takes {size:,} bytes, past the limit of {MAX_NAME_BYTES:,}. "
+            "Store the names in a narrower type, or as text of variable length."
+        )
+
+
+def check_header_length(name: str, size: int) -> None:
+    if size > MAX_HEADER_BYTES:
+        raise InputError(
+            f"The header of {name} is longer than the limit of {size_text(MAX_HEADER_BYTES)}. "
+            "If the file is sound, save the matrix in a file of its own."
+        )
 
 
 def row_axis(name: str, dimensions: Sequence[object], options: SourceOptions) -> int:
@@ -95,6 +134,22 @@ def flattening_notes(name: str, shape: Sequence[int], row_dimension: str | None 
         f"{name} has {len(shape)} dimensions: {row_dimension or 'the first'} gives {shape[0]} rows, and the others "
         f"({later}) are flattened in C order into {math.prod(shape[1:])} columns.",
     )
+
+
+def check_chunk_count(name: str, count: int) -> None:
+    if count > MAX_CHUNKS:
+        raise InputError(
+            f"{name} is cut into {count:,} chunks, past the limit of {MAX_CHUNKS:,}. Store it in larger chunks."
+        )
+
+
+def check_written(name: str, size: int, chunks: ChunkCount) -> None:
+    """A file of a few bytes can declare an array of any size, whose fill values would take days to project."""
+    if size > MAX_UNWRITTEN_BYTES and chunks.absent > 1000 * chunks.present:
+        raise InputError(
+            f"{name} declares {size_text(size)} of values, of which under a thousandth was written. That is past the "
+            f"limit of {size_text(MAX_UNWRITTEN_BYTES)} for such an array. Finish writing it, or store it as sparse."
+        )
 
 
 def check_chunking(name: str, size: int, files_across: int) -> None:

@@ -48,6 +48,8 @@ def read_header(folder: Folder, key: str) -> Header | None:
             fields = (npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0)(start)
         except Exception as error:  # the header is parsed as Python source
             raise Damage(f"its header cannot be read ({error})") from error
+        if not all(type(length) is int and length >= 0 for length in fields[0]):
+            raise Damage(f"its shape {fields[0]} has a length that is negative or no number")
         return Header(*fields, start.tell())
 
 

@@ -1,6 +1,7 @@
 """An `.npz` file: a sparse matrix from `scipy.sparse.save_npz`, or dense arrays from `numpy.savez`."""
 
 import io
+import math
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,11 @@ def _vector(folder: Folder, member: str) -> Source:
 
 
 def _load(folder: Folder, member: str) -> Any:
-    content = folder.read(f"{member}.npy") or b""
+    header = read_header(folder, f"{member}.npy")
+    content = header and folder.read(f"{member}.npy")
+    # NumPy would first set aside all the memory that the header asks for.
+    if not header or not content or len(content) < math.prod(header.shape) * max(header.dtype.itemsize, 1):
+        raise _lacks(folder, member)
     try:
         return np.load(io.BytesIO(content), allow_pickle=False)
     except (ValueError, EOFError) as error:

@@ -8,15 +8,17 @@ from typing import Any
 
 from daskjl.errors import InputError
 from daskjl.sources import registry
+from daskjl.sources.limits import check_dense_columns
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.groups import listing, matrices_below
 from daskjl.sources.zarr.opening import open_node as open_node
 from daskjl.spelling import option
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import find
-from daskjl.storage.folder import Folder
+from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location
 
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LACKS = {"column": "no columns with names", "ids": "no names for its rows", "row_dimension": "no named dimensions"}
 
 
@@ -27,17 +29,23 @@ def open_source(
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
+    recorded_rows: str | None = None,
     role: str = "source",
 ) -> Source:
-    """Reads metadata only. A Source passes through. `role` is what to call one that does not exist."""
+    """Reads metadata only. A Source passes through. `role` is what to call one that does not exist.
+
+    `recorded_rows` is for the source of an existing target, as SourceOptions explains.
+    """
     if isinstance(source, Source):
         return source
-    options = SourceOptions(column, ids, row_dimension)
+    options = SourceOptions(column, ids, row_dimension, recorded_rows=recorded_rows)
     if isinstance(source, str | os.PathLike):
         source = Location.parse(source, storage_options)
     elif isinstance(source, list | tuple) and all(isinstance(path, str | os.PathLike) for path in source):
         source = [Location.parse(path, storage_options) for path in source]
     opened = open_path(source, options, role) if isinstance(source, Location) else open_object(source, options)
+    if not opened.sparse:
+        check_dense_columns(opened.name, opened.columns)
     opened.options = options.given()
     for name, value in opened.options.items():
         if getattr(opened, name) is None:
@@ -68,19 +76,25 @@ def open_object(value: Any, options: SourceOptions) -> Source:
 
 
 def open_file(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
-    start = b""
+    kinds = []
     with storage_faults(folder.location / file, "read"):
         if opened := folder.open(file):
             with opened:
-                start = opened.read(0, min(opened.size, 16))
-    for kind in registry.kinds_by_content(start) or [
-        kind for kind in registry.FILES if file.lower().endswith(kind.suffixes)
-    ]:
+                kinds = _kinds_of(opened)
+    for kind in kinds or [kind for kind in registry.FILES if file.lower().endswith(kind.suffixes)]:
         return registry.opener(kind.opener)(folder, file, inside, options)  # type: ignore[no-any-return]
     raise InputError(
         f"{folder.location / file} is damaged, or is in none of the formats that can be read: Zarr, zipped Zarr, "
         f"{', '.join(kind.label for kind in registry.FILES)}. Convert it to one of these."
     )
+
+
+def _kinds_of(file: File) -> list[registry.FileFormat]:
+    """By its content. HDF5 may begin after a user block, whose size is a power of two from 512 up."""
+    if kinds := registry.kinds_by_content(file.read(0, min(file.size, 16))):
+        return kinds
+    starts = (2**power for power in range(9, (file.size - 8).bit_length()))
+    return [registry.HDF5] if any(file.read(start, 8) == _HDF5_SIGNATURE for start in starts) else []
 
 
 def _nothing_there(location: Location, folder: Folder, role: str) -> InputError:

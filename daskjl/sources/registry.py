@@ -26,10 +26,17 @@ class ObjectFormat(NamedTuple):
     opener: str
 
 
+HDF5 = FileFormat(
+    "hdf5.opening:open_hdf5",
+    "HDF5 or .h5ad",
+    b"\x89HDF|MATLAB 7\\.3|MuData",
+    (".h5", ".hdf5", ".hdf", ".he5", ".h5ad", ".h5mu", ".loom"),
+)
+
 FILES = (
     FileFormat("npy:open_npy", ".npy or .npz", b"\x93NUMPY", (".npy",)),
     FileFormat("parquet.opening:open_parquet", "Parquet", b"PAR1", (".parquet", ".parq", ".pq"), has_footer=True),
-    FileFormat("hdf5.opening:open_hdf5", "HDF5 or .h5ad", b"\x89HDF", (".h5", ".hdf5", ".hdf", ".he5", ".h5ad")),
+    HDF5,
     FileFormat("netcdf.classic:open_classic", "netCDF", b"CDF[\1\2\5]", (".nc", ".nc4", ".cdf")),
     FileFormat("safetensors:open_safetensors", "safetensors", b".{4}\0{4}\\{", (".safetensors",)),
 )

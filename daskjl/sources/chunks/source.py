@@ -1,5 +1,6 @@
 """A dense source in files, read by the direct path. Each format adds how it is described and how it may change."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
@@ -18,7 +19,7 @@ from daskjl.sources.chunks.seeking import SPAN_BYTES
 from daskjl.sources.chunks.tiling import TILE_BYTES, Tiling
 from daskjl.sources.chunks.value_rules import value_rules
 from daskjl.sources.content import by_content
-from daskjl.sources.limits import check_chunking
+from daskjl.sources.limits import check_chunk_count, check_chunking, check_dense_columns
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
 from daskjl.storage.cache import new_token
 from daskjl.storage.folder import Folder
@@ -41,6 +42,8 @@ class ChunkedSource(Source):
         self.name, self.location = name, folder.on_disk
         self._seeks = self._reader().seeks
         check_chunking(name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)
+        check_chunk_count(name, math.prod(map(divide_up, layout.shape, layout.chunk)))
+        check_dense_columns(name, math.prod(layout.shape[1:]))
         self._tiling = Tiling(layout, seeks=self._seeks, remote=folder.remote)
         self.rows, self.columns = layout.shape[0], self._tiling.columns
         self.row_shape = layout.shape[1:]

@@ -58,7 +58,8 @@ class Tiling:
     def tallest(self, rows: int, min_rows: int) -> int:
         """For a band of that many rows that starts anywhere."""
         height = self.height(min_rows, self.columns)
-        return min(rows, self._shape[0], max(height, min_rows + self.least_rows - 1) if min_rows > 1 else height)
+        height = max(height, min_rows + self.least_rows - 1) if min_rows > 1 else height
+        return min(rows, max(self._shape[0], 1), height)  # the vectors of a sparse matrix may be empty
 
     def strips(self, start: int, stop: int, min_rows: int) -> Iterator[slice]:
         height = self.height(min_rows, self.columns)

@@ -46,7 +46,7 @@ def _index(index: ShardIndex | None) -> str:
 
 
 def _cf_rules(rules: CfEncoding | None) -> str:
-    if rules is None:
+    if rules is None or rules.only_default_fill:
         return "None"
     return (
         f"Packing(stored_as={type_text(rules.stored_as)}, dtype={type_text(rules.dtype)}, missing={rules.missing}, "

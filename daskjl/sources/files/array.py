@@ -11,9 +11,8 @@ from daskjl.sources.cf_encoding import CfEncoding
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.chunks.seeking import SPAN_BYTES
 from daskjl.sources.chunks.source import ChunkedSource
-from daskjl.sources.content import by_content, combined
+from daskjl.sources.content import by_content
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.ids import RowIds, as_text
 from daskjl.sources.source import ChunkCount, Fingerprint
 from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location
@@ -24,6 +23,12 @@ class ArrayBytes(Folder):
 
     counts = ChunkCount(0, 0)
     """Of the format's own chunks. One that was never written reads as the fill value."""
+
+    has_gaps = False
+    """Whether some values are known never to have been written."""
+
+    revision = ""
+    """Part of the fingerprint. It is set where an earlier release read other values from the same bytes."""
 
     working_memory = 0
     """Bytes that it needs beside the chunk that it fills."""
@@ -108,16 +113,7 @@ def layout_of(shape: tuple[int, ...], dtype: np.dtype[Any], chunk: tuple[int, ..
     return ChunkLayout(shape, dtype, chunk + padding, chunk + padding, axes, key=".".join(["{}"] * len(shape)))
 
 
-class Labelled:
-    labels: tuple[str | tuple[RowIds, int], ...] = ()
-    """What the columns are called: names, and coordinates with their lengths."""
-
-    def column_labels(self) -> str | None:
-        texts = [label if isinstance(label, str) else _coordinate_text(*label) for label in self.labels]
-        return combined(*texts) if texts else None
-
-
-class ArrayInFile(Labelled, ChunkedSource):
+class ArrayInFile(ChunkedSource):
     def __init__(self, values: ArrayBytes, layout: ChunkLayout, cf: CfEncoding | None = None) -> None:
         super().__init__(str(values.location), values, layout, cf)
         self._values = values
@@ -135,15 +131,7 @@ class ArrayInFile(Labelled, ChunkedSource):
         yield self._values.counts
 
     def files_digest(self) -> str | None:
-        return self._values.file.digest(f"{self._values.path} {self._meaning}")
+        return self._values.file.digest(f"{self._values.path} {self._meaning}{self._values.revision}")
 
     def check_unchanged(self) -> None:
         self._values.file.check_unchanged()
-
-
-def _coordinate_text(coordinate: RowIds, length: int) -> str:
-    """One grid may be stored in either precision."""
-    values = coordinate.read(0, length)
-    if values.dtype.kind in "iuf":
-        return (values.astype(np.float32) + 0).tobytes().hex()
-    return "\n".join(as_text(values))

@@ -1,8 +1,10 @@
 """A file of named arrays: choosing the matrix in it, and what names its rows."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,27 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.cf_encoding import CfEncoding
 from daskjl.sources.chunks.layout import ChunkLayout
+from daskjl.sources.content import combined
 from daskjl.sources.files.array import ArrayBytes, ArrayInFile
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.ids import RowIds, plain_names
-from daskjl.sources.limits import flattening_notes, matrix_shape, real_type, row_axis
-from daskjl.sources.netcdf.conventions import auxiliary_names, typed_encoding
-from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.limits import check_name_length, flattening_notes, matrix_shape, real_type, row_axis, rows_first
+from daskjl.sources.netcdf.conventions import (
+    ATTRIBUTES,
+    PACKING,
+    auxiliary_names,
+    plain_attributes,
+    typed_encoding,
+    with_default_fill,
+)
+from daskjl.sources.netcdf.times import decode_times, is_time
+from daskjl.sources.schema import Axis, Schema, units_of
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.views import with_scalar_time
 from daskjl.spelling import option
 
 _MOST_LISTED = 20
+_NAME_BYTES_AT_ONCE = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -30,9 +43,13 @@ class Array:
     dtype: np.dtype[Any]
 
     dimensions: tuple[str, ...] = ()
-    """Only a netCDF variable has them, and only then do its attributes mean anything."""
+    """Only a netCDF variable has them. One whose name was lost is empty."""
 
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    """Of a netCDF variable: at least those that decide how it is read."""
+
+    is_netcdf: bool = False
+    """Whether a netCDF library wrote it, so that the default fill of its type marks a missing value."""
 
 
 class Container(ABC):
@@ -49,19 +66,28 @@ class Container(ABC):
     def find(self, path: str) -> Array | None:
         return self.arrays().get(path)
 
+    def attributes(self, array: Array) -> Mapping[str, Any]:
+        """All of them."""
+        return array.attributes
+
     def encoding(self, array: Array) -> CfEncoding | None:
-        return typed_encoding(f"{self.name}/{array.path}", array.attributes, array.dtype) if array.dimensions else None
+        return typed_encoding(f"{self.name}/{array.path}", array.attributes, array.dtype) if array.attributes else None
 
     def names_in(self, array: Array) -> RowIds:
-        values, layout = self.stored(array)
-        is_packed = "scale_factor" in array.attributes or "add_offset" in array.attributes
-        vector = ArrayInFile(values, layout, self.encoding(array) if is_packed or not array.dimensions else None)
-        return _VectorIds(array.path.rpartition("/")[2], vector, array.attributes)
+        check_name_length(f"{self.name}/{array.path}", math.prod(array.shape[1:]) * array.dtype.itemsize)
+        attributes, cf = array.attributes, None
+        # Masking alone would turn whole numbers into floats. `decode_times` masks times itself.
+        if not attributes or "scale_factor" in attributes or "add_offset" in attributes:
+            cf = self.encoding(array)
+            attributes = {key: value for key, value in attributes.items() if key not in PACKING}
+        return _VectorIds(array.path.rpartition("/")[2], ArrayInFile(*self.stored(array), cf), attributes)
 
     def open(self, inside: str, options: SourceOptions) -> Source:
         """The array at that path, or else the only matrix below it."""
         array = self.find(inside) if inside else None
-        source = self.open_array(array or self.only_matrix(inside), options)
+        matrix = array or self.only_matrix(inside)
+        times = self._scalar_times(matrix) if options.is_part or options.row_dimension else {}
+        source = with_scalar_time(partial(self.open_array, matrix), times, options)
         if array is None:
             source.notes = (f"Reading {source.name}, the only matrix there.", *source.notes)
         return source
@@ -69,24 +95,27 @@ class Container(ABC):
     def open_array(self, array: Array, options: SourceOptions) -> Source:
         name = f"{self.name}/{array.path}"
         axis = row_axis(name, array.dimensions, options)
-        shape = (*array.shape[axis : axis + 1], *array.shape[:axis], *array.shape[axis + 1 :])
+        shape = rows_first(array.shape, axis)
         matrix_shape(name, shape)
         real_type(name, array.dtype)
         (values, layout), cf = self.stored(array), self.encoding(array)
+        notes = (cf.note(name),) if cf else ()
+        if array.is_netcdf and "_FillValue" not in array.attributes:
+            cf = with_default_fill(cf, name, array.dtype, has_gaps=values.has_gaps)
         source = ArrayInFile(values, layout.with_rows_on(axis), cf)
-        source.row_shape = shape[1:]
-        if array.dimensions:
-            source.row_dimension = array.dimensions[axis]
-            source.ids = self._coordinate(array, axis)
-            others = [other for other in range(len(shape)) if other != axis]
-            source.labels = (
-                array.path,
-                *(array.dimensions[other] for other in others),
-                *((found, array.shape[other]) for other in others if (found := self._coordinate(array, other))),
-            )
+        source.row_shape, source.attributes = shape[1:], plain_attributes(self.attributes(array))
+        dimensions = array.dimensions or ("",) * len(shape)
+        axes = [
+            Axis(length, dimension or None, self._coordinate(array, dimension, length))
+            for length, dimension in zip(array.shape, dimensions, strict=True)
+        ]
+        rows, units = axes.pop(axis), units_of(source.attributes)
+        source.row_dimension, source.ids = rows.dimension, rows.labels
+        if array.dimensions or units:
+            source.schema = Schema(tuple(axes), units, array.path if array.dimensions else None)
         if options.ids is not None:
             source.ids = self.chosen_ids(array, source, options.ids)
-        source.notes = flattening_notes(name, shape, source.row_dimension) + ((cf.note(name),) if cf else ())
+        source.notes = flattening_notes(name, shape, source.row_dimension) + notes
         return source
 
     def only_matrix(self, below: str) -> Array:
@@ -119,11 +148,21 @@ class Container(ABC):
             )
         return self.names_in(array)
 
-    def _coordinate(self, matrix: Array, axis: int) -> RowIds | None:
-        array = self._nearest(matrix, matrix.dimensions[axis])
-        return (
-            self.names_in(array) if array and _names_along(array, matrix.shape[axis], matrix.dimensions[axis]) else None
-        )
+    def _coordinate(self, matrix: Array, dimension: str, length: int) -> RowIds | None:
+        array = self._nearest(matrix, dimension) if dimension else None
+        return self.names_in(array) if array and _names_along(array, length, dimension) else None
+
+    def _scalar_times(self, matrix: Array) -> dict[str, RowIds]:
+        """The times that hold for the whole of a variable that has no time dimension."""
+        if not matrix.dimensions or "time" in matrix.dimensions:
+            return {}
+        named, times = str(matrix.attributes.get("coordinates", "")).split(), {}
+        for name in dict.fromkeys([*named, "time"]):
+            array = self._nearest(matrix, name)
+            is_single = array and array.shape in ((), (1,)) and set(array.dimensions).isdisjoint(matrix.dimensions)
+            if array and is_single and array.dtype.kind in "iuf" and (name == "time" or is_time(array.attributes)):
+                times[name] = self.names_in(array)
+        return times
 
     def _nearest(self, matrix: Array, name: str) -> Array | None:
         """In the matrix's own group, or else in one above."""
@@ -135,7 +174,7 @@ class Container(ABC):
 def _names_along(array: Array, length: int, dimension: str | None) -> bool:
     """netCDF has text as a matrix of single characters."""
     is_vector = len(array.shape) == 1 or (len(array.shape) == 2 and array.dtype == "S1")
-    is_along = not array.dimensions or dimension in (None, array.dimensions[0])
+    is_along = not array.dimensions or dimension is None or array.dimensions[0] in ("", dimension)
     return is_vector and is_along and array.shape[0] == length and array.dtype.kind in "biufSO"
 
 
@@ -144,18 +183,31 @@ def _listed(arrays: list[Array]) -> str:
     return shown + " and more" * (len(arrays) > _MOST_LISTED) if arrays else "no arrays"
 
 
+def in_pieces(read: Callable[[int, int], Dense], start: int, stop: int, width: int) -> Dense:
+    """Reads names that are stored `width` bytes wide a few at a time, since most of those bytes may be padding."""
+    step = max(_NAME_BYTES_AT_ONCE // max(width, 1), 1)
+    return np.concatenate([read(first, min(first + step, stop)) for first in range(start, stop, step) or [start]])
+
+
 class _VectorIds(RowIds):
     def __init__(self, name: str, vector: ArrayInFile, attributes: Mapping[str, Any]) -> None:
-        self.name, self._vector, self._attributes = name, vector, attributes
+        self.name, self._vector = name, vector
+        self._attributes = {key: value for key, value in attributes.items() if key in ATTRIBUTES}
 
     def read(self, start: int, stop: int) -> Dense:
+        values = in_pieces(self._undecoded, start, stop, self._vector.columns * self._vector.dtype.itemsize)
+        return decode_times(values, self._attributes)
+
+    def _undecoded(self, start: int, stop: int) -> Dense:
         values = self._vector.read(start, stop)
-        if values.dtype == "S1":
+        if values.dtype == "S1" and values.shape[1]:
             values = values.view(f"S{values.shape[1]}")
-        return decode_times(plain_names(values[:, 0]), self._attributes)
+        return plain_names(values[:, 0])
 
     def dtype(self) -> np.dtype[Any]:
         return self.read(0, 0).dtype
 
     def version(self, start: int, stop: int) -> str | None:
-        return self._vector.files_digest()
+        digest = self._vector.files_digest()
+        # Release 2 took fill values for times and left some units undecoded, so the times that it stored are renewed.
+        return combined(digest, "times") if is_time(self._attributes) else digest

@@ -1,10 +1,11 @@
-"""The values of an HDF5 dataset.
+"""The values of an HDF5 dataset, as numbers or as names.
 
 h5py runs one call at a time in a process. So it only finds contiguous values and deflated chunks, which are then read
 or inflated outside it, on all threads at once. Everything else it decodes itself.
 """
 
 import math
+from abc import abstractmethod
 from contextlib import suppress
 from typing import Any
 
@@ -16,8 +17,11 @@ from daskjl.sources.chunks.decoding import Decoder
 from daskjl.sources.chunks.layout import ChunkLayout, Step, divide_up
 from daskjl.sources.extras import require
 from daskjl.sources.files.array import ArrayBytes, Extent, PlainBytes, layout_of
+from daskjl.sources.files.container import in_pieces
 from daskjl.sources.files.stored import HELD_BYTES, StoredFile
 from daskjl.sources.hdf5.handles import Handle, opened
+from daskjl.sources.ids import RowIds, as_text, plain_names
+from daskjl.sources.limits import MAX_UNWRITTEN_BYTES, check_chunk_count, check_name_length, check_written
 from daskjl.sources.source import ChunkCount
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import File
@@ -28,23 +32,26 @@ _PIECE_BYTES = 1 << 20
 _MOST_COUNTED_REMOTELY = 512
 
 
-def stored_values(file: StoredFile, path: str) -> tuple[ArrayBytes, ChunkLayout]:
+def stored_values(
+    file: StoredFile, path: str, shape: tuple[int, ...], fill: float | None = None
+) -> tuple[ArrayBytes, ChunkLayout]:
+    """A netCDF variable's `shape` may be larger than its dataset's. The values beyond the dataset read as `fill`."""
+    name = str(file.location / path)
     with opened(file) as handle:
-        dataset, h5py = handle[path], handle.h5py
-        shape, dtype, settings = dataset.shape, np.dtype(dataset.dtype.str), dataset.id.get_create_plist()
-        if settings.get_layout() == h5py.h5d.VIRTUAL or settings.get_external_count():
-            raise InputError(
-                f"{file.location / path} takes its values from other files, whose loss or change would go unnoticed. "
-                "Give those files as the source, or copy the values into one file."
-            )
+        dataset, h5py = handle.dataset(path), handle.h5py
+        dtype, settings = np.dtype(dataset.dtype.str), dataset.id.get_create_plist()
         as_in_numpy = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
         size = math.prod(shape) * dtype.itemsize
         if as_in_numpy and settings.get_layout() == h5py.h5d.CONTIGUOUS and dataset.id.get_storage_size() == size > 0:
             return PlainBytes(file, path, Extent(dataset.id.get_offset(), size)), layout_of(shape, dtype)
         filters = [settings.get_filter(position)[0] for position in range(settings.get_nfilters())]
-        chunk = dataset.chunks or (1,) * len(shape)
-        _load_filters(handle, filters, file.location / path)
-        counts = _count_chunks(dataset, file.folder.remote)
+        chunk, is_short = dataset.chunks or (1,) * len(shape), dataset.shape != shape
+        _load_filters(handle, filters, name)
+        counts = checked_chunks(name, dataset, file.folder.remote)
+        is_filled = settings.get_fill_time() != h5py.h5d.FILL_TIME_NEVER and settings.fill_value_defined()
+        has_gaps = is_short or bool(counts.absent and is_filled and fill is not None and dataset.fillvalue == fill)
+    if is_short:
+        check_written(name, size, ChunkCount(counts.present, math.prod(map(divide_up, shape, chunk)) - counts.present))
     steps: tuple[Step, ...] = ()
     if (
         as_in_numpy
@@ -54,18 +61,28 @@ def stored_values(file: StoredFile, path: str) -> tuple[ArrayBytes, ChunkLayout]
         steps = ({"id": "zlib"}, {"id": "shuffle", "elementsize": dtype.itemsize})[: len(filters)]
     else:
         chunk = _grown(chunk, shape, _PIECE_BYTES // dtype.itemsize)
-    values = _Chunks(file, path, dtype, chunk, filters, steps)
-    values.counts = counts
+    values = _Dataset(file, path, dtype, chunk, filters, steps)
+    values.counts, values.has_gaps, values.is_filled = counts, has_gaps, bool(is_filled)
+    values.beyond = np.zeros((), dtype) if fill is None else np.array(fill).astype(dtype)
+    values.revision = " cleared" if counts.absent and not is_filled else ""
     return values, layout_of(shape, dtype, chunk)
 
 
-def _count_chunks(dataset: Any, is_remote: bool) -> ChunkCount:
-    """Walks the whole index of chunks, which over a network is worth it only if that is short."""
+def checked_chunks(name: str, dataset: Any, is_remote: bool = False) -> ChunkCount:
+    """Counts them, and applies the limits.
+
+    That walks the whole index of chunks. Over a network it is done only if the index is short, or a limit needs it.
+    """
+    size = math.prod(dataset.shape) * dataset.dtype.itemsize
     if dataset.chunks is None:
-        return ChunkCount(0, int(dataset.size and not dataset.id.get_storage_size()))
-    expected = math.prod(map(divide_up, dataset.shape, dataset.chunks))
-    present = expected if is_remote and expected > _MOST_COUNTED_REMOTELY else dataset.id.get_num_chunks()
-    return ChunkCount(present, max(expected - present, 0))
+        counts = ChunkCount(0, int(size and not dataset.id.get_storage_size()))
+    else:
+        check_chunk_count(name, expected := math.prod(map(divide_up, dataset.shape, dataset.chunks)))
+        is_skipped = is_remote and expected > _MOST_COUNTED_REMOTELY and size <= MAX_UNWRITTEN_BYTES
+        present = expected if is_skipped else dataset.id.get_num_chunks()
+        counts = ChunkCount(present, max(expected - present, 0))
+    check_written(name, size, counts)
+    return counts
 
 
 def _load_filters(handle: Handle, filters: list[int], name: object) -> None:
@@ -84,22 +101,12 @@ def _grown(chunk: tuple[int, ...], shape: tuple[int, ...], values: int) -> tuple
     return tuple(grown)
 
 
-class _Chunks(ArrayBytes):
+class DecodedChunks(ArrayBytes):
     """Each of its files is a decoded chunk, or a block of small ones."""
 
-    def __init__(
-        self,
-        file: StoredFile,
-        path: str,
-        dtype: np.dtype[Any],
-        chunk: tuple[int, ...],
-        filters: list[int],
-        steps: tuple[Step, ...],
-    ) -> None:
+    def __init__(self, file: StoredFile, path: str, dtype: np.dtype[Any], chunk: tuple[int, ...]) -> None:
         super().__init__(file, path)
-        self._dtype, self._chunk, self._filters = dtype, chunk, filters
-        self._layout = ChunkLayout(chunk, dtype, chunk, chunk, tuple(range(len(chunk))), "", steps)
-        self.chunk_bytes = self._layout.chunk_bytes
+        self.dtype, self.chunk, self.chunk_bytes = dtype, chunk, math.prod(chunk) * dtype.itemsize
         self.working_memory = 4 * self.chunk_bytes + (4 << 20) + HELD_BYTES * file.folder.remote
 
     @property
@@ -112,27 +119,57 @@ class _Chunks(ArrayBytes):
         return False
 
     def open(self, key: str, *, whole: bool = False) -> File:
-        return _Chunk(self, tuple(int(at) * size for at, size in zip(key.split("."), self._chunk, strict=False)))
+        return _Chunk(self, tuple(int(at) * size for at, size in zip(key.split("."), self.chunk, strict=False)))
 
-    def decode(self, corner: tuple[int, ...], out: Dense) -> None:
-        with opened(self.file) as handle:
-            dataset = handle[self.path]
-            if self._layout.steps and self._inflated(dataset, corner, out):
-                return
+    @abstractmethod
+    def decode(self, handle: Handle, corner: tuple[int, ...], out: Dense) -> None:
+        """Fills `out`, which has the chunk's shape and type, with the values from `corner` on."""
+
+
+class _Dataset(DecodedChunks):
+    is_filled: bool
+    """Whether HDF5 gives a fill value for what was never written. Otherwise it leaves the buffer as it was."""
+
+    beyond: Dense
+    """The value of what lies beyond the dataset's extent."""
+
+    def __init__(
+        self,
+        file: StoredFile,
+        path: str,
+        dtype: np.dtype[Any],
+        chunk: tuple[int, ...],
+        filters: list[int],
+        steps: tuple[Step, ...],
+    ) -> None:
+        super().__init__(file, path, dtype, chunk)
+        self._filters = filters
+        self._layout = ChunkLayout(chunk, dtype, chunk, chunk, tuple(range(len(chunk))), "", steps)
+
+    def decode(self, handle: Handle, corner: tuple[int, ...], out: Dense) -> None:
+        dataset = handle[self.path]
+        extent = dataset.shape
+        sizes = tuple(max(min(size, end - at), 0) for at, size, end in zip(corner, self.chunk, extent, strict=True))
+        if all(sizes) and not (self._layout.steps and self._inflated(dataset, corner, out)):
             _load_filters(handle, self._filters, self.location)
+            if not self.is_filled:
+                out[...] = np.zeros((), self.dtype)
             # Through h5py's low level, since its slices cost more than copying a megabyte.
-            stored, wanted = dataset.id.get_space(), handle.h5py.h5s.create_simple(self._chunk)
-            sizes = tuple(min(size, end - at) for at, size, end in zip(corner, self._chunk, stored.shape, strict=True))
-            stored.select_hyperslab(corner, sizes)
-            wanted.select_hyperslab((0,) * len(sizes), sizes)
-            dataset.id.read(wanted, stored, out.view(self._dtype).reshape(self._chunk))
+            stored, wanted = dataset.id.get_space(), handle.h5py.h5s.create_simple(self.chunk)
+            if sizes:
+                stored.select_hyperslab(corner, sizes)
+                wanted.select_hyperslab((0,) * len(sizes), sizes)
+            dataset.id.read(wanted, stored, out)
+        for axis, size in enumerate(sizes if self.has_gaps else ()):
+            out.swapaxes(0, axis)[size:] = self.beyond
 
     def _inflated(self, dataset: Any, corner: tuple[int, ...], out: Dense) -> bool:
         """False for a chunk that is absent, stored as it is, or damaged: h5py knows which."""
         with suppress(OSError, RuntimeError, Damage):
             skipped_filters, encoded = dataset.id.read_direct_chunk(corner)
             if not skipped_filters:
-                Decoder(self._layout, str(self.location)).decode(np.frombuffer(encoded, np.uint8), out)
+                decoder = Decoder(self._layout, str(self.location))
+                decoder.decode(np.frombuffer(encoded, np.uint8), out.reshape(-1).view(np.uint8))
                 return True
         return False
 
@@ -140,9 +177,68 @@ class _Chunks(ArrayBytes):
 class _Chunk(File):
     """Decoded when it is read, which is always whole."""
 
-    def __init__(self, chunks: _Chunks, corner: tuple[int, ...]) -> None:
+    def __init__(self, chunks: DecodedChunks, corner: tuple[int, ...]) -> None:
         self._chunks, self._corner = chunks, corner
         self.size, self.version = chunks.chunk_bytes, chunks.file.version
 
     def read_into(self, offset: int, out: Dense) -> None:
-        self._chunks.decode(self._corner, out)
+        chunks = self._chunks
+        with opened(chunks.file) as handle:
+            chunks.decode(handle, self._corner, out.view(chunks.dtype).reshape(chunks.chunk))
+
+
+class Hdf5Ids(RowIds):
+    """A dataset of names, or a column of one of AnnData's tables.
+
+    `field` is for a table that is one dataset of records, as before AnnData 0.7. Such a table holds codes in place of
+    a categorical column, and `categories` is then the path of their names.
+    """
+
+    def __init__(
+        self, name: str, file: StoredFile, path: str, field: str | None = None, categories: str | None = None
+    ) -> None:
+        self.name, self._file, self._path, self._field, self._categories = name, file, path, field, categories
+
+    def read(self, start: int, stop: int) -> Dense:
+        with opened(self._file) as handle:
+            names = _names(handle, self._path, start, stop, self._field)
+            if self._categories is not None:
+                return _categories(handle, self._categories, names)
+        # In netCDF a variable may be shorter than its unlimited dimension.
+        return np.append(names, np.full(stop - start - len(names), "", object)) if names.dtype == object else names
+
+    def dtype(self) -> np.dtype[Any]:
+        return self.read(0, 0).dtype
+
+    def version(self, start: int, stop: int) -> str | None:
+        return self._file.digest(f"{self._path} {self._field}{self._categories or ''}")
+
+
+def _names(handle: Handle, path: str, start: int, stop: int, field: str | None = None) -> Dense:
+    if handle.is_group(path):
+        if handle.get(f"{path}/codes") is not None:
+            return _categories(handle, f"{path}/categories", _names(handle, f"{path}/codes", start, stop))
+        names = as_text(_names(handle, f"{path}/values", start, stop))
+        names[handle.dataset(f"{path}/mask")[start:stop]] = ""
+        return names
+    dataset = handle.dataset(path)
+    width = math.prod(dataset.shape[1:]) * (dataset.dtype[field] if field else dataset.dtype).itemsize
+    check_name_length(str(handle.location / path), width)
+
+    def piece(first: int, last: int) -> Dense:
+        values = (dataset.fields(field) if field else dataset)[slice(first, last) if dataset.ndim else ...]
+        return plain_names(np.ravel(values) if values.ndim < 2 else values.view(f"S{values.shape[1]}")[:, 0])
+
+    values = in_pieces(piece, start, stop, width)
+    if isinstance(reference := dataset.attrs.get("categories"), handle.h5py.Reference):  # AnnData 0.7
+        return _categories(handle, handle.root[reference].name, values)
+    return values
+
+
+def _categories(handle: Handle, path: str, codes: Dense) -> Dense:
+    """A missing value has the code -1."""
+    names, known = np.full(len(codes), "", object), codes >= 0
+    if known.any():
+        first, last = int(codes[known].min()), int(codes.max())
+        names[known] = as_text(_names(handle, path, first, last + 1))[codes[known] - first]
+    return names

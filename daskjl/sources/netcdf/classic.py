@@ -17,13 +17,15 @@ from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.files.array import ArrayBytes, Extent, PlainBytes, layout_of
 from daskjl.sources.files.container import Array, Container
 from daskjl.sources.files.stored import LibraryFile, StoredFile
-from daskjl.sources.netcdf.conventions import ATTRIBUTES
+from daskjl.sources.limits import check_axes, check_header_length
+from daskjl.sources.netcdf.conventions import text_of
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import Folder, ends_early
 
 _TYPES = dict(enumerate(("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"), 1))
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
+_MOST_ENTRIES = 2**18
 
 
 def open_classic(folder: Folder, file: str, inside: str, options: SourceOptions) -> Source:
@@ -34,7 +36,7 @@ class _ClassicFile(Container):
     def __init__(self, file: StoredFile) -> None:
         super().__init__(file)
         with file.reading(), LibraryFile(file, reads_ahead=True) as opened:
-            header = _Header(io.BufferedReader(opened.stream()), file.size)
+            header = _Header(self.name, io.BufferedReader(opened.stream()), file.size)
             self._arrays, self._extents = header.variables()
             # The netCDF library would make up zeros for what is missing.
             if (end := max((extent.end for extent in self._extents.values()), default=0)) > file.size:
@@ -50,8 +52,9 @@ class _ClassicFile(Container):
 
 
 class _Header:
-    def __init__(self, stream: io.BufferedIOBase, size: int) -> None:
-        self._stream, self._size = stream, size
+    def __init__(self, file_name: str, stream: io.BufferedIOBase, size: int) -> None:
+        self._file_name, self._stream, self._size = file_name, stream, size
+        self._position = self._entries = 0
         magic = self._bytes(4)
         if magic not in (b"CDF\1", b"CDF\2", b"CDF\5"):
             raise Damage("it does not begin as a netCDF file does")
@@ -66,11 +69,16 @@ class _Header:
         arrays, extents, in_records = {}, {}, []
         for _ in self._list(_VARIABLES):
             name = self._name()
-            own = [dimensions[self._number()] for _ in range(self._number())]
+            check_axes(f"{self._file_name}/{name}", axes := self._number())
+            own = [dimensions[self._number()] for _ in self._counted(axes)]
+            if not all(length for _, length in own[1:]):
+                raise Damage(f"the unlimited dimension of {name} is not its first")
             attributes, dtype = self._attributes(), self._type()
             self._number()  # its size, which overflows for large variables
             shape = tuple(length or self._records for _, length in own)
-            arrays[name] = Array(name, shape, dtype, tuple(dimension for dimension, _ in own), attributes)
+            arrays[name] = Array(
+                name, shape, dtype, tuple(dimension for dimension, _ in own), attributes, is_netcdf=True
+            )
             size = math.prod(length or 1 for _, length in own) * dtype.itemsize
             extents[name] = Extent(self._number(self._offset_bytes), size)
             in_records += [name] if own and not own[0][1] else []
@@ -87,9 +95,9 @@ class _Header:
         for _ in self._list(_ATTRIBUTES):
             name, dtype = self._name(), self._type()
             content = self._bytes(self._number() * dtype.itemsize)
-            if name in ATTRIBUTES and dtype.kind == "S":
-                found[name] = content.rstrip(b"\0").decode(errors="replace")
-            elif name in ATTRIBUTES and content:
+            if dtype.kind == "S":
+                found[name] = text_of(content.rstrip(b"\0"))
+            elif content:
                 found[name] = np.frombuffer(content, dtype).squeeze()[()]
         return found
 
@@ -97,7 +105,16 @@ class _Header:
         found, length = self._number(4), self._number()
         if found != tag and (found or length):
             raise Damage("its header is out of order")
-        return range(length)
+        return self._counted(length)
+
+    def _counted(self, entries: int) -> range:
+        self._entries += entries
+        if self._entries > _MOST_ENTRIES:
+            raise InputError(
+                f"The header of {self._file_name} lists more dimensions, variables, axes and attributes than the limit "
+                f"of {_MOST_ENTRIES:,}. If the file is sound, save the matrix in a file of its own."
+            )
+        return range(entries)
 
     def _type(self) -> np.dtype[Any]:
         if (code := self._number(4)) not in _TYPES:
@@ -105,13 +122,15 @@ class _Header:
         return np.dtype(_TYPES[code])
 
     def _name(self) -> str:
-        return self._bytes(self._number()).decode(errors="replace")
+        return text_of(self._bytes(self._number()))
 
     def _number(self, width: int = 0) -> int:
         return int.from_bytes(self._bytes(width or self._count_bytes))
 
     def _bytes(self, count: int) -> bytes:
         padded = count + -count % 4
-        if (end := self._stream.tell() + padded) > self._size:
-            raise ends_early(self._size, end)
+        self._position += padded
+        if self._position > self._size:
+            raise ends_early(self._size, self._position)
+        check_header_length(self._file_name, self._position)
         return self._stream.read(padded)[:count]

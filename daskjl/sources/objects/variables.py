@@ -1,5 +1,6 @@
 """A variable of an open HDF5 or netCDF file. It is read in this process, and gives what slicing it gives."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -7,10 +8,23 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
+from daskjl.sources.chunks.layout import divide_up
+from daskjl.sources.hdf5.datasets import checked_chunks
+from daskjl.sources.hdf5.handles import attributes_of
 from daskjl.sources.ids import HeldIds
-from daskjl.sources.limits import matrix_shape, real_type, row_axis, rows_first
+from daskjl.sources.limits import (
+    check_chunk_count,
+    check_dense_columns,
+    check_name_length,
+    matrix_shape,
+    real_type,
+    row_axis,
+    rows_first,
+)
 from daskjl.sources.memory import ArraySource
+from daskjl.sources.netcdf.conventions import plain_attributes
 from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.schema import Axis, Schema, units_of
 from daskjl.sources.sliced import Sliced, foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
@@ -23,7 +37,12 @@ def open_variable(variable: Any, options: SourceOptions) -> Source:
         dimensions, masks = getattr(variable, "dimensions", ()), hasattr(variable, "chunking")
         axis = row_axis(name, dimensions, options)
         matrix_shape(name, rows_first(variable.shape, axis))
+        check_dense_columns(name, math.prod(rows_first(variable.shape, axis)[1:]))
+        if hasattr(variable, "id"):  # h5py's
+            checked_chunks(name, variable)
         chunks = variable.chunking() if masks else variable.chunks
+        if isinstance(chunks, list | tuple):
+            check_chunk_count(name, math.prod(map(divide_up, variable.shape, chunks)))
         chunks = chunks if isinstance(chunks, list | tuple) else [1] * variable.ndim
         # netCDF4 unpacks as it reads, so only a value tells the type.
         dtype = real_type(name, variable[(slice(1),) * variable.ndim].dtype).newbyteorder("=")
@@ -36,6 +55,13 @@ def open_variable(variable: Any, options: SourceOptions) -> Source:
         if dimensions:
             source.row_dimension = dimensions[axis]
             source.ids = _coordinate(variable.group(), dimensions[axis], options.ids) if masks else None
+        source.attributes = plain_attributes(vars(variable) if masks else attributes_of(variable))
+        axes = [
+            Axis(length, dimension, _coordinate(variable.group(), dimension, None) if masks else None)
+            for length, dimension in zip(variable.shape, dimensions or [None] * variable.ndim, strict=True)
+        ]
+        if (units := units_of(source.attributes)) or dimensions:
+            source.schema = Schema(rows_first(axes, axis)[1:], units)
     return source
 
 
@@ -51,6 +77,8 @@ def _coordinate(group: Any, dimension: str, chosen: str | None) -> HeldIds | Non
     while name not in group.variables and group.parent is not None:
         group = group.parent
     if (found := group.variables.get(name)) is not None and found.dimensions[:1] == (dimension,):
+        if found.dtype == "S1":
+            check_name_length(name, math.prod(found.shape[1:]))
         values = np.ma.getdata(found[:])
         if values.ndim == 2 and values.dtype == "S1":
             values = values.view(f"S{values.shape[1]}")[:, 0]

@@ -1,3 +1,4 @@
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -128,7 +129,7 @@ def test_files_along_time_each_with_its_own_packing_and_epoch(tmp_path):
         for path in (tmp_path, tmp_path / "tas_*.nc/tas"):
             assert_reads(source := open_source(path), whole.tas.values)
             same(source.ids.read(2, 9), TIMES.values[2:9])
-    dataset().assign_coords(lat=[3.5, 2.5, 1.5]).drop_vars("edges").to_netcdf(tmp_path / "tas_3.nc")
+    dataset().assign_coords(lat=[1.5, 2.5, 4.5]).drop_vars("edges").to_netcdf(tmp_path / "tas_3.nc")
     with pytest.raises(InputError, match=r"tas_3\.nc/tas has other columns than .*tas_0\.nc/tas"):
         open_source(tmp_path)
 
@@ -141,3 +142,167 @@ def test_public_packed_fields(data, tmp_path, form):
     )
     with xr.open_dataset(path) as decoded:
         assert_reads(open_source(path / "analysed_sst"), decoded.analysed_sst.values)
+
+
+FORMS = pytest.mark.parametrize("form", ["NETCDF3_64BIT_DATA", "NETCDF4"])
+
+
+def with_gaps(variable):
+    """As netCDF4 reads it, with NaN for what it masks."""
+    return variable[:].astype(np.float64).filled(np.nan)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"fill_value": -9}, {"fill_value": False}, {"zlib": True, "chunksizes": (16, 600)}, {"datatype": "i2"}],
+    ids=str,
+)
+@pytest.mark.parametrize("longest", ["time", "other"])
+def test_an_unlimited_dimension_is_as_long_as_its_longest_variable(tmp_path, settings, longest):
+    with netCDF4.Dataset(path := tmp_path / "x.nc", "w") as file:
+        file.createDimension("time", None), file.createDimension("cell", 600)
+        for name in ("time", "other"):
+            file.createVariable(name, "i4", ("time",))[: 39 + (name == longest)] = np.arange(39 + (name == longest))
+        file["time"].units = "days since 2000-01-01"
+        file.createVariable("name", str, ("time",))[0] = "first"
+        variable = file.createVariable("x", **{"datatype": "f4", **settings}, dimensions=("time", "cell"))
+        variable[:39] = numbers((39, 600))
+        expected = with_gaps(variable)
+    assert np.isnan(expected).all(axis=1).tolist() == [False] * 39 + [True]
+    assert_reads(source := open_source(path), expected)
+    assert_reads(open_source(path, row_dimension="cell"), expected.T)
+    dates = np.datetime64("2000-01-01", "us") + np.arange(40).astype("m8[D]")
+    dates[39] = dates[39] if longest == "time" else "NaT"
+    same(source.ids.read(0, 40), dates)
+    assert open_source(path, ids="name").ids.read(0, 40).tolist() == ["first"] + [""] * 39
+
+
+@FORMS
+@pytest.mark.parametrize(
+    ("dtype", "attributes"),
+    [("f4", {}), ("f8", {"missing_value": 5.0}), ("i2", {"scale_factor": 0.5}), ("i4", {"missing_value": 5})],
+)
+def test_the_default_fill_is_missing(tmp_path, form, dtype, attributes):
+    with netCDF4.Dataset(path := tmp_path / "x.nc", "w", format=form) as file:
+        file.createDimension("row", 10), file.createDimension("cell", 7)
+        (variable := file.createVariable("x", dtype, ("row", "cell"))).setncatts(attributes)
+        variable[:4] = variable[6:] = numbers((4, 7))
+        expected = with_gaps(variable)
+    assert np.isnan(expected[4:6]).all()
+    assert_reads(open_source(path), expected)
+
+
+@FORMS
+def test_the_default_fill_among_plain_integers_is_refused(tmp_path, form):
+    with netCDF4.Dataset(path := tmp_path / "x.nc", "w", format=form) as file:
+        file.createDimension("row", 10), file.createDimension("cell", 7)
+        file.createVariable("x", "i2", ("row", "cell"))[:9] = 1
+        file.createVariable("bytes", "u1", ("row", "cell"))[:] = 255
+        file.createVariable("own", "i2", ("row", "cell"), fill_value=0)[:] = -32767
+    same(open_source(path / "x").read(0, 9), np.ones((9, 7), "i2"), strict=True)
+    with pytest.raises(InputError, match=r"x\.nc/x holds -32767, .* never written.*missing_value = -32767"):
+        open_source(path / "x").read(0, 10)
+    assert_reads(open_source(path / "bytes"), np.full((10, 7), 255))
+    assert_reads(open_source(path / "own"), np.full((10, 7), -32767))
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "second"),
+    [
+        ("days since 2000-01", "standard", "2000-01-03"),
+        ("days since 2000", "standard", "2000-01-03"),
+        ("Hrs Since 2000-01-01 06:00 GMT", "standard", "2000-01-01T08"),
+        ("s since 2000-01-01 00:00:00 1:00", "standard", "1999-12-31T23:00:02"),
+        ("weeks since 2000-1-1", "standard", "2000-01-15"),
+        ("days since 1500-03", "standard", "1500-03-03"),
+        ("months since 2000-01", "360_day", "2000-03-01T00:00:00"),
+    ],
+)
+@pytest.mark.parametrize("fill", [{"_FillValue": -999}, {"missing_value": -999}, {}], ids=str)
+def test_loosely_spelled_times_and_a_missing_one(tmp_path, units, calendar, second, fill):
+    with netCDF4.Dataset(path := tmp_path / "x.nc", "w", format="NETCDF3_CLASSIC") as file:
+        file.createDimension("time", 3), file.createDimension("cell", 2)
+        file.createVariable("x", "f4", ("time", "cell"))[:] = 1
+        time = file.createVariable("time", "i4", ("time",), fill_value=fill.get("_FillValue"))
+        time.setncatts({"units": units, "calendar": calendar, **({} if "_FillValue" in fill else fill)})
+        time[:] = np.ma.masked_equal([0, 2, 7], 7)
+    with netCDF4.Dataset(path) as file:
+        for source in (open_source(path), open_source(file["x"])):
+            expected = [second, ""] if calendar == "360_day" else np.array([second, "NaT"], "M8[us]")
+            same(source.ids.read(1, 3), expected)
+
+
+@FORMS
+@pytest.mark.parametrize("dimensions", [("time", "depth"), ("depth", "time")])
+def test_a_variable_that_is_called_like_a_dimension(tmp_path, form, dimensions):
+    with netCDF4.Dataset(path := tmp_path / "x.nc", "w", format=form) as file:
+        file.createDimension("time", 5), file.createDimension("depth", 5)
+        file.createVariable("time", "i4", ("time",))[:] = np.arange(5) * 3
+        file.createVariable("depth", "f4", dimensions)[:] = values = numbers((5, 5))
+    for inside in ("", "depth"):
+        assert_reads(open_source(path / inside), values)
+        source = open_source(path / inside, row_dimension="time")
+        assert_reads(source, values if dimensions[0] == "time" else values.T)
+        assert source.ids.read(0, 5).tolist() == [0, 3, 6, 9, 12]
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4"])
+def test_a_missing_value_that_is_text_masks_nothing(tmp_path, form):
+    dataset().to_netcdf(path := tmp_path / "x.nc", format=form)
+    with netCDF4.Dataset(path, "a") as file:
+        file["tas"].setncattr("missing_value", "N/A")
+    assert_reads(open_source(path), CUBE)
+
+
+@pytest.mark.parametrize("names", [["tas"], ["lon", "tas", "lat", "time"]])
+@pytest.mark.parametrize("expand_refs", [False, True])
+def test_a_variable_that_h5py_copied_is_still_unpacked(tmp_path, names, expand_refs):
+    packing = {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -999}
+    dataset().to_netcdf(tmp_path / "x.nc", encoding={"tas": packing})
+    with h5py.File(tmp_path / "x.nc") as original, h5py.File(tmp_path / "y.h5", "w") as copy:
+        for name in names:
+            original.copy(name, copy, expand_refs=expand_refs)
+    assert_reads(source := open_source(tmp_path / "y.h5/tas"), CUBE)
+    if "time" in names:
+        same(source.ids.read(0, 10), TIMES.values)
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4"])
+@pytest.mark.parametrize("scalar", [True, False])
+def test_files_of_one_map_and_one_time_are_a_row_each(tmp_path, form, scalar):
+    for row in range(10):
+        whole = dataset()[["tas"]].drop_vars("area")
+        one = whole.isel(time=row) if scalar else whole.isel(time=row, drop=True).assign_coords(time=TIMES[[row]])
+        one.to_netcdf(tmp_path / f"map-{row}.nc", format=form)
+    assert_reads(source := open_source(tmp_path), CUBE)
+    same(source.ids.read(0, 10), TIMES.values)
+    assert (source.row_dimension, list(source.schema.coords), source.caution) == ("time", ["lat", "lon"], "")
+    assert_reads(open_source(tmp_path / "map-3.nc"), CUBE[3])
+    assert_reads(open_source(tmp_path / "map-3.nc", row_dimension="time"), CUBE[3:4])
+    assert_reads(open_source(tmp_path, row_dimension="lat"), CUBE.reshape(30, 5))
+    assert_reads(as_recorded := open_source(tmp_path, recorded_rows="lat"), CUBE.reshape(30, 5))
+    assert "keeps its rows" in as_recorded.caution
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4"])
+def test_files_are_joined_by_their_grids_and_units(tmp_path, form):
+    whole = dataset()[["tas"]].drop_vars("area").assign_coords(lat=np.float32([10.1, 20.1, 30.1]))
+    whole.tas.attrs = {"units": "K", "daskjl_note": "kept", "levels": [1, 2]}
+    whole[{"time": slice(4)}].to_netcdf(tmp_path / "0.nc", format=form)
+    attributes = open_source(tmp_path / "0.nc").attributes
+    assert (attributes["daskjl_note"], attributes["levels"]) == ("kept", [1, 2])
+    later = whole[{"time": slice(4, None)}]
+    for alike in (
+        later.assign_coords(lat=np.nextafter(later.lat.values, np.float32(99))),
+        later.isel(lat=slice(None, None, -1)),
+        later.transpose("time", "lon", "lat"),
+        later.assign(tas=later.tas.assign_attrs(units="kelvin")),
+    ):
+        alike.to_netcdf(tmp_path / "1.nc", format=form)
+        assert_reads(open_source(tmp_path), CUBE)
+    later.assign(tas=later.tas.assign_attrs(units="degC")).to_netcdf(tmp_path / "1.nc", format=form)
+    with pytest.raises(InputError, match=r"1\.nc/tas has other columns .* in degC, where .* has K"):
+        open_source(tmp_path)
+    with netCDF4.Dataset(tmp_path / "1.nc") as file:
+        schema = open_source(file["tas"]).schema
+    assert (schema.units, schema.coords["lon"].tolist()) == ("degC", [0, 1, 2, 3, 4])
