@@ -1,6 +1,7 @@
 """Folders inside zip files, with reads from the middle of a compressed member."""
 
 import copy
+import re
 import struct
 import threading
 import zipfile
@@ -23,8 +24,11 @@ _PIECE = 1 << 20
 _END_BYTES = 1 << 16  # holds a small directory whole
 _MOST_MARKS = 256
 _MARK_BYTES = 50_000  # an inflater and its window
-_LOCAL_HEADER = struct.Struct("<4s22xHH")
+_LOCAL_HEADER = struct.Struct("<4s10xI8xHH")
+_END_RECORD = re.compile(rb"PK\x05\x06.{6}(..)", re.DOTALL)
+_MOST_DEFLATION = 1032
 _NAMES_IN_UTF8 = 0x800
+_CHECKSUM_FOLLOWS = 0x8
 _ENCRYPTED = 0x1
 
 
@@ -105,9 +109,11 @@ class _Member(File):
 
     def _trail(self) -> _Trail:
         offset = self._entry.header_offset
-        signature, *lengths = _LOCAL_HEADER.unpack(self._archive.read(offset, _LOCAL_HEADER.size))
+        signature, checksum, *lengths = _LOCAL_HEADER.unpack(self._archive.read(offset, _LOCAL_HEADER.size))
         if signature != b"PK\x03\x04":
             raise Damage("its header in the zip file is missing")
+        if checksum != self._entry.CRC and not self._entry.flag_bits & _CHECKSUM_FOLLOWS:
+            raise Damage("its header does not match the zip file's directory")
         inflater = zlib.decompressobj(-zlib.MAX_WBITS) if self._entry.compress_type else None
         return _Trail(_Mark(0, offset + _LOCAL_HEADER.size + sum(lengths), 0, inflater), self.size)
 
@@ -144,6 +150,25 @@ def _name(entry: zipfile.ZipInfo) -> str:
         return name.encode("cp437").decode()
     except UnicodeError:
         return name
+
+
+def _check_directory(entries: list[zipfile.ZipInfo], archive: File) -> None:
+    """No checksum covers the directory, and a member that is lost from it would read as a Zarr chunk of fill values."""
+    start = max(archive.size - _END_BYTES, 0)
+    # The count has 16 bits. Past that, writers give the largest number or let it wrap round.
+    counts = {
+        int.from_bytes(found, "little") for found in _END_RECORD.findall(archive.read(start, archive.size - start))
+    }
+    if counts and counts.isdisjoint({len(entries) % 2**16, 2**16 - 1}):
+        raise ValueError("its directory has lost members")
+    for entry in entries:
+        most = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: _MOST_DEFLATION}.get(entry.compress_type)
+        if not entry.filename or not 0 <= entry.header_offset <= archive.size - entry.compress_size:
+            raise ValueError("a member has no name, or lies outside the file")
+        if entry.file_size > most * entry.compress_size if most else not entry.compress_size:
+            raise ValueError(f"{entry.filename!r} cannot have the size that the directory gives")
+        if entry.is_dir() and entry.file_size:
+            raise ValueError(f"the folder {entry.filename!r} has content")
 
 
 class ZipFolder(Folder):
@@ -215,6 +240,7 @@ class ZipFolder(Folder):
         with self._open_archive(slice(-_END_BYTES, None)) as archive:
             try:
                 entries = zipfile.ZipFile(Stream(archive)).infolist()
+                _check_directory(entries, archive)
             except (zipfile.BadZipFile, NotImplementedError, ValueError, struct.error) as error:
                 raise InputError(
                     f"{self.on_disk} is a truncated or corrupt zip file ({error}), or is still being written. "

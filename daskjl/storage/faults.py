@@ -1,6 +1,7 @@
 """What the exceptions of storage mean, and the same as daskjl's errors, without credentials."""
 
 import errno
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
@@ -18,12 +19,10 @@ _LIBRARIES = {
     *("adlfs", "aiobotocore", "aiohttp", "azure", "botocore", "fsspec"),
     *("gcsfs", "google", "http", "requests", "s3fs", "urllib3"),
 }
-_NO_CREDENTIALS = {
-    *("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "NoAuthTokenError"),  # botocore
-    *("DefaultCredentialsError", "RefreshError", "NonRetryableError"),  # google.auth and gcsfs
-    "ClientAuthenticationError",  # azure
-}
-_BAD_REQUEST = {"ParamValidationError", "InvalidURL", "InvalidRegionError", "InvalidConfigError"}
+_NO_LOGIN = re.compile(r"Credential|Token|Login|SSO|Profile|Authentication|^RefreshError|^NonRetryableError")
+_BAD_REQUEST = {"InvalidURL", "TooManyRedirects"}
+# botocore's other errors are about its settings, and are raised before any request is made.
+_BOTOCORE_NETWORK = re.compile(r"Connection|HTTPClient|IncompleteRead|Checksum|MetadataRetrieval")
 # These come as built-in exceptions. s3fs looks at its options only when it makes the first request.
 _BAD_REQUEST_TEXTS = (
     *("__init__() got an unexpected keyword", "Invalid endpoint", "got multiple values for keyword"),  # s3fs
@@ -67,16 +66,22 @@ def fault_of(error: BaseException) -> Fault | None:
     code, status = getattr(error, "errno", None), answer_to(error)[0]
     if code in _FULL or status == 507:
         return Fault.FULL
+    if "from container-role" in text:  # The service that lends credentials is down.
+        return Fault.PASSING
     if getattr(error, "retryable", False) or any(sign in str(error.__cause__) for sign in _PASSING_CODES):
         return Fault.PASSING
-    if isinstance(error, PermissionError) or code in _DENIED or status in (401, 403) or names & _NO_CREDENTIALS:
+    if isinstance(error, PermissionError) or code in _DENIED or status in (401, 403):
         return Fault.DENIED
     if text.startswith("Forbidden: "):  # gcsfs's 403 is a bare OSError
+        return Fault.DENIED
+    if status < 500 and any(map(_NO_LOGIN.search, names)):
         return Fault.DENIED
     if status >= 300 and status != 404:
         return Fault.PASSING if status in (408, 409, 429) or (status >= 500 and status != 501) else Fault.BAD_REQUEST
     if isinstance(error, FileNotFoundError) or status == 404:
         return Fault.BAD_REQUEST if "(NoSuchBucket)" in str(error.__cause__) else Fault.ABSENT
+    if "BotoCoreError" in names and not any(map(_BOTOCORE_NETWORK.search, names)):
+        return Fault.BAD_REQUEST
     return Fault.BAD_REQUEST if code in _BAD_PATH or names & _BAD_REQUEST else Fault.PASSING
 
 
@@ -87,6 +92,8 @@ def answer_to(error: BaseException) -> tuple[int, str | None]:
         if isinstance(response, dict):
             details = response.get("ResponseMetadata", {})
             return details.get("HTTPStatusCode", 0), details.get("HTTPHeaders", {}).get("retry-after")
+        if type(found).__module__ == "aiohttp.http_exceptions":
+            continue  # It calls a body that was cut short a 400, whatever the server sent.
         for name in ("status", "status_code", "code"):
             if str(status := getattr(found, name, "")).isdecimal():
                 headers = getattr(found, "headers", None) or getattr(response, "headers", None) or {}
@@ -137,7 +144,7 @@ _ERRORS: dict[Fault, tuple[type[DaskJLError], str, str, str]] = {
         DeniedError,
         "permission denied ({})",
         "Check its permissions, and that the file system is not read-only",
-        "Check the credentials, their permissions and the storage options (anon=true reads a public bucket)",
+        "Log in, or check the credentials, their permissions and the storage options (anon=true reads a public bucket)",
     ),
     Fault.PASSING: (
         TransientError,

@@ -1,12 +1,13 @@
 """From a path, which may run through a zip file, to the folder or file that it names."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from daskjl.storage.archive import ZipFolder
-from daskjl.storage.faults import storage_faults
+from daskjl.storage.faults import DeniedError, storage_faults
 from daskjl.storage.folder import Folder
 from daskjl.storage.local import LocalFolder, refuse_broken_link
 from daskjl.storage.location import Location
@@ -62,6 +63,22 @@ def find(location: Location) -> Found:
                     return _in_zip(ZipFolder(holder, name, file.version), inside)
                 return Found(holder, name, inside)
     return Found(folder_at(location))
+
+
+def find_unmarked(location: Location) -> Found | None:
+    """A remote file that the path names or runs through, whatever its name. Ask only after `find` has led nowhere."""
+    for place in [] if location.is_local else [location, *location.ancestors][:-1]:
+        holder, inside = folder_at(place.parent or place), location.path[len(place.path) + 1 :]
+        with suppress(DeniedError), storage_faults(place, "read"):
+            if (file := holder.open_reading(place.name, slice(0, 4))) is None:
+                continue
+            start = file.read(0, min(file.size, 4))
+            if start in _ZIP_SIGNATURES:
+                return _in_zip(ZipFolder(holder, place.name, file.version), inside)
+            # A web server shows a page for a folder.
+            is_folder = not start.strip() or (place.is_web and start.lstrip().startswith(b"<"))
+            return None if is_folder else Found(holder, place.name, inside)
+    return None
 
 
 def _in_zip(top: Folder, inside: str) -> Found:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from daskjl.errors import TransientError
 from daskjl.storage.faults import answer_to
-from daskjl.storage.folder import File, HeldFile
+from daskjl.storage.folder import UNKNOWN_VERSION, File, HeldFile
 from daskjl.storage.remote import RemoteFile, RemoteFolder
 
 WHOLE = slice(0, None)
@@ -15,7 +15,7 @@ class Part(NamedTuple):
     content: bytes
     start: int
     file_size: int
-    version: str
+    version: str = UNKNOWN_VERSION
 
 
 class RangedFolder(RemoteFolder):
@@ -36,12 +36,9 @@ class RangedFolder(RemoteFolder):
 
     def fetch_range(self, key: str, start: int, end: int, version: str) -> bytes:
         got = self._get(key, slice(start, end))
-        if not self._same_file(got.version, version):
+        if got.version != version and UNKNOWN_VERSION not in (got.version, version):
             raise TransientError(f"{self.location / key} was replaced while it was read. Run it again.")
         return got.content[start - got.start : end - got.start]
-
-    def _same_file(self, version: str, other: str) -> bool:
-        return version == other
 
     def _fetch(self, key: str, part: slice = WHOLE) -> File:
         got = self._get(key, part)

@@ -22,6 +22,19 @@ _PART_BYTES = 1 << 30  # s3fs uploads anything smaller than two parts in one req
 
 
 class S3Folder(RangedFolder):
+    def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
+        """A directory bucket lists only whole folders, which may be large. A few keys are looked up one by one."""
+        folders = {prefix[: prefix.rfind("/") + 1] for prefix in prefixes}
+        if folders != set(prefixes):
+            try:
+                if not self.location.path.partition("/")[0].endswith("--x-s3"):
+                    return super().versions(keys, prefixes)
+            except Exception as error:
+                if answer_to(error)[0] not in (400, 501):
+                    raise
+            prefixes = sorted(folders) if len(keys) > REQUESTS_AT_ONCE else []
+        return super().versions(keys, prefixes)
+
     def children(self, limit: int | None = None) -> list[str]:
         names = (key.rstrip("/") for key, _ in self._list("", Delimiter="/", MaxKeys=min((limit or _PAGE) + 1, _PAGE)))
         return sorted(set(islice(filter(None, names), limit)))
@@ -94,10 +107,14 @@ class S3Folder(RangedFolder):
                     body.close()
             return answer
 
-        return dict(sync(store.loop, exchange, timeout=timeout()))
+        try:
+            return dict(sync(store.loop, exchange, timeout=timeout()))
+        except FileNotFoundError as error:
+            if answer_to(error)[0]:
+                raise
+            raise PermissionError(f"the login needs {error.filename}, which does not exist") from error
 
     def _means_absent(self, error: Exception) -> bool:
-        """Only the server can say so: a missing file of credentials is a FileNotFoundError too."""
         return answer_to(error)[0] == 404
 
     def _connect(self, kind: Any) -> Any:

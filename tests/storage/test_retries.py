@@ -27,6 +27,8 @@ EVERY_REQUEST = [*(("s3", name) for name in REQUESTS), *(("web", name) for name 
 @pytest.fixture
 def homes(server):
     (server.root / "file").write_bytes(b"content")
+    files.read(Location.parse(f"{server.web_url}/file"))  # The first answer from a host sets off a look for mirrors.
+    server.requests.clear()
     return {"s3": Location.parse(server.url, server.options), "web": Location.parse(server.web_url)}
 
 

@@ -72,9 +72,10 @@ class Pages:
     def __init__(self, file: File, arrow: Any, leaf: Any, chunk: Any, width: int, stored: np.dtype[Any]) -> None:
         self._file, self._width, self._stored, self._defined = file, width, stored, leaf.max_definition_level
         self._arrow = arrow
-        self._codec = (codec := _CODECS[chunk.compression]) and arrow.Codec(codec)
+        self._codec: Any = (codec := _CODECS[chunk.compression]) and arrow.Codec(codec)
         self._next = chunk.dictionary_page_offset or chunk.data_page_offset
         self._end = self._next + chunk.total_compressed_size
+        self._count, self._inflated_size = chunk.num_values, chunk.total_uncompressed_size
         self._pages: list[_Page] = []
         self._dictionary_page: _Page | None = None
         self._starts = [0]
@@ -98,7 +99,7 @@ class Pages:
                 start, out = start + len(piece), out[len(piece) :]
         except DaskJLError:
             raise
-        except (LookupError, ValueError, TypeError, OSError):
+        except (LookupError, ValueError, TypeError, OSError, RecursionError):
             return False
         return True
 
@@ -106,8 +107,12 @@ class Pages:
         header, length = _struct(self._file.read(self._next, min(_LONGEST_HEADER, self._end - self._next)), 0)
         if not 0 <= header[3] <= self._end - self._next - length:
             raise ValueError("a page runs past its column")
+        if not 0 <= header[2] <= self._inflated_size:
+            raise ValueError("a page is larger than its column")
         if header[1] in (_DATA_PAGE, _DATA_PAGE_V2):
-            count = max(header[5 if header[1] == _DATA_PAGE else 8][1], 0)
+            count = header[5 if header[1] == _DATA_PAGE else 8][1]
+            if not 0 <= count <= self._count - self._starts[-1]:
+                raise ValueError("a page has more values than its column")
             self._pages.append(_Page(header, self._next + length))
             self._starts.append(self._starts[-1] + count)
         elif header[1] == _DICTIONARY_PAGE and header[7][2] in (_PLAIN, _BY_DICTIONARY[0]):
@@ -127,6 +132,8 @@ class Pages:
             defined, rest = _counted(rest)
         else:
             levels = header[8][6] + header[8][5]
+            if min(header[8][field] for field in range(1, 7)) < 0 or levels > header[2]:
+                return None
             repeats, defined, rest = np.split(self._content(page), [header[8][6], levels])
             rest = self._inflated(rest, header[2] - levels) if header[8].get(7, True) else rest
         if not (levels_are(defined, count, self._defined) and levels_are(repeats, count, 1, self._width, start)):
@@ -148,7 +155,25 @@ class Pages:
         return content
 
     def _inflated(self, content: Dense, size: int) -> Dense:
-        return np.frombuffer(self._codec.decompress(content, size), np.uint8) if self._codec else content
+        if not self._codec:
+            return content
+        if self._inflates_to_less(content, size):
+            raise ValueError("a page is shorter than its header says")
+        return np.frombuffer(self._codec.decompress(content, size), np.uint8)
+
+    def _inflates_to_less(self, content: Dense, size: int) -> bool:
+        """Except for zstd, pyarrow would not say so, and would leave the end of its buffer as it found it."""
+        if self._codec.name == "zstd":
+            return False
+        if self._codec.name == "snappy":
+            return varint(content[:5].tobytes(), 0)[0] < size
+        if self._codec.name == "gzip":
+            return int.from_bytes(content[-4:].tobytes(), "little") < size
+        try:
+            self._codec.decompress(content, max(size - 1, 0))
+        except OSError:
+            return False
+        return True
 
 
 def _counted(content: Dense) -> tuple[Dense, Dense]:

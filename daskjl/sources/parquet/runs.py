@@ -42,11 +42,12 @@ def levels_are(encoded: Dense, count: int, level: int, width: int = 0, first: in
 
 def varint(content: bytes, at: int) -> tuple[int, int]:
     """Seven bits to a byte, and where it ends."""
-    number = shift = 0
-    while True:
-        number, shift, at = number | (content[at] & 127) << shift, shift + 7, at + 1
+    number = 0
+    for shift in range(0, 35, 7):
+        number, at = number | (content[at] & 127) << shift, at + 1
         if content[at - 1] < 128:
             return number, at
+    raise ValueError("a number of more than 32 bits")
 
 
 def unpack_indices(encoded: Dense, count: int, room: Dense) -> Dense | None:

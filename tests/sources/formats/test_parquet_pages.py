@@ -1,5 +1,8 @@
 """The short cut gives what pyarrow gives, and is taken for what the common writers write."""
 
+import io
+import random
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -11,7 +14,9 @@ from hypothesis import strategies as st
 
 from daskjl.errors import InputError
 from daskjl.sources.opening import open_source
+from daskjl.sources.parquet.pages import Pages
 from daskjl.sources.parquet.table import RowGroup
+from daskjl.storage.folder import HeldFile
 from tests.sources.formats.writers import lists
 from tests.sources.helpers import assert_reads
 
@@ -28,6 +33,7 @@ def required(table, path):
 WRITERS = {
     **{codec: plainly(compression=codec) for codec in ("none", "snappy", "zstd", "gzip", "lz4")},
     "version 2": plainly(data_page_version="2.0", write_page_checksum=True, write_page_index=True),
+    "version 1": plainly(data_page_version="1.0"),
     "required": required,
     "dictionary": lambda table, path: pq.write_table(
         table, path, dictionary_pagesize_limit=20_000, data_page_size=5000
@@ -98,3 +104,22 @@ def test_a_value_in_the_wrong_row_never_gets_through(tmp_path_factory, writer, w
     WRITERS[writer](pa.table({"v": column}), path := tmp_path_factory.mktemp("ragged") / "t.parquet")
     with pytest.raises(InputError, match=f"row {row} of {path} has"):
         open_source(path).read(row, row + 1)
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("codec", ["none", "snappy", "zstd", "gzip", "lz4", "brotli"])
+def test_a_damaged_page_is_left_to_pyarrow_or_read_as_pyarrow_reads_it(codec, version):
+    draw, values = random.Random(0), np.random.default_rng(0).integers(0, 40, (20, 16)).astype(np.float32)
+    for has_dictionary in (False, True):
+        settings = {"compression": codec, "data_page_version": version, "use_dictionary": has_dictionary}
+        pq.write_table(pa.table({"v": lists(values)}), sound := io.BytesIO(), **settings)
+        file = pq.ParquetFile(sound)
+        leaf, chunk = file.schema.column(0), file.metadata.row_group(0).column(0)
+        for _ in range(300):
+            content, out = bytearray(sound.getvalue()), np.empty(values.size, np.float32)
+            at = draw.choice([4, chunk.data_page_offset]) + int(draw.expovariate(1 / 20))
+            content[at] = draw.choice([content[at] ^ 1 << draw.randrange(8), 0, 1, 255])
+            is_read = Pages(HeldFile(content), pa, leaf, chunk, 16, values.dtype).fill(0, out)
+            if is_read and out.tobytes() != values.tobytes():
+                theirs = pq.ParquetFile(io.BytesIO(content)).read(use_threads=False)["v"].combine_chunks().flatten()
+                assert out.tobytes() == theirs.to_numpy().tobytes()
