@@ -18,6 +18,8 @@ from daskjl import choices
 from daskjl.errors import InputError
 
 T = TypeVar("T")
+Keys = tuple[str, ...]
+"""The names of the tables or fields that lead to a text."""
 
 _NAME = r"\$\{([A-Za-z_]\w*)\}"
 
@@ -26,7 +28,12 @@ SHORTEST_FOUND_ANYWHERE = 6
 
 # These are daskjl's own, whatever the environment holds, and programs read them.
 _OWN_WORDS = {word for alias in vars(choices).values() for word in get_args(alias)} | {"float16", "float32", "float64"}
-_OWN_KEYS = ("version", "verdict", "state", "started_at", "finished_at")
+
+# Fields of a result that come from the data or from daskjl, and so hold no path and no option.
+_DATA_FIELDS = re.compile(r"(.*_)?(id|date|at)|version|verdict|state")
+
+_LONGER_NAME = re.compile(r"\w[-.:]?\0|\0[-.:]?\w")
+_PATH = re.compile(r"[/\\]|\.[A-Za-z]\w+\W*$")
 
 
 class Variables:
@@ -34,16 +41,19 @@ class Variables:
 
     def __init__(self) -> None:
         self._names: dict[str, str] = {}
+        """For each form that a value may come back in, what the job file says in its place."""
+
+        self._credentials: set[str] = set()
 
     def __bool__(self) -> bool:
         return bool(self._names)
 
     def expanded(self, value: T) -> T:
         """`$${` stands for a plain `${`."""
-        words = re.compile(rf"\$\$\{{|(?:\w|{_NAME})+|\$\{{[^}}]*\}}?")
-        return _each_text(value, lambda text: words.sub(self._word, text))
+        words = re.compile(rf"\$\$\{{|(?:[-.\w]|{_NAME})+|\$\{{[^}}]*\}}?")
+        return _each_text(value, lambda text, keys: words.sub(partial(self._word, keys), text))
 
-    def _word(self, match: re.Match[str]) -> str:
+    def _word(self, keys: Keys, match: re.Match[str]) -> str:
         if (word := match[0]) == "$${":
             return "${"
         if match[1] is None and word.startswith("$"):
@@ -55,11 +65,16 @@ class Variables:
         if match[1] is not None:
             self._names.update(dict.fromkeys(_forms(expanded), word))
         for name in re.findall(_NAME, word):
-            self._names.update(dict.fromkeys(_forms(os.environ[name]), f"${{{name}}}"))
+            self._names.update(dict.fromkeys(forms := _forms(os.environ[name]), f"${{{name}}}"))
+            if _may_be_credential(keys, match) or "://" in os.environ[name]:
+                self._credentials.update(forms)
         return expanded
 
     def concealed(self, value: T) -> T:
-        """With `${NAME}` back in the place of each value, in a text or in all texts of a result."""
+        """With `${NAME}` back in the paths and options that a text, or the fields of a result, may mention.
+
+        A value that is only part of some other name stays, as a month does in a row's date. A credential never stays.
+        """
         if not self._names:
             return value
         patterns = [
@@ -69,7 +84,18 @@ class Variables:
             for form in sorted(self._names, key=len, reverse=True)
         ]
         pattern = re.compile("|".join([*patterns, _NAME]))
-        return _each_text(value, partial(pattern.sub, lambda found: self._names.get(found[0], found[0])), _OWN_KEYS)
+
+        def conceal(text: str, keys: Keys) -> str:
+            return text if keys and _DATA_FIELDS.fullmatch(keys[-1]) else pattern.sub(self._shown, text)
+
+        return _each_text(value, conceal)
+
+    def _shown(self, found: re.Match[str]) -> str:
+        form, text = found[0], found.string
+        before = re.split(r"\s", text[max(found.start() - 255, 0) : found.start()])[-1]
+        after = re.split(r"\s", text[found.end() : found.end() + 255])[0]
+        stays = _LONGER_NAME.search(f"{before}\0{after}") and not _PATH.search(before + form + after)
+        return form if stays and form not in self._credentials else self._names.get(form, form)
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
@@ -91,7 +117,7 @@ def sealed(value: T) -> tuple[T, dict[str, str]]:
     """For storing: `value` concealed, and for each text that this changed, a digest by which `unsealed` knows it."""
     digests, variables = {}, current_variables()
 
-    def seal(text: str) -> str:
+    def seal(text: str, _: Keys) -> str:
         if (shown := variables.concealed(text)) != text:
             digests[shown] = digest(text)
         return shown
@@ -102,7 +128,7 @@ def sealed(value: T) -> tuple[T, dict[str, str]]:
 def unsealed(value: T, digests: Mapping[str, str]) -> T:
     """A text gets its values back only if it is then just what was sealed: a stored text cannot ask for a secret."""
 
-    def unseal(text: str) -> str:
+    def unseal(text: str, _: Keys) -> str:
         parts = re.split(_NAME, text) if text in digests else []
         options = [_forms(os.environ.get(part, "")) if turn % 2 else [part] for turn, part in enumerate(parts)]
         candidates = map("".join, itertools.islice(itertools.product(*options), 10_000))
@@ -113,6 +139,13 @@ def unsealed(value: T, digests: Mapping[str, str]) -> T:
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+
+
+def _may_be_credential(keys: Keys, word: re.Match[str]) -> bool:
+    """Whether it stands in storage options or a cluster's settings, or in a URL's login, host or query."""
+    before, after = word.string[: word.start()], word.string[word.end() :]
+    in_url = "://" in before and ("/" not in before.partition("://")[2] or "?" in before or "@" in after)
+    return in_url or any(key == "cluster" or key.endswith("options") for key in keys)
 
 
 def _forms(value: str) -> list[str]:
@@ -129,16 +162,16 @@ def _forms(value: str) -> list[str]:
     return [form for form in dict.fromkeys(forms) if form.strip("/.~ ") and form not in _OWN_WORDS]
 
 
-def _each_text(value: T, change: Callable[[str], str], spared: tuple[str, ...] = ()) -> T:
+def _each_text(value: T, change: Callable[[str, Keys], str], keys: Keys = ()) -> T:
     changed: Any = value
     if isinstance(value, str):
-        changed = change(value)
+        changed = change(value, keys)
     elif isinstance(value, dict):
-        changed = {key: item if key in spared else _each_text(item, change, spared) for key, item in value.items()}
+        changed = {key: _each_text(item, change, (*keys, str(key))) for key, item in value.items()}
     elif isinstance(value, list | tuple):
-        changed = getattr(value, "_make", type(value))(_each_text(item, change, spared) for item in value)
+        changed = getattr(value, "_make", type(value))(_each_text(item, change, keys) for item in value)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         shown = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.repr}
         changed = copy.copy(value)
-        vars(changed).update(vars(value) | _each_text(shown, change, spared))
+        vars(changed).update(vars(value) | _each_text(shown, change, keys))
     return cast(T, changed)

@@ -75,3 +75,10 @@ def test_what_is_sealed_opens_only_with_the_same_values(variables, monkeypatch):
 
 def test_a_stored_text_cannot_ask_for_a_value_that_it_does_not_know(variables):
     assert unsealed("x/${A}", {"x/${A}": digest("x/guess")}) == unsealed("x/${A}", {}) == "x/${A}"
+
+
+def test_a_value_stays_inside_another_name_unless_it_is_a_credential(variables, monkeypatch):
+    monkeypatch.setenv("MONTH", "2026-12")
+    variables.expanded({"source": "s3://b/${MONTH}*.nc/v-${MONTH}", "storage_options": {"secret": "${A}"}})
+    shown = variables.concealed("Row 2026-12-27 of b/2026-12-a or 2026-12-b.nc, 'v-2026-12', 2026-12. key-hunter2")
+    assert shown == "Row 2026-12-27 of b/${MONTH}-a or ${MONTH}-b.nc, 'v-${MONTH}', ${MONTH}. key-${A}"

@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.project import preview, project
@@ -15,7 +16,7 @@ from daskjl.choices import PathLike
 from daskjl.execution.alarm import deadline_enforced
 from daskjl.execution.progress import Progress, ProgressCallback, progress_for
 from daskjl.execution.settings import ClusterSettings
-from daskjl.jobs.concealing import concealing
+from daskjl.jobs.concealing import concealing, logs_concealed
 from daskjl.jobs.file import Job, JobFile
 from daskjl.jobs.outputs import OUTPUTS, LastRun, check_output, write_json
 from daskjl.reports.page import write_page
@@ -116,7 +117,9 @@ def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dr
         keywords["projection"] = Projection.from_dict(keywords["projection"])
     settings = ClusterSettings(workers=0) if dry_run else job.cluster
     cluster = open_runner(settings, progress) if client is None else nullcontext(runner_for(client))
-    with cluster as runner, deadline_enforced():
+    if file.variables and settings.workers != 0:
+        import_module("distributed")  # It adds a handler of its own to the logs.
+    with logs_concealed(file.variables), cluster as runner, deadline_enforced():
         log.info("Checking %s" if dry_run else "Running %s", file.path)
         runner.progress = progress
         return (preview if dry_run else project)(**keywords, client=runner)

@@ -1,10 +1,14 @@
 """A value from the environment does its work, and is seen nowhere."""
 
 import json
+import logging
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 import zarr
@@ -111,6 +115,53 @@ def test_so_do_warnings_and_other_libraries_errors(job, vault):
         daskjl.run(job(JOB + "k = 5" + IN_THIS_THREAD), progress=misbehave)
     assert error.match(r"Unexpected OSError: in .*\$\{VAULT\}\.$")
     assert error.value.__suppress_context__
+
+
+@pytest.mark.parametrize("day", ["2026-12", "2026-12-27", "27"])
+def test_names_of_rows_are_data_and_stay(job, tmp_path, monkeypatch, day):
+    monkeypatch.setenv("DAY", day)
+    names = [f"2026-12-{number}" for number in (27, 28)]
+    pd.DataFrame({"v": list(random_rows()[:2]), "name": names}).to_parquet(tmp_path / f"{day}.parquet")
+    text = "expand_variables = true\nsource = '${DAY}.parquet'\ntarget = 'y'\nids = 'name'\neps = 0.5\nverify = true"
+    report = daskjl.run(job(text + IN_THIS_THREAD)).to_dict()
+    assert [report["verification"]["worst"][key] for key in ("i_id", "j_id")] == names
+    assert report["source"].endswith("/${DAY}.parquet")
+
+
+def test_overlapping_jobs_conceal_only_their_own_values_and_leave_nothing_behind(tmp_path, monkeypatch, caplog):
+    """The first to begin is the first to end."""
+    began, both, first_ended = threading.Event(), threading.Barrier(3, timeout=60), threading.Event()
+    hooks, library = (logging.getLogRecordFactory(), warnings.showwarning), logging.getLogger("library")
+
+    def run(name, may_end):
+        def once(*_):
+            while turns and turns.pop():
+                began.set()
+                both.wait()
+                both.wait()
+                assert may_end.wait(60)
+                library.warning("%s: %s %s", name, "value-of-A", "value-of-B")
+
+        turns = [True]
+        monkeypatch.setenv(name, f"value-of-{name}")
+        stored(tmp_path / f"value-of-{name}", random_rows())
+        text = f"expand_variables = true\nsource = '${{{name}}}'\ntarget = 'y{name}'\nk = 4" + IN_THIS_THREAD
+        (tmp_path / f"{name}.toml").write_text(text)
+        daskjl.run(tmp_path / f"{name}.toml", progress=once)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(run, "A", began)
+        assert began.wait(60)
+        second = pool.submit(run, "B", first_ended)
+        both.wait()
+        library.warning("neither: value-of-A value-of-B")
+        both.wait()
+        first.result()
+        first_ended.set()
+        second.result()
+    assert caplog.messages == ["neither: value-of-A value-of-B", "A: ${A} value-of-B", "B: value-of-A ${B}"]
+    assert (logging.getLogRecordFactory(), warnings.showwarning) == hooks
+    assert not caplog.handler.filters + logging.getLogger("daskjl").filters
 
 
 def test_unless_asked_for_a_name_stays_as_it_is_with_a_warning(job, tmp_path):
