@@ -38,7 +38,7 @@ class Admission:
         self._admitted.intersection_update(workers)
         if not (joined := sorted(set(workers) - self._admitted)):
             return
-        # Dask's own question first: ours is bytecode, which would crash another Python.
+        # Dask reports the Python versions first, since our own question is bytecode that would crash another one.
         scheduler: Any = self._client.scheduler
         question = {"msg": {"op": "versions"}, "workers": joined, "on_error": "ignore"}
         installations = self._answer(lambda: scheduler.broadcast(**question))
@@ -48,7 +48,7 @@ class Admission:
         for worker, found in versions.items():
             _require_same_version(worker, found)
         for name in list(self._looks):
-            # The operation notices a change itself, and the look may be that of one which has ended.
+            # A changed source is for the running operation to report. This one may belong to an earlier operation.
             with suppress(_ChangedError):
                 self._compare(name, list(versions))
         self._admitted.update(versions)

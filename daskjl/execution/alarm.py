@@ -1,4 +1,4 @@
-"""The deadline's last resort, for code that cannot look at the clock: another library's loop, a read that hangs."""
+"""Enforcing the deadline by a signal, for code that never checks it: another library's loop, or a read that hangs."""
 
 import math
 import signal
@@ -8,10 +8,10 @@ from contextlib import contextmanager
 
 from daskjl.checks import check_deadline, seconds_left
 
-# Code that does look at the clock gets this long to stop in order, and to release its lock.
+# Code that does check the deadline gets this long to stop in order, and to release its lock.
 GRACE_SECONDS = 5.0
 LONGEST_TIMER_SECONDS = 1e8
-# Tidying up may wait for the very read that hangs.
+# The signal repeats, because the tidying up after it may wait for the same read that hangs.
 REPEAT_SECONDS = 60.0
 
 

@@ -1,4 +1,4 @@
-"""From cluster settings to a runner, and back to nothing when the run ends."""
+"""Opening the runner that cluster settings describe, and closing it when the run ends."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager

@@ -44,7 +44,7 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
 
 
 def close_client(client: Client) -> None:
-    """Bounded, and never raises: the run's own result is what matters."""
+    """Waits only briefly and never raises, so that closing cannot hide the run's own result."""
     with suppress(Exception):
         client.close(CLOSE_SECONDS)
 

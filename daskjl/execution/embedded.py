@@ -65,7 +65,7 @@ def _start(workers: int, threads: int, memory: int, show_logs: bool) -> LocalClu
 
 
 def _close(starting: Future[LocalCluster]) -> None:
-    """Also a cluster that was still starting when a signal came."""
+    """Close the cluster, even if it was still starting when a signal came."""
     with suppress(Exception):
         cluster = starting.result()
         cluster.sync(_kill_workers, cluster)
@@ -75,14 +75,14 @@ def _close(starting: Future[LocalCluster]) -> None:
 async def _kill_workers(cluster: LocalCluster) -> None:
     """Dask would give running tasks some seconds to end. A task may be stopped anywhere, so nobody need wait."""
     for nanny in list(cluster.workers.values()):
-        nanny.close_gracefully()  # or it starts another
+        nanny.close_gracefully()  # otherwise the nanny would start another worker
         if (pid := nanny.pid) is not None:
             with suppress(psutil.NoSuchProcess):
                 psutil.Process(pid).kill()
 
 
 def _shield_from_terminal() -> None:
-    """Ctrl-C and a hang-up go to the whole process group. Children inherit this thread's mask, and end in order."""
+    """Keep Ctrl-C and hang-ups from the workers, which inherit this thread's signal mask. The client ends them."""
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
         resource_tracker.ensure_running()  # would otherwise start later, and unblock SIGINT as it does
