@@ -23,6 +23,7 @@ MAX_AXES = 64
 MAX_NAME_BYTES = 2**16
 MAX_HEADER_BYTES = 2**24
 MAX_UNWRITTEN_BYTES = 2**40
+MAX_UNWRITTEN_CHUNKS = 2**26
 
 _KINDS = {
     "c": "complex numbers",
@@ -143,12 +144,18 @@ def check_chunk_count(name: str, count: int) -> None:
         )
 
 
+def is_vast(size: int, chunks: int) -> bool:
+    """Whether an array of that many bytes and chunks must be written, at least in part."""
+    return size > MAX_UNWRITTEN_BYTES or chunks > MAX_UNWRITTEN_CHUNKS
+
+
 def check_written(name: str, size: int, chunks: ChunkCount) -> None:
     """A file of a few bytes can declare an array of any size, whose fill values would take days to project."""
-    if size > MAX_UNWRITTEN_BYTES and chunks.absent > 1000 * chunks.present:
+    if is_vast(size, sum(chunks)) and chunks.absent > 1000 * chunks.present:
         raise InputError(
             f"{name} declares {size_text(size)} of values, of which under a thousandth was written. That is past the "
-            f"limit of {size_text(MAX_UNWRITTEN_BYTES)} for such an array. Finish writing it, or store it as sparse."
+            f"limit of {size_text(MAX_UNWRITTEN_BYTES)} or {MAX_UNWRITTEN_CHUNKS:,} chunks for such an array. "
+            "Finish writing it, or store it as a sparse matrix."
         )
 
 

@@ -14,6 +14,7 @@ from daskjl.storage.archive import ZipFolder
 from daskjl.storage.folder import Folder
 
 _COMPRESSED = ("indptr", "indices", "data")
+_MOST_ROWS_LOADED = 2**26
 
 
 def open_npz(folder: Folder, options: SourceOptions) -> Source | None:
@@ -63,10 +64,15 @@ def _load_whole(folder: Folder, form: str, shape: tuple[int, ...]) -> Source:
     needed = {"bsr": _COMPRESSED[::-1], "dia": ("data", "offsets"), "coo": ("data", "coords")}.get(form)
     if needed is None:
         raise InputError(f"{name} holds a sparse matrix in the unknown format {form!r}. Save it as CSR.")
+    if shape[0] > _MOST_ROWS_LOADED:
+        raise InputError(
+            f"{name} has {shape[0]:,} rows, past the limit of {_MOST_ROWS_LOADED:,} for a matrix in {form.upper()} "
+            "format, which is loaded whole. Save it as CSR."
+        )
     parts = tuple(_load(folder, member) for member in needed)
     try:
         matrix = getattr(scipy.sparse, f"{form}_array")(parts, shape=shape)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, ArithmeticError) as error:
         raise InputError(f"The sparse matrix {name} is invalid ({error}). Save it again.") from error
     source = open_scipy(matrix, name)
     source.origins = (folder.on_disk,)

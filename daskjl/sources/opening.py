@@ -14,7 +14,7 @@ from daskjl.sources.zarr.groups import listing, matrices_below
 from daskjl.sources.zarr.opening import open_node as open_node
 from daskjl.spelling import option
 from daskjl.storage.faults import storage_faults
-from daskjl.storage.finding import find
+from daskjl.storage.finding import Found, find, find_unmarked
 from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location
 
@@ -54,16 +54,21 @@ def open_source(
 
 
 def open_path(location: Location, options: SourceOptions, role: str = "source") -> Source:
-    found = find(location)
+    if source := _open_found(found := find(location), options):
+        return source
+    if (unmarked := find_unmarked(location)) and (source := _open_found(unmarked, options)):
+        return source
+    from daskjl.sources.objects.memmap import reopen_raw
+
+    if source := reopen_raw(str(location)):
+        return source
+    raise _nothing_there(location, found.folder, role)
+
+
+def _open_found(found: Found, options: SourceOptions) -> Source | None:
     if found.file is not None:
         return open_file(found.folder, found.file, found.inside, options)
-    opened = (registry.opener(name)(found.folder, options) for name in registry.FOLDERS)
-    if (source := next(filter(None, opened), None)) is None:
-        from daskjl.sources.objects.memmap import reopen_raw
-
-        if (source := reopen_raw(str(location))) is None:
-            raise _nothing_there(location, found.folder, role)
-    return source
+    return next(filter(None, (registry.opener(name)(found.folder, options) for name in registry.FOLDERS)), None)
 
 
 def open_object(value: Any, options: SourceOptions) -> Source:

@@ -103,6 +103,7 @@ class Container(ABC):
         if array.is_netcdf and "_FillValue" not in array.attributes:
             cf = with_default_fill(cf, name, array.dtype, has_gaps=values.has_gaps)
         source = ArrayInFile(values, layout.with_rows_on(axis), cf)
+        source.masks_default_fill = cf is not None and cf.default_fill is not None
         source.row_shape, source.attributes = shape[1:], plain_attributes(self.attributes(array))
         dimensions = array.dimensions or ("",) * len(shape)
         axes = [
@@ -125,6 +126,8 @@ class Container(ABC):
         if below and not inside:
             raise InputError(f"{self.name} holds no {below}. It has {_listed(list(arrays.values()))}.")
         found = [a for a in inside if len(a.shape) >= 2 and a.dtype.kind not in "SOU" and a.path not in auxiliary]
+        # As in xarray, a variable such as depth(time, depth) is a coordinate, unless there is nothing else.
+        found = [array for array in found if array.path.rpartition("/")[2] not in array.dimensions] or found
         if len(found) == 1:
             return found[0]
         where = self.file.location / below

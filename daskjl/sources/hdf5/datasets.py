@@ -7,6 +7,8 @@ or inflated outside it, on all threads at once. Everything else it decodes itsel
 import math
 from abc import abstractmethod
 from contextlib import suppress
+from itertools import product, repeat
+from operator import add, sub
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from daskjl.sources.files.container import in_pieces
 from daskjl.sources.files.stored import HELD_BYTES, StoredFile
 from daskjl.sources.hdf5.handles import Handle, opened
 from daskjl.sources.ids import RowIds, as_text, plain_names
-from daskjl.sources.limits import MAX_UNWRITTEN_BYTES, check_chunk_count, check_name_length, check_written
+from daskjl.sources.limits import check_chunk_count, check_name_length, check_written, is_vast
 from daskjl.sources.source import ChunkCount
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import File
@@ -30,6 +32,7 @@ _SHUFFLE, _DEFLATE = 2, 1
 _WORTH_INFLATING = 32 << 10
 _PIECE_BYTES = 1 << 20
 _MOST_COUNTED_REMOTELY = 512
+_CHUNKS_AT_ONCE = 1024  # HDF5 takes some 6 kB for each chunk that one read touches, however small the chunk is
 
 
 def stored_values(
@@ -45,13 +48,15 @@ def stored_values(
         if as_in_numpy and settings.get_layout() == h5py.h5d.CONTIGUOUS and dataset.id.get_storage_size() == size > 0:
             return PlainBytes(file, path, Extent(dataset.id.get_offset(), size)), layout_of(shape, dtype)
         filters = [settings.get_filter(position)[0] for position in range(settings.get_nfilters())]
-        chunk, is_short = dataset.chunks or (1,) * len(shape), dataset.shape != shape
+        chunk = dataset.chunks or (1,) * len(shape)
+        is_chunked, is_short = dataset.chunks is not None, dataset.shape != shape
         _load_filters(handle, filters, name)
         counts = checked_chunks(name, dataset, file.folder.remote)
         is_filled = settings.get_fill_time() != h5py.h5d.FILL_TIME_NEVER and settings.fill_value_defined()
         has_gaps = is_short or bool(counts.absent and is_filled and fill is not None and dataset.fillvalue == fill)
     if is_short:
         check_written(name, size, ChunkCount(counts.present, math.prod(map(divide_up, shape, chunk)) - counts.present))
+    at_once = _grown(chunk, shape, _CHUNKS_AT_ONCE * math.prod(chunk) if is_chunked else _PIECE_BYTES)
     steps: tuple[Step, ...] = ()
     if (
         as_in_numpy
@@ -63,6 +68,7 @@ def stored_values(
         chunk = _grown(chunk, shape, _PIECE_BYTES // dtype.itemsize)
     values = _Dataset(file, path, dtype, chunk, filters, steps)
     values.counts, values.has_gaps, values.is_filled = counts, has_gaps, bool(is_filled)
+    values.at_once = at_once
     values.beyond = np.zeros((), dtype) if fill is None else np.array(fill).astype(dtype)
     values.revision = " cleared" if counts.absent and not is_filled else ""
     return values, layout_of(shape, dtype, chunk)
@@ -78,7 +84,7 @@ def checked_chunks(name: str, dataset: Any, is_remote: bool = False) -> ChunkCou
         counts = ChunkCount(0, int(size and not dataset.id.get_storage_size()))
     else:
         check_chunk_count(name, expected := math.prod(map(divide_up, dataset.shape, dataset.chunks)))
-        is_skipped = is_remote and expected > _MOST_COUNTED_REMOTELY and size <= MAX_UNWRITTEN_BYTES
+        is_skipped = is_remote and expected > _MOST_COUNTED_REMOTELY and not is_vast(size, expected)
         present = expected if is_skipped else dataset.id.get_num_chunks()
         counts = ChunkCount(present, max(expected - present, 0))
     check_written(name, size, counts)
@@ -130,6 +136,9 @@ class _Dataset(DecodedChunks):
     is_filled: bool
     """Whether HDF5 gives a fill value for what was never written. Otherwise it leaves the buffer as it was."""
 
+    at_once: tuple[int, ...]
+    """The shape of what one call of HDF5 reads."""
+
     beyond: Dense
     """The value of what lies beyond the dataset's extent."""
 
@@ -154,14 +163,20 @@ class _Dataset(DecodedChunks):
             _load_filters(handle, self._filters, self.location)
             if not self.is_filled:
                 out[...] = np.zeros((), self.dtype)
-            # Through h5py's low level, since its slices cost more than copying a megabyte.
-            stored, wanted = dataset.id.get_space(), handle.h5py.h5s.create_simple(self.chunk)
-            if sizes:
-                stored.select_hyperslab(corner, sizes)
-                wanted.select_hyperslab((0,) * len(sizes), sizes)
-            dataset.id.read(wanted, stored, out)
+            self._read(handle, corner, sizes, out)
         for axis, size in enumerate(sizes if self.has_gaps else ()):
             out.swapaxes(0, axis)[size:] = self.beyond
+
+    def _read(self, handle: Handle, corner: tuple[int, ...], sizes: tuple[int, ...], out: Dense) -> None:
+        """Through h5py's low level, since its slices cost more than copying a megabyte."""
+        dataset = handle[self.path]
+        stored, wanted = dataset.id.get_space(), handle.h5py.h5s.create_simple(self.chunk)
+        for offset in product(*map(range, repeat(0), sizes, self.at_once)):
+            if sizes:  # a scalar has nothing to select
+                counts = tuple(map(min, self.at_once, map(sub, sizes, offset)))
+                stored.select_hyperslab(tuple(map(add, corner, offset)), counts)
+                wanted.select_hyperslab(offset, counts)
+            dataset.id.read(wanted, stored, out)
 
     def _inflated(self, dataset: Any, corner: tuple[int, ...], out: Dense) -> bool:
         """False for a chunk that is absent, stored as it is, or damaged: h5py knows which."""

@@ -21,6 +21,7 @@ NAMES = [f"cell{row}" for row in range(40)]
         {},
         {"dtype": ">f8"},
         {"chunks": (7, 50)},
+        {"chunks": (2, 3)},
         {"chunks": (70, 130), "compression": "gzip"},
         {"chunks": (70, 130), "compression": "gzip", "shuffle": True, "dtype": ">i4"},
         {"chunks": (70, 130), "compression": "gzip", "fletcher32": True},
@@ -286,3 +287,15 @@ def test_a_stored_sparse_matrix_without_entries(tmp_path, form):
         assert_reads(open_source(tmp_path / name), np.zeros((20, 30)))
         daskjl.project(tmp_path / name, target := tmp_path / f"{name}-small", k=4)
         np.testing.assert_array_equal(daskjl.open_target(target), np.zeros((20, 4)))
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("user_block", [0, 1024])
+def test_a_remote_file_without_a_known_suffix(server, user_block):
+    with h5py.File(server.root / "download", "w", userblock_size=user_block) as file:
+        file["group/x"] = VALUES
+    for inside in ("", "/group/x"):
+        assert_reads(open_source(f"{server.url}/download{inside}", server.options), VALUES)
+        assert_reads(open_source(f"{server.web_url}/download{inside}"), VALUES)
+    with pytest.raises(InputError, match="does not exist"):
+        open_source(f"{server.url}/upload/group/x", server.options)

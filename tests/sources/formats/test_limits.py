@@ -52,6 +52,12 @@ def test_a_huge_dataset_with_next_to_nothing_written(tmp_path, shape, chunks):
     assert_refused(tmp_path / "x.h5", "past the limit")
 
 
+def test_a_billion_tiny_chunks_that_were_never_written(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", (10**6, 1000), "f4", chunks=(1, 1))[0, 0] = 1
+    assert_refused(tmp_path / "x.h5", "past the limit of .* 67,108,864 chunks")
+
+
 def test_a_record_far_beyond_the_others(tmp_path):
     with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
         file.createDimension("time", None), file.createDimension("cell", 1000)

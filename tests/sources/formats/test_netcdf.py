@@ -244,6 +244,9 @@ def test_a_variable_that_is_called_like_a_dimension(tmp_path, form, dimensions):
         source = open_source(path / inside, row_dimension="time")
         assert_reads(source, values if dimensions[0] == "time" else values.T)
         assert source.ids.read(0, 5).tolist() == [0, 3, 6, 9, 12]
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable("salt", "f4", ("time", "depth"))[:] = -values
+    assert_reads(open_source(path), -values)
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4"])
