@@ -54,8 +54,10 @@ def stored_values(
         counts = checked_chunks(name, dataset, file.folder.remote)
         is_filled = settings.get_fill_time() != h5py.h5d.FILL_TIME_NEVER and settings.fill_value_defined()
         has_gaps = is_short or bool(counts.absent and is_filled and fill is not None and dataset.fillvalue == fill)
+        beyond = np.array(dataset.fillvalue if fill is None else fill).astype(dtype) if is_short else None
     if is_short:
-        check_written(name, size, ChunkCount(counts.present, math.prod(map(divide_up, shape, chunk)) - counts.present))
+        counts = ChunkCount(counts.present, math.prod(map(divide_up, shape, chunk)) - counts.present)
+        check_written(name, size, counts)
     at_once = _grown(chunk, shape, _CHUNKS_AT_ONCE * math.prod(chunk) if is_chunked else _PIECE_BYTES)
     steps: tuple[Step, ...] = ()
     if (
@@ -68,8 +70,7 @@ def stored_values(
         chunk = _grown(chunk, shape, _PIECE_BYTES // dtype.itemsize)
     values = _Dataset(file, path, dtype, chunk, filters, steps)
     values.counts, values.has_gaps, values.is_filled = counts, has_gaps, bool(is_filled)
-    values.at_once = at_once
-    values.beyond = np.zeros((), dtype) if fill is None else np.array(fill).astype(dtype)
+    values.at_once, values.beyond = at_once, beyond
     values.revision = " cleared" if counts.absent and not is_filled else ""
     return values, layout_of(shape, dtype, chunk)
 
@@ -139,8 +140,8 @@ class _Dataset(DecodedChunks):
     at_once: tuple[int, ...]
     """The shape of what one call of HDF5 reads."""
 
-    beyond: Dense
-    """The value of what lies beyond the dataset's extent."""
+    beyond: Dense | None
+    """The value of what lies beyond the dataset's extent; None if nothing does."""
 
     def __init__(
         self,
@@ -164,7 +165,7 @@ class _Dataset(DecodedChunks):
             if not self.is_filled:
                 out[...] = np.zeros((), self.dtype)
             self._read(handle, corner, sizes, out)
-        for axis, size in enumerate(sizes if self.has_gaps else ()):
+        for axis, size in enumerate(sizes if self.beyond is not None else ()):
             out.swapaxes(0, axis)[size:] = self.beyond
 
     def _read(self, handle: Handle, corner: tuple[int, ...], sizes: tuple[int, ...], out: Dense) -> None:
