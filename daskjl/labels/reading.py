@@ -15,11 +15,13 @@ import zarr
 
 from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError, InputError
-from daskjl.labels.columns import from_file, pick
-from daskjl.labels.table import plain_label, read_column
-from daskjl.sources.opening import open_node
+from daskjl.labels.text import pick_column, plain_label, read_column
+from daskjl.sources import registry
+from daskjl.sources.opening import open_node, open_source
+from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.storage import files
+from daskjl.storage.finding import find
 from daskjl.storage.location import Location
 
 UNLABELLED = -1
@@ -107,7 +109,7 @@ def _load(location: Location, rows: int, column: str | None) -> tuple[Any, list[
     """The labels or the table that holds them, notes, and the column that is still to be picked."""
     name = str(location)
     in_zip = ".zip/" in f"{location.path.lower()}/"
-    if not in_zip and (found := from_file(location, column)) is not None:
+    if not in_zip and (found := _from_file(location, column)) is not None:
         return found, [], None
     content = files.read(location) if not in_zip and files.is_file(location) else None
     if content is None and not in_zip and not files.exists(location):
@@ -144,7 +146,7 @@ def _from_zarr(node: Any, column: str | None, name: str, location: Location | No
         table: Any = None
         if isinstance(node, zarr.Group) and not _is_column(node):
             names = _column_names(node)
-            table, node, column = node, node[names[pick(names, column, name)]], None
+            table, node, column = node, node[names[_pick(names, column, name)]], None
         if isinstance(node, zarr.Group):
             if not _is_column(node):
                 raise InputError(f"{name} is a group, not a column of labels. Name an array inside it.")
@@ -182,14 +184,14 @@ def _categorical(codes: Dense, categories: Dense) -> Dense:
 
 def _one_column(labels: Any, column: str | None, name: str, rows: int) -> Dense:
     if hasattr(labels, "iloc") and hasattr(labels, "columns"):
-        labels, column = labels.iloc[:, pick([str(title) for title in labels.columns], column, name)], None
+        labels, column = labels.iloc[:, _pick([str(title) for title in labels.columns], column, name)], None
     if np.ma.isMaskedArray(labels):
         labels = np.where(np.ma.getmaskarray(labels), np.array(None), labels.data)
     values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
     if values.dtype.names:
-        values = values[values.dtype.names[pick(list(values.dtype.names), column, name)]]
+        values = values[values.dtype.names[_pick(list(values.dtype.names), column, name)]]
     elif values.ndim == 2 and values.shape[0] == rows:
-        values = values[:, pick([str(number + 1) for number in range(values.shape[1])], column, name)]
+        values = values[:, _pick([str(number + 1) for number in range(values.shape[1])], column, name)]
     elif column is not None:
         raise InputError(f"{name} is a single column, and has none named {column!r}. Drop {option('label_column')}.")
     if values.ndim == 0 or values.size != max(values.shape):
@@ -233,3 +235,63 @@ def _doubts(classes: tuple[str, ...], codes: Dense) -> list[str]:
     elif len({label.casefold() for label in classes}) < len(classes):
         doubts.append("Some labels differ only in case. They count as different classes.")
     return doubts
+
+
+def _pick(names: list[str], column: str | None, name: str) -> int:
+    """The position of `column`, which may be left out if there is just one."""
+    if column is not None:
+        return pick_column(names, column, name)
+    if not names:
+        raise InputError(f"{name} holds no labels: it has no columns.")
+    if len(names) > 1:
+        raise InputError(
+            f"{name} is ambiguous: the labels could be in any of its {len(names)} columns "
+            f"({', '.join(names[:30])}{', ...' if len(names) > 30 else ''}). Choose one with {option('label_column')}."
+        )
+    return 0
+
+
+def _from_file(location: Location, column: str | None) -> Dense | list[Any] | None:
+    """A column of a Parquet or HDF5 file; None if the location is no such file, and lies in none."""
+    kind = next(filter(None, map(registry.kind_by_name, reversed(location.path.split("/")))), None)
+    if kind is None or kind.label.startswith(".np") or (found := find(location)).file is None:
+        return None
+    if registry.kind_by_name(found.file) != kind:  # a folder has such a name
+        return None
+    if kind.label == "Parquet":
+        from daskjl.sources.files.stored import StoredFile
+        from daskjl.sources.parquet.table import Columns, footer_of
+
+        footer = footer_of(file := StoredFile.at(found.folder, found.file))
+        index = (footer.schema.pandas_metadata or {}).get("index_columns", ())
+        names = [name for name in footer.schema.names if name not in index]
+        chosen = names[_pick(names, column or found.inside or None, str(location))]
+        batches = Columns(file, (chosen,), 1 << 14).batches(0, int(footer.edges[-1]))
+        return [value for _, batch in batches for value in batch.column(chosen).to_pylist()]
+    if not (name := "/".join(filter(None, (found.inside, column)))):
+        raise InputError(f"{location} holds several arrays. Choose the labels with {option('label_column')}.")
+    return _names_of(_reopened(lambda: open_source(found.folder.location / str(found.file), ids=name), name))
+
+
+def from_source(name: str, source: Source, reopen: Callable[[str], Source]) -> Dense:
+    """`reopen` opens the source again, with this as the column that names its rows."""
+    named = _reopened(lambda: reopen(name), name)
+    if named.columns != source.columns:
+        raise InputError(
+            f"{name} is one of the matrix's own columns, so a classifier would see the answer. "
+            f"Add {option('ids', name)}, which leaves it out of the matrix."
+        )
+    return _names_of(named)
+
+
+def _reopened(reopen: Callable[[], Source], name: str) -> Source:
+    try:
+        return reopen()
+    except InputError as error:
+        reason = re.sub(r"(, or l|\. L)eave it out.*", ".", str(error).replace(option("ids", name), repr(name)))
+        raise InputError(f"The labels {name!r} are neither a file nor a column: {reason}") from error
+
+
+def _names_of(source: Source) -> Dense:
+    assert source.ids is not None
+    return source.ids.read(0, source.rows)

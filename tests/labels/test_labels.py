@@ -8,8 +8,7 @@ import pytest
 import zarr
 
 from daskjl import InputError
-from daskjl.labels.columns import from_source
-from daskjl.labels.reading import read_labels
+from daskjl.labels.reading import from_source, read_labels
 from daskjl.sources.opening import open_source
 
 WORDS = ["café", "tea", "tea", "café", "milk, hot", "milk, hot", "tea", "café"]
