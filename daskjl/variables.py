@@ -5,8 +5,11 @@ import dataclasses
 import hashlib
 import itertools
 import json
+import logging
 import os
 import re
+import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -32,8 +35,12 @@ _OWN_WORDS = {word for alias in vars(choices).values() for word in get_args(alia
 # Fields of a result that come from the data or from daskjl, and so hold no path and no option.
 _DATA_FIELDS = re.compile(r"(.*_)?(id|date|at)|version|verdict|state")
 
+# Both are matched against the text between two spaces. In the first, \0 stands for the value.
 _LONGER_NAME = re.compile(r"\w[-.:]?\0|\0[-.:]?\w")
 _PATH = re.compile(r"[/\\]|\.[A-Za-z]\w+\W*$")
+
+# These log from threads of their own, which do not know what job they work for.
+_CLUSTER_LOGGERS = ("distributed", "dask_jobqueue", "tornado", "asyncio")
 
 
 class Variables:
@@ -99,13 +106,52 @@ class Variables:
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
-        before = _current.set(self)
+        """Conceals the values in the logs and warnings of this thread, and of those that share its context.
+
+        Log handlers and the display of warnings belong to the whole process. So each job adds hooks of its own, which
+        leave the messages of others alone, and jobs may begin and end in any order. A log handler that is added later
+        is covered only by entering again.
+        """
+        loggers = [logging.root, *logging.root.manager.loggerDict.copy().values()]
+        handlers = [handler for logger in loggers for handler in getattr(logger, "handlers", ())]
+        filtered: set[logging.Filterer] = {logging.getLogger("daskjl"), *handlers, *filter(None, [logging.lastResort])}
+        conceal, before = partial(self._conceal_record), _current.set(self)
+        with _changing_hooks:
+            hook = warnings.showwarning = _WarningHook(self)
+            for each in filtered:
+                each.addFilter(conceal)
         try:
             yield
         finally:
             _current.reset(before)
+            with _changing_hooks:
+                hook.has_ended = True
+                while isinstance(newest := warnings.showwarning, _WarningHook) and newest.has_ended:
+                    warnings.showwarning = newest.earlier
+                for each in filtered:  # A new list, since another thread may be going through the old one.
+                    each.filters = [other for other in each.filters if other is not conceal]
+
+    def _conceal_record(self, record: logging.LogRecord) -> bool:
+        is_background = record.name.startswith(_CLUSTER_LOGGERS) or str(record.threadName).startswith("daskjl-")
+        if self and (current_variables() is self or (is_background and not current_variables())):
+            record.msg, record.args = self.concealed(logging.Formatter().format(record)), None
+            record.exc_info = record.exc_text = record.stack_info = None
+        return True
 
 
+class _WarningHook:
+    def __init__(self, variables: Variables) -> None:
+        self._variables, self.earlier, self.has_ended = variables, warnings.showwarning, False
+
+    def __call__(self, message: Warning | str, category: type[Warning], *arguments: Any, **keywords: Any) -> None:
+        if current_variables() is self._variables and (shown := self._variables.concealed(str(message))) != str(
+            message
+        ):
+            message = category(shown)
+        self.earlier(message, category, *arguments, **keywords)
+
+
+_changing_hooks = threading.Lock()
 _current: ContextVar[Variables] = ContextVar("variables")
 
 

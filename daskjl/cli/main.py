@@ -6,17 +6,17 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from daskjl.cli.console import console, printable
 from daskjl.cli.parser import COMMANDS, build_parser
-from daskjl.errors import DaskJLError, InputError
-from daskjl.execution.progress import Progress
+from daskjl.errors import DaskJLError, DaskJLWarning, InputError
+from daskjl.execution.progress import Bar, Progress, log_line
 from daskjl.execution.settings import FLAG_KEYS, ClusterSettings
-from daskjl.jobs.ending import FAILED, Interrupted, exit_code, explanation
-from daskjl.jobs.run import run_job
+from daskjl.jobs.run import FAILED, Interrupted, exit_code, explanation, run_job
 from daskjl.spelling import speaking
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     keywords = vars(build_parser().parse_args(arguments))
     command = keywords.pop("command")
     as_json, quiet, debug = (keywords.pop(name, False) for name in ("json", "quiet", "debug"))
-    with console(quiet=quiet, debug=debug, timestamps=command == "run") as progress, speaking("shell"):
+    with _console(quiet=quiet, debug=debug, timestamps=command == "run") as progress, speaking("shell"):
         try:
             with _stopping_on_signals():
                 result = _call(command, keywords, progress)
@@ -101,7 +101,7 @@ def _stopping_on_signals() -> Iterator[None]:
 
 
 def _show(result: "Result", as_json: bool) -> int:
-    text = json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else printable(str(result))
+    text = json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else _printable(str(result))
     try:
         print(text, flush=True)
     except OSError as error:
@@ -110,3 +110,52 @@ def _show(result: "Result", as_json: bool) -> int:
             log.error("error: Cannot write the result to standard output: %s.", error.strerror)
             return FAILED
     return exit_code(result)
+
+
+@contextmanager
+def _console(*, quiet: bool, debug: bool, timestamps: bool) -> Iterator[Progress]:
+    """Sends notes, warnings and progress to standard error."""
+    handler = _StandardError()
+    pattern = "%(asctime)s %(message)s" if timestamps else "%(message)s"
+    handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%dT%H:%M:%S%z"))
+    log.addHandler(handler)
+    level, propagate = log.level, log.propagate
+    log.setLevel(logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO)
+    log.propagate = False
+    # Libraries log tracebacks of faults that we report ourselves.
+    make_record = logging.getLogRecordFactory()
+    if not debug:
+        logging.setLogRecordFactory(partial(_muted_unless_ours, make_record))
+    with warnings.catch_warnings():
+        warnings.simplefilter("default" if debug else "ignore")
+        warnings.simplefilter("default", DaskJLWarning)
+        warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
+        try:
+            yield Progress() if quiet else Bar() if sys.stderr.isatty() else Progress(log_line)
+        finally:
+            logging.setLogRecordFactory(make_record)
+            log.removeHandler(handler)
+            log.setLevel(level)
+            log.propagate = propagate
+
+
+def _muted_unless_ours(make: Callable[..., logging.LogRecord], *arguments: Any, **keywords: Any) -> logging.LogRecord:
+    """Levels set on loggers would not last: distributed sets its own when it is imported, later."""
+    record = make(*arguments, **keywords)
+    if record.name != log.name:
+        record.levelno = -1
+    return record
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, since a live progress bar replaces sys.stderr to print above itself.
+        try:
+            print(_printable(self.format(record)), file=sys.stderr, flush=True)
+        except OSError:
+            return  # a closed log is no reason to stop the work
+
+
+def _printable(text: str) -> str:
+    """Paths and labels may hold control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)

@@ -3,10 +3,11 @@
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import time
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,9 @@ from daskjl.checks import duration, one_of, unmistakable
 from daskjl.errors import InputError, warn
 from daskjl.execution.settings import ClusterSettings
 from daskjl.labels.text import decode
+from daskjl.reports.output import HTML, JSON, check_output_path
 from daskjl.spelling import speaking
+from daskjl.storage.location import Location
 from daskjl.variables import Variables
 
 # What TOML may give for each name in a keyword's annotation. Any other name is text.
@@ -54,6 +57,8 @@ VERIFY_KEYS = {
 CLUSTER_KEYS = _keys_of(ClusterSettings)
 TABLES = {"at the top, before any table": JOB_KEYS, "under [verify]": VERIFY_KEYS, "under [cluster]": CLUSTER_KEYS}
 PATH_KEYS = {name: types for keys in TABLES.values() for name, types in keys.items() if _PATH_TYPES & set(types)}
+
+OUTPUTS = {"last_run": JSON, "html": HTML, "report": JSON}
 
 LARGEST_JOB_FILE = 1_000_000
 
@@ -93,7 +98,7 @@ class JobFile:
         except InputError as error:
             raise InputError(f"In the job file {self.path}: {error}") from error
 
-    def paths(self) -> dict[str, str | list[str]]:
+    def _paths(self) -> dict[str, str | list[str]]:
         """The paths that it names, as far as they can be made out: line by line, if it is not valid TOML."""
         try:
             documents = [tomllib.loads(self._text)]
@@ -110,6 +115,30 @@ class JobFile:
                 value = self.variables.expanded(given[name]) if _expands(given) else given[name]
                 paths[name] = _value(name, value, PATH_KEYS[name], self.path.parent)
         return paths
+
+    def output(self, name: str) -> str | None:
+        """The path of one of OUTPUTS, if the job has it. Writing there must harm nothing that the job reads."""
+        paths = self._paths()
+        if not isinstance(path := paths.pop(name, None), str):
+            return None
+        place = Location.parse(path)
+        output = Path(place.path)
+        for role, other in _local({"job file": str(self.path), **paths}) if place.is_local else ():
+            if other in output.parents and role != "the log_directory":
+                raise InputError(f"{name} = {path!r} lies inside {role}. Put it beside {role} instead.")
+            matches = role == "the source" and not other.exists() and fnmatchcase(str(output), str(other))
+            if matches or output in (other, *other.parents):
+                raise InputError(f"{name} = {path!r} would overwrite {role}. Choose another name.")
+        check_output_path(path, OUTPUTS[name])
+        return path
+
+
+def _local(paths: dict[str, str | list[str]]) -> Iterator[tuple[str, Path]]:
+    for name, given in paths.items():
+        for path in [given] if isinstance(given, str) else given:
+            with suppress(InputError):  # `project` will say what is wrong with it
+                if (place := Location.parse(path)).is_local:
+                    yield "the target given as like" if name == "like" else f"the {name}", Path(place.path)
 
 
 def read_job(file: str | os.PathLike[str]) -> Job:

@@ -1,32 +1,41 @@
-"""Running a job file: project, verify, write the reports."""
+"""Running a job file, and telling how it or any other command ended: as an exit code and in words."""
 
 from __future__ import annotations
 
+import json
 import logging
 import math
-from collections.abc import Mapping
-from contextlib import nullcontext
+import signal
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from datetime import UTC, datetime
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.project import preview, project
 from daskjl.checks import Duration, duration, strict_keywords, time_limit
 from daskjl.choices import PathLike
+from daskjl.errors import DaskJLError, InputError, RunError
 from daskjl.execution.alarm import deadline_enforced
 from daskjl.execution.progress import Progress, ProgressCallback, progress_for
 from daskjl.execution.settings import ClusterSettings
-from daskjl.jobs.concealing import concealing, logs_concealed
-from daskjl.jobs.file import Job, JobFile
-from daskjl.jobs.outputs import OUTPUTS, LastRun, check_output, write_json
+from daskjl.jobs.file import OUTPUTS, Job, JobFile
+from daskjl.reports.output import JSON, write_output
 from daskjl.reports.page import write_page
-from daskjl.spelling import speaking
+from daskjl.spelling import option, speaking
+from daskjl.variables import Variables
+from daskjl.version import __version__
 
 if TYPE_CHECKING:
     from daskjl.execution.choose import ClientLike
     from daskjl.operations.project.report import Projected
+    from daskjl.operations.result import Result
 
 log = logging.getLogger("daskjl")
+
+DONE, VIOLATED, BAD_INPUT, FAILED = range(4)
 
 
 @strict_keywords
@@ -91,20 +100,42 @@ def run_job(
     dry_run: bool = False,
 ) -> Any:
     """`flags` are the command line's settings of the cluster."""
-    file = JobFile(job)
-    last_run = LastRun(file, wanted=not dry_run)
-    with speaking("job"), last_run.recording_failure(), concealing(file.variables):
-        read = file.job()
-        read = replace(read, cluster=read.cluster.overridden(flags))
-        seconds = (read.deadline or math.inf) if deadline is None else duration("deadline", deadline)
-        for name in OUTPUTS:
-            check_output(file, name)
-        with time_limit(seconds):
-            result = file.variables.concealed(_compute(file, read, progress, client, dry_run))
-        if not dry_run:
-            _write_reports(file, read, result)
-            last_run.record(result)
-        return result
+    file, started_at = JobFile(job), _now()
+    with speaking("job"), file.variables.in_force():
+        try:
+            with _errors_concealed(file.variables):
+                read = file.job()
+                read = replace(read, cluster=read.cluster.overridden(flags))
+                seconds = (read.deadline or math.inf) if deadline is None else duration("deadline", deadline)
+                for name in OUTPUTS:
+                    file.output(name)
+                with time_limit(seconds):
+                    result = file.variables.concealed(_compute(file, read, progress, client, dry_run))
+                if not dry_run:
+                    _write_reports(file, read, result)
+                    _record_last_run(file, started_at, result)
+                return result
+        except BaseException as error:
+            try:
+                if not dry_run:
+                    _record_last_run(file, started_at, error)
+            except DaskJLError as fault:
+                if (reason := file.variables.concealed(str(fault))) != str(error):
+                    log.warning("warning: last_run was not written: %s", reason)
+            raise
+
+
+@contextmanager
+def _errors_concealed(variables: Variables) -> Iterator[None]:
+    """An error loses its traceback, which goes concealed to the debug log."""
+    try:
+        yield
+    except Exception as error:
+        if not variables:
+            raise
+        log.debug("%s", "".join(traceback.format_exception(error)).rstrip())
+        kind = type(error) if isinstance(error, DaskJLError) else RunError
+        raise kind(variables.concealed(explanation(error))) from None
 
 
 def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dry_run: bool) -> Any:
@@ -118,8 +149,8 @@ def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dr
     settings = ClusterSettings(workers=0) if dry_run else job.cluster
     cluster = open_runner(settings, progress) if client is None else nullcontext(runner_for(client))
     if file.variables and settings.workers != 0:
-        import_module("distributed")  # It adds a handler of its own to the logs.
-    with logs_concealed(file.variables), cluster as runner, deadline_enforced():
+        import_module("distributed")  # It adds a log handler of its own, which must be covered too.
+    with file.variables.in_force(), cluster as runner, deadline_enforced():
         log.info("Checking %s" if dry_run else "Running %s", file.path)
         runner.progress = progress
         return (preview if dry_run else project)(**keywords, client=runner)
@@ -129,8 +160,60 @@ def _write_reports(file: JobFile, job: Job, result: Projected) -> None:
     from daskjl.operations.shell import command_line
 
     if job.report is not None:
-        write_json(job.report, result.to_dict())
+        _write_json(job.report, result.to_dict())
         log.info("Wrote %s", job.report)
     if job.html is not None and result.verification is not None:
         write_page(result.verification, job.html, file.variables.concealed(command_line("run", [str(file.path)], {})))
         log.info("Wrote %s", job.html)
+
+
+def _record_last_run(file: JobFile, started_at: str, end: Result | BaseException) -> None:
+    if (path := file.output("last_run")) is not None:
+        document = {
+            "exit_code": exit_code(end),
+            "error": explanation(end) if isinstance(end, BaseException) else None,
+            "started_at": started_at,
+            "finished_at": _now(),
+            "version": __version__,
+            "result": None if isinstance(end, BaseException) else end.to_dict(),
+        }
+        _write_json(path, document)
+
+
+def _write_json(path: str, document: dict[str, Any]) -> None:
+    write_output(path, JSON, json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def exit_code(end: Result | BaseException) -> int:
+    if isinstance(end, KeyboardInterrupt):
+        return 128 + _signal(end)
+    if isinstance(end, BaseException):
+        return BAD_INPUT if isinstance(end, InputError) else FAILED
+    report = end.to_dict()
+    # `status` shows a stored verification, but has itself found nothing.
+    if "state" in report:
+        return int(report.get("exit_code", DONE))
+    return VIOLATED if (report.get("verification") or report).get("verdict") == "violated" else DONE
+
+
+def explanation(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return f"Stopped by {_signal(error).name}."
+    if isinstance(error, DaskJLError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"Out of memory ({error}). Lower {option('workers')} or {option('threads')}, or use a larger machine."
+    return f"Unexpected {type(error).__name__}: {error}."
+
+
+def _signal(stop: KeyboardInterrupt) -> signal.Signals:
+    return signal.Signals(stop.number if isinstance(stop, Interrupted) else signal.SIGINT)

@@ -17,7 +17,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.storage.cache import ExpiringCache, new_token
 from daskjl.storage.faults import Damage, changed
-from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, Stream, ends_early
+from daskjl.storage.folder import UNKNOWN_VERSION, File, FileStream, Folder, HeldFile, ends_early
 from daskjl.storage.location import Location
 
 _PIECE = 1 << 20
@@ -204,11 +204,14 @@ class ZipFolder(Folder):
             return _Member(archive, entry, self._token)
         with self._open_archive() as archive:
             try:
-                return HeldFile(zipfile.ZipFile(Stream(archive)).read(entry))
+                content = zipfile.ZipFile(FileStream(archive)).read(entry)
             except NotImplementedError as error:
                 raise InputError(f"Cannot unpack {self.on_disk}: {error}. Unzip it first.") from error
             except Exception as error:  # each decompressor has its own
                 raise Damage(str(error)) from error
+        if len(content) < entry.file_size:
+            raise ends_early(len(content), entry.file_size)
+        return HeldFile(content)
 
     def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
         self._open_archive().close()
@@ -239,7 +242,7 @@ class ZipFolder(Folder):
     def _read_directory(self) -> dict[str, zipfile.ZipInfo]:
         with self._open_archive(slice(-_END_BYTES, None)) as archive:
             try:
-                entries = zipfile.ZipFile(Stream(archive)).infolist()
+                entries = zipfile.ZipFile(FileStream(archive)).infolist()
                 _check_directory(entries, archive)
             except (zipfile.BadZipFile, NotImplementedError, ValueError, struct.error) as error:
                 raise InputError(

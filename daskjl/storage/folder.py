@@ -53,7 +53,7 @@ class HeldFile(File):
         out[:] = self._content[offset - self.start : offset - self.start + len(out)]
 
 
-class Stream(io.RawIOBase):
+class FileStream(io.RawIOBase):
     """A File for libraries that want a file object. Closing it leaves the File open."""
 
     def __init__(self, file: File) -> None:
@@ -81,6 +81,9 @@ class Stream(io.RawIOBase):
         out = np.empty(left if size is None or size < 0 else min(size, left), np.uint8)
         self.readinto(out)
         return out.tobytes()
+
+
+Stream = FileStream
 
 
 def ends_early(size: int, wanted: int) -> Damage:

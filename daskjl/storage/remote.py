@@ -6,14 +6,14 @@ Only calls that take a name literally are used: fsspec's `rm`, `cat`, `get`, `pu
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.checks import seconds_left
-from daskjl.errors import InputError
-from daskjl.storage.faults import Fault, fault_of
+from daskjl.errors import InputError, TransientError
+from daskjl.storage.faults import Fault, answer_to, fault_of
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile, ends_early
 from daskjl.storage.location import Location
 from daskjl.storage.retries import in_parallel, retried
@@ -23,6 +23,27 @@ T = TypeVar("T")
 _LISTS_BY_PREFIX = ("s3", "gs")
 _VERSION_FIELDS = ("ETag", "etag", "generation", "Last-Modified", "LastModified", "last_modified", "mtime", "created")
 _LEAST_TIMEOUT_SECONDS = 3.0
+
+
+WHOLE = slice(0, None)
+
+
+class Part(NamedTuple):
+    content: bytes
+    start: int
+    file_size: int
+    version: str = UNKNOWN_VERSION
+
+
+def range_header(part: slice) -> dict[str, str]:
+    span = part.start if part.start < 0 else f"{part.start}-{'' if part.stop is None else part.stop - 1}"
+    return {} if part == WHOLE else {"Range": f"bytes={span}"}
+
+
+def parse_content_range(header: str) -> tuple[int, int]:
+    """Where the part begins, and the size of the whole file."""
+    span, _, size = header.removeprefix("bytes").partition("/")
+    return int(span.partition("-")[0] or 0), int(size)
 
 
 def version_of(size: int | None, details: Mapping[str, Any]) -> str:
@@ -49,13 +70,19 @@ class RemoteFile(File):
             out[:] = np.frombuffer(retried(lambda: self._fetch(offset, end)), np.uint8)
 
     def _fetch(self, start: int, end: int) -> bytes:
-        content = self._folder.fetch_range(self._key, start, end, self.version)
+        got = self._folder.get(self._key, slice(start, end))
+        if got.version != self.version and UNKNOWN_VERSION not in (got.version, self.version):
+            raise TransientError(f"{self._folder.location / self._key} was replaced while it was read. Run it again.")
+        content = got.content[start - got.start : end - got.start]
         if len(content) != end - start:
             raise ConnectionError(f"asked for {end - start:,} bytes and got {len(content):,}")
         return content
 
 
 class RemoteFolder(Folder):
+    _get_tells_size = False
+    """Whether the answer to a GET of a part tells the file's size and version, so that no HEAD need go before it."""
+
     def __init__(self, location: Location) -> None:
         self.location = location
 
@@ -72,6 +99,17 @@ class RemoteFolder(Folder):
             if details[0] is not None:
                 return RemoteFile(self, key, *details)
         return self._unless_absent(lambda: self._fetch(key))
+
+    def open_reading(self, key: str, part: slice) -> File | None:
+        part = slice(part.start or 0, part.stop)
+        try:
+            if self._get_tells_size and (part.stop is None or part.start < part.stop):
+                return self._unless_absent(lambda: self._fetch(key, part))
+        except Exception as error:
+            # The file ends before the part begins, or the server cannot count from the end.
+            if answer_to(error)[0] not in (400, 416, 501):
+                raise
+        return self.open(key)
 
     def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
         if len(keys) > 2 * len(prefixes) > 0 and self.location.protocol in _LISTS_BY_PREFIX:
@@ -111,12 +149,15 @@ class RemoteFolder(Folder):
     def delete_all(self) -> None:
         self.delete([key for key, _ in self._list("")])
 
-    def fetch_range(self, key: str, start: int, end: int, version: str) -> bytes:
-        """One request, as are the methods below."""
-        return bytes(self._call("cat_file", key, start=start, end=end))
+    def get(self, key: str, part: slice) -> Part:
+        """One request, as are the methods below. It may bring more than was asked for."""
+        content = bytes(self._call("cat_file", key, **{} if part == WHOLE else {"start": part.start, "end": part.stop}))
+        return Part(content, part.start, part.start + len(content))
 
-    def _fetch(self, key: str) -> File:
-        return HeldFile(self._call("cat_file", key))
+    def _fetch(self, key: str, part: slice = WHOLE) -> File:
+        got = self.get(key, part)
+        held = HeldFile(got.content, got.start, got.version)
+        return held if len(got.content) == got.file_size else RemoteFile(self, key, got.file_size, got.version, held)
 
     def _upload(self, key: str, content: bytes) -> str | None:
         self._call("pipe_file", key, content)

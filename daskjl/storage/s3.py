@@ -12,8 +12,7 @@ from typing import Any
 
 from daskjl.checks import check_deadline
 from daskjl.storage.faults import answer_to
-from daskjl.storage.ranged import Part, RangedFolder, parse_content_range, range_header
-from daskjl.storage.remote import timeout, version_of
+from daskjl.storage.remote import Part, RemoteFolder, parse_content_range, range_header, timeout, version_of
 from daskjl.storage.retries import REQUESTS_AT_ONCE, retried
 
 _SPELLINGS = {"aws_access_key_id": "key", "aws_secret_access_key": "secret", "aws_session_token": "token"}
@@ -21,7 +20,9 @@ _PAGE = 1000
 _PART_BYTES = 1 << 30  # s3fs uploads anything smaller than two parts in one request
 
 
-class S3Folder(RangedFolder):
+class S3Folder(RemoteFolder):
+    _get_tells_size = True
+
     def versions(self, keys: Sequence[str], prefixes: Sequence[str] = ()) -> list[str | None]:
         """A directory bucket lists only whole folders, which may be large. A few keys are looked up one by one."""
         folders = {prefix[: prefix.rfind("/") + 1] for prefix in prefixes}
@@ -51,7 +52,7 @@ class S3Folder(RangedFolder):
     def expected_version(self, content: bytes) -> str | None:
         return version_of(len(content), {"ETag": f'"{hashlib.md5(content, usedforsecurity=False).hexdigest()}"'})
 
-    def _get(self, key: str, part: slice) -> Part:
+    def get(self, key: str, part: slice) -> Part:
         answer = self._request("get_object", Key=self._key(key), **range_header(part))
         extent = answer.get("ContentRange")
         start, size = parse_content_range(extent) if extent else (0, len(answer["Body"]))

@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import answer_to
 from daskjl.storage.folder import UNKNOWN_VERSION
-from daskjl.storage.ranged import WHOLE, Part, RangedFolder, parse_content_range, range_header
-from daskjl.storage.remote import timeout, version_of
+from daskjl.storage.remote import WHOLE, Part, RemoteFolder, parse_content_range, range_header, timeout, version_of
 from daskjl.storage.retries import in_parallel, retried
 
 T = TypeVar("T")
@@ -24,15 +23,15 @@ _agreed_headers: ExpiringCache[list[str]] = ExpiringCache(capacity=256, seconds=
 """For each host."""
 
 
-class WebFolder(RangedFolder):
+class WebFolder(RemoteFolder):
+    _get_tells_size = True
+
     def walk(self) -> Iterator[tuple[str, str]]:
         yield "", UNKNOWN_VERSION
 
-    def _get(self, key: str, part: slice) -> Part:
+    def get(self, key: str, part: slice) -> Part:
         got, headers = self._request("GET", key, range_header(part), partial(_read_part, part))
-        return (
-            self._get(key, WHOLE) if got is None else got._replace(version=self._version(key, got.file_size, headers))
-        )
+        return self.get(key, WHOLE) if got is None else got._replace(version=self._version(key, got.file_size, headers))
 
     def _details(self, key: str) -> tuple[Any, str] | None:
         size, headers = self._head(key, {})

@@ -260,7 +260,7 @@ def test_import_and_help_load_nothing_heavy():
 
 
 def test_the_demo_runs_twice_and_spares_other_data(call, tmp_path, monkeypatch):
-    monkeypatch.setattr("daskjl.jobs.word_counts.MOST_DOCUMENTS", 100)
+    monkeypatch.setattr("daskjl.jobs.demo.MOST_DOCUMENTS", 100)
     for _ in range(2):
         code, out, _ = call("demo")
         assert (code, "Projected 100 rows" in out, ".py and " in out) == (0, True, True)

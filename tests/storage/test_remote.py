@@ -17,7 +17,8 @@ import scipy.sparse
 import zarr
 
 from daskjl.errors import InputError, RunError, TransientError
-from daskjl.sources.opening import open_node, open_source
+from daskjl.sources.opening import open_source
+from daskjl.sources.zarr.opening import open_node
 from daskjl.storage.faults import DeniedError, storage_faults
 from daskjl.storage.location import Location
 from tests.sources.helpers import assert_reads, numbers, sparse_numbers, write_array, write_sparse

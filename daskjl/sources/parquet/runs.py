@@ -64,7 +64,7 @@ def unpack_indices(encoded: Dense, count: int, room: Dense) -> Dense | None:
             return None
         length = min(run // 2 * (8 if run % 2 else 1), count - done)
         size = -(-length // 8) * bits if run % 2 else -(-bits // 8)
-        if at + (-(-length * bits // 8) if run % 2 else size) > len(content):
+        if at + (run // 2 * bits if run % 2 else size) > len(content):
             return None
         if run % 2:
             packed.append(content[at : at + size])
