@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from daskjl.arrays import Block, Dense
 from daskjl.sources.source import Source, Tile
-from daskjl.transforms.preprocess import Preprocessor, Sizes, of_rows, parse_steps, steps_dtype
+from daskjl.transforms.preprocess import Preprocessor, Sizes, Weights, of_rows, parse_steps, steps_dtype
 from daskjl.transforms.screening import stored_values
 
 HELD_BYTES = 2**27
@@ -26,17 +26,25 @@ _remembered: dict[tuple[str, range], list[Sizes | None]] = {}
 """Whoever reads some columns of a band soon reads its others, in another task: they share the passes for the sums."""
 
 
-def preprocessed(source: Source, steps: object, dtype: DTypeLike | None = None) -> Source:
-    """`source` with these steps in place of any that it had. `dtype` is the target's."""
+def preprocessed(
+    source: Source, steps: object, dtype: DTypeLike | None = None, weights: Weights | None = None
+) -> Source:
+    """`source` with these steps and weights in place of any that it had. `dtype` is the target's."""
     source = unprocessed(source)
-    if not (parsed := parse_steps(steps)):
+    if not (parsed := parse_steps(steps)) and weights is None:
         return source
-    preprocessor = Preprocessor(parsed, steps_dtype(source.dtype, dtype), source.name)
+    preprocessor = Preprocessor(parsed, steps_dtype(source.dtype, dtype), source.name, weights)
     return cast(Source, Preprocessed(source, preprocessor, uuid.uuid4().hex))
 
 
 def unprocessed(source: Source) -> Source:
     return cast(Source, getattr(source, "unprocessed", source))
+
+
+def preprocessing_of(source: Source) -> tuple[tuple[str, ...], Weights | None]:
+    """The steps and weights that it is read with."""
+    preprocessor = getattr(source, "preprocessor", None)
+    return ((), None) if preprocessor is None else (preprocessor.steps, preprocessor.weights)
 
 
 @Source.register
@@ -101,7 +109,8 @@ class Preprocessed:
             held, strip = 0, rows
         run = 2 * (min_rows * source.columns * source.dtype.itemsize + _TILE_BYTES)
         new_values = max(tile, min(run, held)) // source.dtype.itemsize * (self.dtype.itemsize + 3)
-        return reading + held + new_values + strip * _BYTES_FOR_A_ROWS_SUMS * len(self.preprocessor.steps)
+        weighing = 0 if self.preprocessor.weights is None else 16 * source.columns + 3 * tile * source.sparse
+        return reading + held + new_values + strip * _BYTES_FOR_A_ROWS_SUMS * len(self.preprocessor.steps) + weighing
 
     def _are_all(self, columns: range | None) -> bool:
         return columns is None or len(columns) == self.unprocessed.columns

@@ -18,6 +18,7 @@ from daskjl.operations.preflight import require_shared
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
+from daskjl.sources.weights import read_weights
 from daskjl.spelling import option
 from daskjl.transforms.screening import first_inexact, first_non_finite, zero_non_finite
 
@@ -49,11 +50,13 @@ def open_reader(
     non_finite: str,
     preprocess: object = None,
     dtype: DTypeLike | None = None,
+    weights: object = None,
     **selection: Any,
 ) -> "RowReader":
     """`dtype` is that of the projection, which decides the precision of the steps."""
     policy = one_of("non_finite", non_finite, POLICIES)
-    return RowReader(preprocessed(open_rows(source, storage_options, **selection), preprocess, dtype), policy)
+    opened = open_rows(source, storage_options, **selection)
+    return RowReader(preprocessed(opened, preprocess, dtype, read_weights(weights, opened, storage_options)), policy)
 
 
 def admit(source: Source, runner: Runner) -> None:

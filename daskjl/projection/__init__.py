@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,10 +12,13 @@ from daskjl.arrays import Dense
 from daskjl.checks import MAX_COLUMNS, MAX_K, strict_keywords, valid_seed, whole_number
 from daskjl.choices import Method
 from daskjl.errors import InputError
+from daskjl.projection.queries import rows_of
 from daskjl.projection.rules import Mapper, TargetRules
+from daskjl.sources.schema import Axis, Schema
+from daskjl.sources.weights import weights_for
 from daskjl.transforms.base import Transform
-from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
-from daskjl.transforms.preprocess import Preprocessor, parse_steps, steps_dtype
+from daskjl.transforms.inputs import dask_array, result_dtype
+from daskjl.transforms.preprocess import Preprocessor, Weights, parse_steps, steps_dtype
 from daskjl.transforms.registry import make_transform
 
 FORMAT = 1
@@ -43,6 +46,8 @@ class Projection:
         Non-zeros for each source column, for the method "sparse": by default the square root of k, rounded up.
     preprocess : str or list of str, optional
         Steps that `apply` first takes each row through, in order: "unit" (length 1), "total=N" (sum N) and "log1p".
+    weights : array or path, optional
+        A factor for each of the d columns, or a `.npy` file of them, applied after the steps. 0 leaves a column out.
 
     Raises
     ------
@@ -59,11 +64,12 @@ class Projection:
     True
     """
 
-    __slots__ = ("_rules", "method", "preprocess", "transform")
+    __slots__ = ("_rules", "method", "preprocess", "transform", "weighting")
 
     method: str
     preprocess: tuple[str, ...]
     transform: Transform
+    weighting: Weights | None
     _rules: TargetRules
 
     @strict_keywords
@@ -76,11 +82,13 @@ class Projection:
         seed: int = 0,
         s: int | None = None,
         preprocess: str | Sequence[str] | None = None,
+        weights: Any = None,
     ) -> None:
         d, k = whole_number("d", d, 1, MAX_COLUMNS), whole_number("k", k, 1, MAX_K)
         object.__setattr__(self, "transform", make_transform(method, d, k, valid_seed(seed), s))
         object.__setattr__(self, "method", str(method))
         object.__setattr__(self, "preprocess", parse_steps(preprocess))
+        object.__setattr__(self, "weighting", weights_for(weights, Schema((Axis(d),)), "the projection"))
         self.__setstate__({})
 
     @property
@@ -100,6 +108,16 @@ class Projection:
         """The method's own options, defaults included."""
         return self.transform.options
 
+    @property
+    def weights(self) -> Dense | None:
+        """The factor for each column, if it has any."""
+        return None if self.weighting is None else self.weighting.values
+
+    @property
+    def schema(self) -> Schema | None:
+        """After `from_store`, what the target's columns mean: their `names`, or a grid's `coords`, and `units`."""
+        return self._rules.schema
+
     def with_seed(self, seed: int) -> "Projection":
         """The projection of the same parameters, with another seed."""
         return Projection.from_dict({**self.to_dict(), "seed": seed})
@@ -111,7 +129,8 @@ class Projection:
         Parameters
         ----------
         x : array
-            Rows of d values, or one such row: NumPy or what converts to it, SciPy sparse, AnnData, or Dask.
+            Rows of d values, or one such row: NumPy or what converts to it, SciPy sparse, AnnData, a data frame,
+            or Dask. After `from_store`, columns that have names or coordinates are matched with the target's.
         dtype : str or numpy.dtype, optional
             The type of the result: float16, float32 or float64. By default the target's, after `from_store`; else
             float64 for float64 rows and float32 for all others.
@@ -124,8 +143,8 @@ class Projection:
         Raises
         ------
         InputError
-            For rows of another width, values that are not real numbers or lie outside a step's domain, or a result too
-            large for float16.
+            For rows of another width or with other columns, values that are not real numbers or lie outside a step's
+            domain, or a result too large for float16.
 
         Examples
         --------
@@ -133,23 +152,20 @@ class Projection:
         >>> daskjl.Projection(2, 2, method="rotation", preprocess="unit").apply([3.0, 4.0]).shape
         (2,)
         """
-        rules, x = self._rules, unwrapped(x)
-        if rules.row_dimension in getattr(x, "dims", ()):
-            x = x.transpose(rules.row_dimension, ...)
-        lazy = dask_array(x)
-        rows = lazy if lazy is not None else x if is_sparse(x) else dense_rows(x)
+        rules = self._rules
+        rows, order = rows_of(x, rules, self.d)
         result = result_dtype(rows.dtype, rules.dtype if dtype is None else dtype)
-        steps = Preprocessor(
-            self.preprocess, steps_dtype(np.dtype(rules.source_dtype or rows.dtype), result), "The input"
-        )
-        mapper = Mapper(self.transform, steps, rules.non_finite, result, may_round=dtype is not None)
+        new_type = steps_dtype(np.dtype(rules.source_dtype or rows.dtype), result)
+        steps = Preprocessor(self.preprocess, new_type, "The input", self.weighting)
+        mapper = Mapper(self.transform, steps, rules.non_finite, result, dtype is not None, order)
         if np.isnan(rows.shape[-1:]).any():
             raise InputError("The Dask array's number of columns is unknown. Call its compute_chunk_sizes() first.")
-        is_one = rules.is_one_row(tuple(rows.shape), self.d)
-        if lazy is not None:
+        # Columns that were matched by name may come with their axes in any order.
+        is_one = (rules if order is None else replace(rules, row_shape=None)).is_one_row(tuple(rows.shape), self.d)
+        if dask_array(rows) is not None:
             from daskjl.projection.lazy import apply_lazily
 
-            projected = apply_lazily(mapper, lazy[None] if is_one else lazy)
+            projected = apply_lazily(mapper, rows[None] if is_one else rows)
         else:
             projected = mapper.project(rows.reshape((1 if is_one else rows.shape[0], self.d)))
         return projected[0] if is_one else projected
@@ -192,7 +208,8 @@ class Projection:
     def to_dict(self) -> dict[str, Any]:
         """Its parameters, in JSON's types."""
         spec = {"format": FORMAT, "method": self.method, "d": self.d, "k": self.k, "seed": self.seed, **self.options}
-        return {**spec, "preprocess": list(self.preprocess)} if self.preprocess else spec
+        optional = {"preprocess": list(self.preprocess), "weights": self.weighting and self.weighting.text}
+        return spec | {name: value for name, value in optional.items() if value}
 
     @classmethod
     def from_dict(cls, spec: Mapping[str, Any]) -> "Projection":
@@ -206,6 +223,8 @@ class Projection:
         missing = [name for name in ("method", "d", "k", "seed") if name not in fields]
         if missing:
             raise InputError(f"The spec lacks {', '.join(missing)}. Pass all of what to_dict() gave.")
+        if isinstance(fields.get("weights"), str):
+            fields["weights"] = Weights.from_text(fields["weights"])
         return cls(**fields)
 
     @classmethod
@@ -272,7 +291,7 @@ class Projection:
         return projection
 
     def __eq__(self, other: object) -> bool:
-        return self.to_dict() == other.to_dict() if isinstance(other, Projection) else NotImplemented
+        return repr(self) == repr(other) if isinstance(other, Projection) else NotImplemented
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -280,6 +299,7 @@ class Projection:
     def __repr__(self) -> str:
         options = "".join(f", {name}={value}" for name, value in self.options.items())
         options += f", preprocess={list(self.preprocess)}" if self.preprocess else ""
+        options += f", weights=<{self.weighting.digest}>" if self.weighting else ""
         return f"Projection({self.d}, {self.k}, method={self.method!r}, seed={self.seed}{options})"
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -41,7 +41,7 @@ def apply_lazily(mapper: Mapper, x: Any) -> Any:
     x = x.rechunk(dict.fromkeys(range(2, x.ndim), -1)) if x.ndim > 2 else x
     transform, later = mapper.transform, (0,) * (x.ndim - 2)
     definition = type(transform).__name__, transform.k, transform.seed, transform.options, mapper.preprocessor
-    name = f"project-{tokenize(x.name, definition, mapper.dtype.name, mapper.non_finite, mapper.may_round)}"
+    name = f"project-{tokenize(x.name, definition, mapper.dtype, mapper.non_finite, mapper.may_round, mapper.order)}"
     widths = tuple(width * math.prod(x.shape[2:]) for width in x.chunks[1])
     graph: dict[Any, Any] = {}
     top = 0

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.errors import InputError, warn
+from daskjl.sources.schema import Schema
+from daskjl.sources.views import columns_in_order
 from daskjl.transforms.base import Transform
 from daskjl.transforms.inputs import is_sparse, sparse_rows
 from daskjl.transforms.precision import arithmetic_dtype, rounded
@@ -29,6 +32,16 @@ class TargetRules:
 
     row_shape: tuple[int, ...] | None = None
     """Of one row before it was flattened, where the target records it."""
+
+    column: str | None = None
+    ids: str | None = None
+
+    columns: str | None = None
+    """What the columns mean, as `Schema.to_text` gives it."""
+
+    @cached_property
+    def schema(self) -> Schema | None:
+        return None if self.columns is None else Schema.from_text(self.columns, "the target")
 
     def is_one_row(self, shape: tuple[Any, ...], d: int) -> bool:
         """Whether an array of this shape is a single row rather than many. Refuses one that is neither."""
@@ -59,10 +72,13 @@ class Mapper:
     may_round: bool
     """Whether the caller named a type, and so expects integers to be converted to it."""
 
+    order: Dense | None = None
+    """Where the projection's columns are in the given rows, unless they are in order."""
+
     @property
     def needs_whole_rows(self) -> bool:
         """If not, pieces may go through `check` and `clean` into an accumulator, and its result through `finish`."""
-        return bool(self.preprocessor.steps) or self.dtype == np.float16
+        return self.preprocessor.changes_values or self.dtype == np.float16 or self.order is not None
 
     def project(self, rows: Any, top: float = 0) -> Dense:
         """Whole rows, dense or in any sparse format."""
@@ -83,9 +99,16 @@ class Mapper:
 
     def _project_strip(self, rows: Any, top: float, room: Dense | None = None) -> Dense:
         names = _row_names(top, rows.shape[0])
-        values = self.clean(self.preprocessor.apply(rows, names, room=room) if self.preprocessor.steps else rows)
+        rows = rows if self.order is None else columns_in_order(rows, self.order)
+        values = self.clean(self.preprocessor.apply(rows, names, room=room))
         apply = self.transform.apply_sparse if is_sparse(rows) else self.transform.apply_dense
-        projected = rounded(apply(values, arithmetic_dtype(self.dtype)), self.dtype)
+        exact = apply(values, arithmetic_dtype(self.dtype))
+        projected = rounded(exact, self.dtype)
+        if self.dtype == np.float16 and (tiny := _underflow(exact)).any():
+            warn(
+                f"Row {names[int(tiny.argmax())]} of the input is so small that float16 loses its digits, or turns it "
+                'into zeros. Use dtype="float32", or scale the rows up.'
+            )
         if self.dtype == np.float16 and first_non_finite(projected):
             overflowed = ~np.isfinite(projected).all(axis=1) & (zero_non_finite(values)[1] == 0)
             if overflowed.any():
@@ -118,6 +141,12 @@ class Mapper:
         if self.non_finite == "skip":
             projected[~np.isfinite(projected).all(axis=1)] = np.nan
         return projected
+
+
+def _underflow(projected: Dense) -> Dense:
+    """Which rows are not zero, but lie wholly below the smallest float16 that has all its digits."""
+    largest = np.abs(projected).max(axis=1)
+    return (largest > 0) & (largest < np.finfo(np.float16).smallest_normal)  # type: ignore[no-any-return]
 
 
 def _row_names(top: float, count: int) -> Sequence[Any]:

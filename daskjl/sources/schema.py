@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,6 +112,13 @@ class Schema:
         return self if is_same else replace(self, axes=axes, units=self.units or other.units)
 
 
+class Labelled(NamedTuple):
+    """A few values with their axes, such as a column of AnnData's `var` or a variable on a grid."""
+
+    values: Dense
+    schema: Schema
+
+
 def units_of(attributes: Mapping[str, Any]) -> str | None:
     """From a variable's attributes."""
     units = attributes.get("units")
@@ -180,7 +187,7 @@ def _label_order(found: Axis, wanted: Axis, stride: int) -> Dense | None:
     )
     if own is not None and others is not None:
         if not (own.dtype.kind == others.dtype.kind or {own.dtype.kind, others.dtype.kind} <= set("iuf")):
-            own, others = as_text(own), as_text(others)
+            own, others = _as_comparable_text(own), _as_comparable_text(others)
         common = min(len(own), len(others))
         equal = _are_equal(own[:common], others[:common])
         if equal.all() and len(own) == len(others):
@@ -195,6 +202,11 @@ def _label_order(found: Axis, wanted: Axis, stride: int) -> Dense | None:
         what = f"values of {dimension}" if dimension else "columns"
         raise _Mismatch(f"it has {found.length:,} {what}", f"{wanted.length:,}", mend)
     return None
+
+
+def _as_comparable_text(labels: Dense) -> Dense:
+    """Times are written as cftime writes those of a model's calendar."""
+    return as_text(np.datetime_as_string(labels, "s") if labels.dtype.kind == "M" else labels)
 
 
 def _are_equal(own: Dense, others: Dense) -> Dense:

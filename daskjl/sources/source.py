@@ -9,7 +9,7 @@ import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.sources.ids import HeldIds, RowIds
-from daskjl.sources.schema import Schema
+from daskjl.sources.schema import Labelled, Schema
 from daskjl.storage.location import Location
 
 
@@ -112,6 +112,9 @@ class Source(ABC):
     schema: Schema | None = None
     """What the columns mean, if the source says so."""
 
+    beside: Callable[[str], Labelled | None] | None = None
+    """Reads, by name, a column of AnnData's `var` or a variable that is stored with the matrix."""
+
     attributes: Mapping[str, Any] = {}
     """Those of the array, as far as they are text, numbers or JSON."""
 
@@ -132,7 +135,7 @@ class Source(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """The description stays behind, and so do names held in memory: whoever needs some is sent their `part`."""
-        left = ("schema", "attributes", "ids" if isinstance(self.ids, HeldIds) else "")
+        left = ("schema", "beside", "attributes", "ids" if isinstance(self.ids, HeldIds) else "")
         return {name: value for name, value in vars(self).items() if name not in left}
 
     def __copy__(self) -> Self:

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.errors import InputError
 from daskjl.sources.content import combined
+from daskjl.sources.files.strips import converted
 from daskjl.sources.ids import HeldIds, RowIds
+from daskjl.sources.limits import matrix_shape
 from daskjl.sources.schema import Axis, Schema, column_order
 from daskjl.sources.source import ChunkCount, Compute, Fingerprint, ListedFile, Source, SourceOptions, Tile
 from daskjl.spelling import option
@@ -18,7 +21,7 @@ from daskjl.storage.location import Location
 
 _DESCRIPTION = (
     *("name", "location", "rows", "columns", "dtype", "nonzeros", "chunk_rows", "row_dimension", "row_shape", "column"),
-    *("ids", "schema", "attributes", "options", "files", "file_count", "notes", "caution"),
+    *("ids", "schema", "beside", "attributes", "options", "files", "file_count", "notes", "caution"),
 )
 
 
@@ -201,6 +204,57 @@ class Snapshot(View):
 
     def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
         return self.inner.fingerprints([range(self.inner.rows)], checksum=checksum) * len(bands)
+
+
+class SideBySide(Source):
+    """Vectors of one length as the columns of a matrix, as AnnData stores a data frame."""
+
+    nonzeros = None
+
+    def __init__(self, name: str, location: Location, vectors: Mapping[str, Source]) -> None:
+        self.name, self.location, self._vectors = name, location, list(vectors.values())
+        if len({vector.rows for vector in self._vectors}) != 1:
+            fault = "columns of several lengths" if vectors else "no column of numbers"
+            raise InputError(f"The data frame {name} has {fault}. Store its values as an array.")
+        self.rows, self.columns = matrix_shape(name, (self._vectors[0].rows, len(vectors)))
+        self.dtype = np.result_type(*{vector.dtype for vector in self._vectors})
+        self.chunk_rows = max(vector.chunk_rows for vector in self._vectors)
+        self.schema = Schema.named(np.array(list(vectors), object))
+
+    def identity(self) -> str:
+        return self.name
+
+    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
+        for top in range(start, stop, height := self.strip_rows(self.rows, min_rows)):
+            yield Tile(top, columns.start if columns else 0, self.read(top, min(top + height, stop), columns))
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
+        vectors = self._vectors if columns is None else self._vectors[columns.start : columns.stop]
+        return np.hstack([converted(np.asarray(each.read(start, stop)), self.dtype, each.name) for each in vectors])
+
+    def take(self, rows: Dense) -> Dense:
+        return np.hstack([converted(np.asarray(each.take(rows)), self.dtype, each.name) for each in self._vectors])
+
+    def strip_rows(self, rows: int, min_rows: int = 1) -> int:
+        return min(rows, max(self.chunk_rows, min_rows))
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        strip = self.strip_rows(rows, min_rows) * self.columns * self.dtype.itemsize
+        return 3 * strip + max(vector.tile_memory(rows, min_rows) for vector in self._vectors)
+
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        by_band = zip(*(vector.fingerprints(bands, checksum=checksum) for vector in self._vectors), strict=True)
+        return [
+            Fingerprint(combined(*(each.digest for each in found)), sum(each.missing_chunks for each in found))
+            for found in by_band
+        ]
+
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        return (count for vector in self._vectors for count in vector.chunk_counts(stop))
+
+    def check_unchanged(self) -> None:
+        for vector in self._vectors:
+            vector.check_unchanged()
 
 
 class _Moment(RowIds):

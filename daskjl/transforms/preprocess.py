@@ -7,9 +7,13 @@ The kernels compute in float64, from plain arithmetic only, and round once. Thei
 neither on how the row is cut nor on whether its zeros are stored.
 """
 
+import base64
+import hashlib
 import math
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +72,51 @@ def steps_dtype(source: np.dtype[Any], target: Any = None) -> np.dtype[Any]:
     return np.promote_types(result_dtype(source, None), np.float32 if target is None else target)
 
 
+class Weights:
+    """A factor for each column, applied after the steps. It pickles compressed, since every task is sent it."""
+
+    def __init__(self, values: Dense) -> None:
+        self.values = values.astype("<f8").ravel() + 0.0  # adding turns -0 into 0
+        self.values.flags.writeable = False
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.values.data).hexdigest()[:32]
+
+    @cached_property
+    def text(self) -> str:
+        """As a target stores them: little-endian float64, compressed by zlib, in base64."""
+        return base64.b64encode(zlib.compress(self.values.data, 1)).decode()
+
+    @classmethod
+    def from_text(cls, text: str) -> "Weights":
+        try:
+            return cls(np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8"))
+        except (TypeError, ValueError, zlib.error) as error:
+            raise InputError(
+                "The stored weights are damaged, or are only the digest that a target's record holds. "
+                "Take the projection from the target with Projection.from_store."
+            ) from error
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Weights) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_text, (self.text,)
+
+    def apply(self, block: Block, column: int, out: Dense) -> None:
+        """`block` starts at `column`. A column of weight 0 gives 0, whatever it holds."""
+        factors = self.values[column : column + block.shape[1]]
+        factors = factors if isinstance(block, np.ndarray) else factors[block.indices]
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.multiply(stored_values(block), factors, out=out, casting="same_kind")
+        if not factors.all():
+            np.copyto(out, 0, where=factors == 0)
+
+
 class Sizes(NamedTuple):
     """The sums or lengths of some rows as they reach a step, after they were multiplied by `shifts`."""
 
@@ -81,11 +130,16 @@ Pieces = Callable[[], Iterable[tuple[int, int, Block]]]
 
 @dataclass(frozen=True)
 class Preprocessor:
-    """Applies steps to blocks, dense or CSR with sorted, distinct indices. `rows` are their numbers, for messages."""
+    """Applies steps and weights to blocks, dense or CSR with sorted, distinct indices. `rows` are their numbers."""
 
     steps: tuple[str, ...]
     dtype: np.dtype[Any]
     source_name: str
+    weights: Weights | None = None
+
+    @property
+    def changes_values(self) -> bool:
+        return bool(self.steps) or self.weights is not None
 
     @property
     def needs_whole_rows(self) -> bool:
@@ -112,9 +166,10 @@ class Preprocessor:
                 sizes, shifts = found or _measure(step, lambda: [(0, 0, block)], len(rows))  # noqa: B023
                 wanted = 1.0 if step == "unit" else float(step.partition("=")[2])
                 rescale(*arrays, shifts, sizes, wanted, out, dtype=self.dtype, **types)
-            block = (
-                out if isinstance(block, np.ndarray) else type(block)((out, block.indices, block.indptr), block.shape)
-            )
+            block = _with_values(block, out)
+        if self.weights is not None and (measured is None or len(measured) == len(self.steps)):
+            self.weights.apply(block, column, out)
+            block = _with_values(block, out)
         return block
 
     def measure(self, pieces: Pieces, rows: range) -> list[Sizes | None]:
@@ -143,6 +198,10 @@ class Preprocessor:
                 f"{column + found[1]}, but the step {step} takes {domain}. It is meant for counts: correct the value, "
                 "or leave the step out."
             )
+
+
+def _with_values(block: Block, values: Dense) -> Block:
+    return values if isinstance(block, np.ndarray) else type(block)((values, block.indices, block.indptr), block.shape)
 
 
 def of_rows(measured: Sequence[Sizes | None], rows: range, wanted: range) -> list[Sizes | None]:

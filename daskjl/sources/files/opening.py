@@ -14,7 +14,15 @@ from daskjl.errors import DaskJLError, InputError
 from daskjl.sources import registry
 from daskjl.sources.content import comes_true
 from daskjl.sources.files.joined import JoinedSource, listing_digest
-from daskjl.sources.files.listing import Entry, Listing, holder_of, is_hidden, listing_of, natural_order, version_at
+from daskjl.sources.files.listing import (
+    Entry,
+    Listing,
+    holder_of,
+    listing_of,
+    listing_of_list,
+    natural_order,
+    version_at,
+)
 from daskjl.sources.files.parts import PER_PACK, JoinedIds, Parts, packed
 from daskjl.sources.files.stored import Prefetched
 from daskjl.sources.files.strips import usual_chunk_rows
@@ -58,19 +66,17 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
 def open_list(places: Sequence[Any], options: SourceOptions) -> Source | None:
     """`open_source` has made Locations of paths. A shell's `parts/*` brings markers along."""
     if not places or not all(isinstance(place, Location) for place in places):
-        return None
-    kept = [place for place in places if registry.kind_by_name(place.name) or not _is_marker(place)] or places
-    listing = Listing([Entry(place) for place in kept])
+        from daskjl.sources.objects.lists import open_objects
+
+        return open_objects(places, options)
+    listing = listing_of_list(places)
+    kept = [entry.location for entry in listing.entries]
     name = f"{kept[0]}{f' and {len(kept) - 1:,} more' * (len(kept) > 1)}"
     source = _joined(name, listing, partial(Listing, listing.entries), options)
     source.files = tuple(map(str, kept))
     if sorted(source.files) == list(source.files) != sorted(source.files, key=natural_order):
         source.notes += ("The list is in a shell's order, with 10 before 2. A folder or a quoted pattern is not.",)
     return source
-
-
-def _is_marker(place: Location) -> bool:
-    return is_hidden(place.name) and version_at(place) is not None
 
 
 def _joined(name: str, listing: Listing, list_again: Callable[[], Listing], options: SourceOptions) -> JoinedSource:
@@ -105,7 +111,7 @@ def _joined(name: str, listing: Listing, list_again: Callable[[], Listing], opti
         )
     ends = f"from {headers.first.name} to {source.parts[source.file_count - 1].name}"
     order = [f"Joining the rows of {source.file_count:,} files, {ends}."] * (source.file_count > 1)
-    source.notes = (*order, *notes, *headers.first.notes)
+    source.notes = (*order, *listing.notes, *notes, *headers.first.notes)
     return source
 
 
@@ -193,7 +199,8 @@ class _Headers:
         source.dtype, source.nonzeros = np.result_type(*self._types), int(nonzeros.sum()) if first.sparse else None
         source.chunk_rows, source.chunk_columns = usual_chunk_rows(chunk_rows), first.chunk_columns
         source.row_dimension, source.row_shape, source.column = first.row_dimension, first.row_shape, first.column
-        source.schema, source.caution = self._schema, first.caution
+        source.schema, source.beside, source.caution = self._schema, first.beside, first.caution
+        source.attributes = first.attributes if len(rows) == 1 else {}
         source.tallest_strip = int(strips.max())
         demanding = {0, int(memory.argmax()), int(rows.argmax()), *self._types.values()}
         source.demanding_numbers = sorted(demanding)
@@ -201,7 +208,8 @@ class _Headers:
         if first.ids is not None and len(types := [kind for kind in self._id_types if kind is not None]) == len(
             self._id_types
         ):
-            source.ids = JoinedIds(first.ids.name, source.parts, _common_type(types), source.is_remote)
+            common = _common_type(types, source.parts)
+            source.ids = JoinedIds(first.ids.name, source.parts, common, source.is_remote)
 
     def _alike(self, part: Source, first: Source) -> Source:
         """`part` with its columns in the order of the earlier files'. Refuses one that cannot be joined to them."""
@@ -222,7 +230,14 @@ class _Headers:
         raise InputError(f"{part.name} {fault}. {_CURE}")
 
 
-def _common_type(types: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
+def _common_type(types: Sequence[np.dtype[Any]], parts: Parts) -> np.dtype[Any]:
     """Text, unless one type holds all the names."""
+    if len(types) > 1 and all(kind.kind == "M" for kind in types):
+        # The finest unit may not reach every date: nanoseconds end in 2262.
+        times = [part.ids.read(0, part.rows) for part, *_ in parts.stretches(0, parts.edges[-1]) if part.ids]
+        for kind in sorted(types, key=lambda kind: sum(np.result_type(kind, other) != kind for other in types)):
+            if all(np.array_equal(some.astype(kind).astype(some.dtype), some, equal_nan=True) for some in times):
+                return kind
+        return np.dtype(object)
     are_short_numbers = all(kind.kind == "f" or (kind.kind in "iu" and kind.itemsize < 8) for kind in types)
     return np.result_type(*types) if len({kind.kind for kind in types}) == 1 or are_short_numbers else np.dtype(object)

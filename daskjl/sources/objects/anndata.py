@@ -1,15 +1,28 @@
 """An AnnData object, and the sparse matrices that a backed one leaves in its file."""
 
 import os
+import sys
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from daskjl.errors import InputError
 from daskjl.sources.objects.frames import held_ids
 from daskjl.sources.opening import open_object, open_path
+from daskjl.sources.schema import Labelled, Schema
 from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.storage.location import Location
+
+
+def is_anndata(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("anndata"), "AnnData", ()))
+
+
+def schema_of_cells(cells: Any) -> Schema:
+    return Schema.named(cells.var_names)
 
 
 def open_anndata(cells: Any, options: SourceOptions) -> Source:
@@ -18,6 +31,7 @@ def open_anndata(cells: Any, options: SourceOptions) -> Source:
     if matrix is None:
         raise InputError("The AnnData has no X. Pass one of its layers, or an entry of its obsm.")
     source = open_object(matrix, SourceOptions())
+    source.schema, source.beside = schema_of_cells(cells), partial(_column_of_var, cells)
     if options.ids is None:
         source.ids = held_ids(cells.obs_names.name or "obs_names", cells.obs_names)
     elif options.ids in obs.columns:
@@ -26,6 +40,14 @@ def open_anndata(cells: Any, options: SourceOptions) -> Source:
         cure = f"Choose among {', '.join(map(str, obs.columns))}" if len(obs.columns) else "Leave it out"
         raise InputError(f"{option('ids', options.ids)} is no column of the AnnData's obs. {cure}.")
     return source
+
+
+def _column_of_var(cells: Any, name: str) -> Labelled | None:
+    name = name.removeprefix("var/")
+    if name not in cells.var.columns:
+        return None
+    column = cells.var[name]
+    return Labelled(np.where(np.asarray(column.isna()), 0, np.asarray(column)), schema_of_cells(cells))
 
 
 def open_backed(matrix: Any, options: SourceOptions) -> Source:

@@ -1,5 +1,8 @@
 """A table in memory: pandas, Polars or Arrow. Its vectors are one column of lists, or else all columns of numbers."""
 
+import re
+import sys
+from dataclasses import replace
 from numbers import Integral, Number
 from typing import Any
 
@@ -10,12 +13,15 @@ from daskjl.errors import InputError
 from daskjl.sources.ids import HeldIds
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.memory import ArraySource
+from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.transforms.screening import first_inexact
 
 _NAME = "the data frame"
 _MOST_LISTED = 10
+_TABLES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch"))
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|-?inf|null|\.\.\.", re.IGNORECASE)
 
 
 def open_frame(frame: Any, options: SourceOptions) -> Source:
@@ -24,11 +30,10 @@ def open_frame(frame: Any, options: SourceOptions) -> Source:
             matrix_shape("the series", frame.shape)
         frame = frame.to_frame()
     index = getattr(frame, "index", None)  # only pandas has one
-    if hasattr(frame, "iloc"):
-        columns = [(str(name), column) for name, column in frame.items()]
-    else:
-        columns = [(name, frame[name]) for name in getattr(frame, "column_names", None) or frame.columns]
-    matrix_shape(_NAME, (len(frame), len(columns)))
+    matrix_shape(_NAME, frame.shape)
+    # Taking a wide frame apart costs far more than projecting some of its rows.
+    is_matrix = options.ids is None and options.column is None and _is_matrix(frame)
+    columns = [] if is_matrix else _columns_of(frame)
     ids = None
     if options.ids is not None:
         is_index = index is not None and options.ids == index.name and options.ids not in dict(columns)
@@ -37,9 +42,66 @@ def open_frame(frame: Any, options: SourceOptions) -> Source:
         ids = held_ids(str(index.name or "index"), index)
     if options.column is not None:
         columns = [(options.column, _chosen(columns, "column", options.column))]
-    source = _open_columns([(name, column) for name, column in columns if name != options.ids], options)
+    if is_matrix:
+        source: Source = ArraySource(_NAME, frame.to_numpy())
+        source.schema = Schema.named(np.array(list(map(str, frame.columns)), object))
+    else:
+        source = _open_columns([(name, column) for name, column in columns if name != options.ids], options)
     source.ids = ids
     return source
+
+
+def is_table(value: Any) -> bool:
+    """Whether it is a data frame, or a pandas series of lists."""
+    if isinstance(value, getattr(sys.modules.get("pandas"), "Series", ())):
+        return _holds_lists(value)
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for module, name in _TABLES)
+
+
+def frame_rows(frame: Any, column: str | None, ids: str | None, wanted: Schema | None) -> tuple[Any, Schema | None]:
+    """The matrix of a query, and its columns. The other arguments are a target's, and apply where the frame allows."""
+    if not len(frame):
+        return frame, None
+    names = {str(name): name for name in getattr(frame, "column_names", None) or getattr(frame, "columns", ())}
+    chosen = [] if wanted is None or wanted.names is None else list(map(str, wanted.names))
+    if chosen and names.keys() > set(chosen):  # others, such as flags and labels, were not projected
+        own = [names[name] for name in chosen]
+        frame, ids = frame[own] if hasattr(frame, "iloc") else frame.select(own), None
+    source = open_frame(frame, SourceOptions(column if column in names else None, ids if ids in names else None))
+    return np.asarray(source.read(0, source.rows)).reshape(-1, *source.row_shape or [source.columns]), source.schema
+
+
+def as_tensors(source: Source, kind: Any) -> Source:
+    """For a column of that Arrow type. A tensor's `permutation` says in which order its stored axes are meant."""
+    if getattr(kind, "extension_name", None) != "arrow.fixed_shape_tensor":
+        return source
+    positions = np.arange(source.columns).reshape(kind.shape).transpose(kind.permutation)
+    if (np.diff(positions.ravel()) < 0).any():
+        source = source.reordered(positions.ravel())
+    source.row_shape = positions.shape
+    source.schema = replace(source.schema or Schema(()), axes=tuple(map(Axis, positions.shape)))
+    return source
+
+
+def refuse_vectors_as_text(table: object, column: str, text: object, numeric_columns: int) -> None:
+    """A trip through CSV turns lists into text, and the few numeric columns beside them would then be projected."""
+    words = re.split(r"[\s,;]+", text.strip().strip("[](){} ")) if isinstance(text, str) else []
+    if (len(words) > max(numeric_columns, 4) or "..." in words[1:-1]) and all(map(_NUMBER.fullmatch, words)):
+        raise InputError(
+            f"The column {column} of {table} holds its vectors as text, such as {str(text)[:30]!r}. Store them as "
+            "lists of numbers; or drop that column, if the numeric columns are the vectors."
+        )
+
+
+def _is_matrix(frame: Any) -> bool:
+    types = set(frame.dtypes) if hasattr(frame, "iloc") else set()
+    return len(types) == 1 and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types)
+
+
+def _columns_of(frame: Any) -> list[tuple[str, Any]]:
+    if hasattr(frame, "iloc"):
+        return [(str(name), column) for name, column in frame.items()]
+    return [(name, frame[name]) for name in getattr(frame, "column_names", None) or frame.columns]
 
 
 def held_ids(name: str, column: Any) -> HeldIds:
@@ -59,19 +121,24 @@ def _open_columns(columns: list[tuple[str, Any]], options: SourceOptions) -> Sou
     if len(lists) > 1:
         raise InputError(f"{_NAME.capitalize()} has lists in {_listed(lists)}. Choose one with {option('column')}.")
     if lists:
-        source = ArraySource(_NAME, _stacked(lists[0], dict(columns)[lists[0]]))
+        column = dict(columns)[lists[0]]
+        source = ArraySource(_NAME, _stacked(lists[0], column))
         source.column = lists[0]
-        return source
+        kind = getattr(getattr(column, "dtype", None), "pyarrow_dtype", getattr(column, "type", None))
+        return as_tensors(source, kind)
     numbers = [(name, _numbers(name, column)) for name, column in columns]
     kept = [(name, values) for name, values in numbers if values is not None]
     others = [name for name, values in numbers if values is None]
+    for (name, column), (_, values) in zip(columns, numbers, strict=True):
+        if values is None:
+            refuse_vectors_as_text(_NAME, name, next(iter(_present(column)), None), len(kept))
     if not kept:
         raise InputError(f"{_NAME.capitalize()} has no numbers, or lists of them, in {_listed(others)}. Convert them.")
     matrix = np.empty((len(kept[0][1]), len(kept)), np.result_type(*{values.dtype for _, values in kept}), "F")
     for position, (name, values) in enumerate(kept):
         matrix[:, position] = _exact(name, values) if matrix.dtype.kind == "f" else values
     source = ArraySource(_NAME, matrix)
-    source.column = options.column
+    source.column, source.schema = options.column, Schema.named(np.array([name for name, _ in kept], object))
     if others:
         source.notes = (f"These columns of {_NAME} hold no numbers, and are left out: {_listed(others)}.",)
     return source

@@ -1,5 +1,6 @@
 """An xarray Dataset, DataArray or Variable."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,45 @@ from daskjl.errors import InputError
 from daskjl.sources.ids import HeldIds
 from daskjl.sources.limits import flattening_notes, matrix_shape, row_axis, rows_first
 from daskjl.sources.netcdf.conventions import auxiliary_names
+from daskjl.sources.netcdf.times import decode_times
 from daskjl.sources.opening import open_object
+from daskjl.sources.schema import Axis, Labelled, Schema, units_of
 from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.views import with_scalar_time
 from daskjl.spelling import option
 
 _NAME = "the xarray array"
+_DURATIONS: dict[str, Any] = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
 
 
 def open_xarray(value: Any, options: SourceOptions) -> Source:
     array = _only_matrix(value) if hasattr(type(value), "data_vars") else value
+    return with_scalar_time(partial(_open_array, array, value), scalar_times(array), options)
+
+
+def scalar_times(array: Any) -> dict[str, HeldIds]:
+    scalars = {str(name): found for name, found in getattr(array, "coords", {}).items() if not found.dims}
+    return {name: HeldIds(name, _labels(found)) for name, found in scalars.items() if _holds_times(found)}
+
+
+def schema_of_array(array: Any, row_dimension: Any = None) -> Schema:
+    """Of all dimensions but that of the rows."""
+    coordinates = getattr(array, "coords", {})
+    axes = (
+        Axis(length, str(dimension), _axis_labels(coordinates[dimension]) if dimension in coordinates else None)
+        for dimension, length in zip(array.dims, array.shape, strict=True)
+        if dimension != row_dimension
+    )
+    return Schema(tuple(axes), units_of(array.attrs))
+
+
+def labelled_array(array: Any) -> Labelled:
+    return Labelled(array.values, schema_of_array(array))
+
+
+def _open_array(array: Any, value: Any, options: SourceOptions) -> Source:
+    """`value` is the array, or the dataset that holds it."""
     axis = row_axis(_NAME, array.dims, options)
     shape = rows_first(array.shape, axis)
     matrix_shape(_NAME, shape)
@@ -31,6 +61,8 @@ def open_xarray(value: Any, options: SourceOptions) -> Source:
             source = DaskSource(data, axis=axis)
         source.row_dimension = str(array.dims[axis])
         source.ids = _coordinate(value, array.dims[axis], options.ids)
+        source.schema = schema_of_array(array, array.dims[axis])
+    source.beside, source.attributes = partial(_beside, value), dict(array.attrs)
     source.notes = flattening_notes(source.name, shape, source.row_dimension)
     return source
 
@@ -59,10 +91,34 @@ def _coordinate(value: Any, dimension: Any, chosen: str | None) -> HeldIds | Non
     variables = getattr(value, "variables", None) or getattr(value, "coords", {})
     fitting = {str(name): found for name, found in variables.items() if found.dims == (dimension,)}
     if (name := chosen or str(dimension)) in fitting:
-        values = fitting[name].values
-        is_model_time = values.dtype == object and hasattr(values[0], "calendar")
-        return HeldIds(name, np.array([date.isoformat() for date in values], object) if is_model_time else values)
+        return HeldIds(name, _labels(fitting[name]))
     if chosen is not None:
         cure = f"Choose among {', '.join(fitting)}" if fitting else "It has none: leave that out"
         raise InputError(f"{option('ids', chosen)} is no coordinate of {_NAME} along {dimension}. {cure}.")
     return None
+
+
+def _beside(value: Any, name: str) -> Labelled | None:
+    is_there = name in (getattr(value, "variables", None) or getattr(value, "coords", {}))
+    return labelled_array(value[name]) if is_there else None
+
+
+def _holds_times(coordinate: Any) -> bool:
+    is_model_time = coordinate.dtype == object and hasattr(coordinate.values.flat[0], "calendar")
+    return bool(coordinate.dtype.kind == "M" or is_model_time)
+
+
+def _labels(coordinate: Any) -> Any:
+    values = np.atleast_1d(coordinate.values)
+    is_model_time = values.dtype == object and _holds_times(coordinate)
+    return np.array([date.isoformat() for date in values], object) if is_model_time else values
+
+
+def _axis_labels(coordinate: Any) -> HeldIds | None:
+    """As they are read from a file: times are decoded, and durations are counts of their stored unit."""
+    if coordinate.ndim != 1 or not coordinate.size:
+        return None
+    if coordinate.dtype.kind != "m":
+        return HeldIds(str(coordinate.name), decode_times(_labels(coordinate), coordinate.attrs))
+    unit = _DURATIONS.get(coordinate.encoding.get("units"))
+    return None if unit is None else HeldIds(str(coordinate.name), coordinate.values / np.timedelta64(1, unit))

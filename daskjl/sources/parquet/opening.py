@@ -1,5 +1,6 @@
 """Choosing the columns of a Parquet file that hold the vectors, and the one that names the rows."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +12,7 @@ from daskjl.errors import InputError
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.ids import RowIds, as_text, plain_names
 from daskjl.sources.limits import NoRows
+from daskjl.sources.objects.frames import as_tensors, refuse_vectors_as_text
 from daskjl.sources.parquet.source import ListSource, WideSource
 from daskjl.sources.parquet.table import Columns, Footer, footer_of
 from daskjl.sources.source import Source, SourceOptions
@@ -18,6 +20,7 @@ from daskjl.spelling import option
 from daskjl.storage.folder import Folder
 
 _MOST_LISTED = 12
+_ROWS_FOR_TEXT = 16
 _NAMES_AT_ONCE = 1 << 14
 
 
@@ -71,12 +74,13 @@ class _Schema:
             others = [name for name, other in self._types.items() if self._element(other) is not None]
             cure = f"Choose among {_few(others)}" if others else f"Leave {option('column')} out for all numeric columns"
             raise InputError(f"The column {column} of {self._file.location} is {kind}, not lists of numbers. {cure}.")
-        return ListSource(self._file, column, getattr(kind, "list_size", None), self._with_nulls(column, element))
+        source = ListSource(self._file, column, getattr(kind, "list_size", None), self._with_nulls(column, element))
+        return as_tensors(source, self._footer.schema.field(column).type)
 
     def _wide(self) -> Source:
         """pandas stores its index as a column. Flags beside numbers are taken for labels."""
         location = self._file.location
-        skipped = [self._options.ids, *(self._footer.schema.pandas_metadata or {}).get("index_columns", ())]
+        skipped = [self._options.ids, *self._footer.index_columns]
         if nested := [name for name, kind in self._types.items() if name not in skipped and self._holds_vectors(kind)]:
             raise InputError(
                 f"The column {nested[0]} of {location} is {self._types[nested[0]]}. Store each row as one flat list "
@@ -88,6 +92,8 @@ class _Schema:
             if name not in skipped and (dtype := self._number(kind)) is not None
         }
         found = {name: dtype for name, dtype in found.items() if dtype.kind != "b"} or found
+        for name in self._types.keys() - {*found, *skipped}:
+            refuse_vectors_as_text(location, name, self._some_text(name), len(found))
         if len(found) < 2 and (not found or set(self._types) - {*found, *skipped}):
             raise InputError(
                 f"{location} has no column with lists of numbers, and too few numeric columns to be a matrix. "
@@ -102,6 +108,17 @@ class _Schema:
             + (f" Left out: {_few(left_out)}." if left_out else ""),
         )
         return source
+
+    def _some_text(self, name: str) -> str:
+        """One value of a column of text, unless the footer shows that it holds no lists of numbers."""
+        if "string" not in str(self._types[name]) or self._is.is_nested(self._types[name]):
+            return ""
+        statistics = self._footer.chunks(name)[0].statistics
+        extremes = statistics.min_raw + statistics.max_raw if statistics and statistics.has_min_max else None
+        if extremes is not None and not re.search(rb"[\d.][\s,;]", extremes):
+            return ""
+        _, batch = next(Columns(self._file, (name,), _ROWS_FOR_TEXT).batches(0, int(self._footer.edges[-1])))
+        return max(filter(None, batch.column(name).to_pylist()), key=len, default="")
 
     def _type_of(self, keyword: str, name: str) -> Any:
         if name not in self._types:

@@ -38,6 +38,11 @@ class Footer:
     def leaves(self) -> dict[str, int]:
         return {path[0]: number for number, path in enumerate(self._paths)}
 
+    @property
+    def index_columns(self) -> list[str]:
+        """Those in which pandas stored its index. An index that is a range takes none."""
+        return [name for name in (self.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
+
     def leaf(self, column: str) -> Any:
         return self.metadata.schema.column(self.leaves[column])
 

@@ -1,11 +1,12 @@
-"""The names of the rows of a matrix in a Zarr group: a coordinate, or a column of AnnData's `obs`."""
+"""What a Zarr group says of a matrix in it: xarray's coordinates, or AnnData's tables `obs` and `var`."""
 
 import json
 import posixpath
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
 from daskjl.sources.chunks.versions import fingerprints
 from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
 from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.schema import Axis, Labelled, Schema, units_of
 from daskjl.sources.sliced import foreign_faults
-from daskjl.sources.source import Source
+from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.views import with_scalar_time
 from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
 from daskjl.spelling import option
 from daskjl.storage.faults import DeniedError
@@ -30,10 +33,100 @@ Lookup = Callable[[str], Any]
 """From a path, relative to a matrix, to the Node or the zarr object that is there, or None."""
 
 
-def name_rows(source: Source, path: str, look: Lookup, chosen: str | None) -> None:
-    """`path` is the matrix's. Names that are absent or unreadable are no fault, unless they were chosen."""
+def described(
+    open_matrix: Callable[[SourceOptions], Source], matrix: Any, path: str, look: Lookup, options: SourceOptions
+) -> Source:
+    """The matrix at `path`, a Node or an array of zarr's, with the names of its rows and columns."""
+    document = _document(matrix)
+    dimensions, attributes = dimension_names(document), document["attributes"]
+
+    def with_labels(options: SourceOptions) -> Source:
+        source = open_matrix(options)
+        _name_rows(source, path, look, options.ids)
+        shape, genes = source.row_shape or (source.columns,), _table_of_columns(path)
+        if dimensions and None not in dimensions:
+            others = list(dimensions)
+            others.remove(source.row_dimension)
+            source.schema = Schema(_axes(others, shape, look), units_of(attributes))
+            source.beside = partial(_variable, look)
+        elif genes and source.schema is None:
+            names = _readable(source.columns, lambda: _in_table(genes, look, None))
+            source.schema = Schema((Axis(source.columns, None, names),)) if len(shape) == 1 else None
+            source.beside = partial(_column_of_var, genes, look, source.columns, source.schema)
+        source.attributes = attributes
+        return source
+
+    may_be_snapshot = dimensions and (options.is_part or options.row_dimension not in (None, *dimensions))
+    return with_scalar_time(with_labels, _scalar_times(attributes, look) if may_be_snapshot else {}, options)
+
+
+def _axes(dimensions: Any, shape: Any, look: Lookup) -> tuple[Axis, ...]:
+    return tuple(
+        Axis(length, dimension, _readable(length, partial(_coordinate, dimension, look, None)))
+        for dimension, length in zip(dimensions, shape, strict=True)
+    )
+
+
+def _readable(length: int, find: Callable[[], tuple[Any, ...] | None]) -> RowIds | None:
+    """Labels that are absent, unreadable or of another length leave the columns to go by position."""
+    with suppress(InputError):
+        if (found := find()) and _opened(found[1]).shape[0] == length:
+            return ZarrIds(*found)
+    return None
+
+
+def _scalar_times(attributes: Mapping[str, Any], look: Lookup) -> dict[str, RowIds]:
+    times: dict[str, RowIds] = {}
+    for name in dict.fromkeys([*str(attributes.get("coordinates", "")).split(), "time"]):
+        with suppress(DeniedError):
+            array = look(f"../{name}")
+            document = {} if array is None else _document(array)
+            if document.get("shape") == [] and " since " in str(document["attributes"].get("units")):
+                times[name] = HeldIds(name, ZarrIds(name, array).decoded(...))
+    return times
+
+
+def _variable(look: Lookup, name: str) -> Labelled | None:
+    if (array := look(f"../{name}")) is None or "shape" not in (document := _document(array)):
+        return None
+    with foreign_faults("Reading", name):
+        values = np.asarray(_opened(array)[...])
+    if values.dtype.kind in "iuf" and (cf := cf_encoding_of(name, document, values.dtype)):
+        values = cf.decode(plain_names(values))
+    dimensions = dimension_names(document)
+    return Labelled(values, Schema(_axes(dimensions or [None] * values.ndim, values.shape, look)))
+
+
+def _column_of_var(table: str, look: Lookup, length: int, schema: Schema | None, name: str) -> Labelled | None:
+    if schema is None or (found := _in_table(table, look, name)) is None:
+        return None
+    column = ZarrIds(*found)
+    if column.categories is not None:
+        return Labelled(column.read(0, length), schema)
+    with foreign_faults("Reading", name):
+        values = np.asarray(_opened(column.values)[...])
+        values = values[column.field] if column.field else values
+        return Labelled(values if column.mask is None else np.where(_opened(column.mask)[...], 0, values), schema)
+
+
+def _table_of_rows(path: str) -> str | None:
+    """Its path from the matrix, if that is part of an AnnData."""
+    *_, above, own = ["", *path.split("/")]
+    name = _TABLES.get(above if above != "X" else "") or (own in ("X", "raw.X") and "obs")
+    return f"{'../' * (1 + (above in _TABLES or above == 'raw'))}{name}" if name else None
+
+
+def _table_of_columns(path: str) -> str | None:
+    *_, above, own = ["", *path.split("/")]
+    if above in _TABLES and above != "X":
+        return "../../var" if above == "layers" else None
+    return {"X": "../var", "raw.X": "../raw.var"}.get(own)
+
+
+def _name_rows(source: Source, path: str, look: Lookup, chosen: str | None) -> None:
+    """Names that are absent or unreadable are no fault, unless they were chosen."""
     try:
-        found = _in_table(path, look, chosen) or _coordinate(source, look, chosen)
+        found = _in_table(_table_of_rows(path), look, chosen) or _coordinate(source.row_dimension, look, chosen)
         ids = found and ZarrIds(*found)
         covered = ids and ids.covers(source.rows)
     except InputError as error:
@@ -77,28 +170,27 @@ def in_store(array: Any) -> Lookup:
     return look
 
 
-def _coordinate(source: Source, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
-    name = chosen or source.row_dimension
+def _coordinate(dimension: str | None, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
+    name = chosen or dimension
     if not name or (array := look(f"../{name}")) is None or not (document := _document(array)).get("shape"):
         return None
     along = next(iter(dimension_names(document)), None)
     is_vector = len(document["shape"]) == 1 or (len(document["shape"]) == 2 and str(document.get("dtype"))[1:] == "S1")
-    fits = along == source.row_dimension or (chosen and None in (along, source.row_dimension))
+    fits = along == dimension or (chosen and None in (along, dimension))
     return (name, array) if is_vector and fits else None
 
 
-def _in_table(path: str, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
-    *_, above, own = ["", *path.split("/")]
-    name = _TABLES.get(above if above != "X" else "") or (own == "X" and "obs")
-    place = f"{'../' * (1 + (above in _TABLES or above == 'raw'))}{name}"
-    if not name or not isinstance(table := look(place), Node):
+def _in_table(place: str | None, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
+    if not place or not isinstance(table := look(place), Node):
         return None
+    name = place.rpartition("/")[2]
     if table.is_array:  # records, in early versions of AnnData
         fields = (
             [field[0] for field in table.document["dtype"]] if isinstance(table.document.get("dtype"), list) else []
         )
         field = chosen or next(iter(fields), None)
-        return (chosen or f"{name}_names", table, None, None, field) if field in fields else None
+        categories = chosen and field in fields and look(f"{place}/../uns/{field}_categories")
+        return (chosen or f"{name}_names", table, categories or None, None, field) if field in fields else None
     key = chosen.removeprefix(f"{name}/") if chosen else table.attributes.get("_index")
     if not key or (column := table.child(key)) is None:
         return None
@@ -129,7 +221,7 @@ class ZarrIds(RowIds):
 
     def read(self, start: int, stop: int) -> Dense:
         with foreign_faults("Reading the names in", self.name):
-            names = self._decoded(_opened(self.values), slice(start, stop))
+            names = self.decoded(slice(start, stop))
         if lacking := stop - start - len(names):
             if names.dtype.kind not in "OM":
                 raise InputError(f"{self.name} has fewer than {stop:,} values. Give each row a name.")
@@ -149,8 +241,9 @@ class ZarrIds(RowIds):
     def part(self, start: int, stop: int) -> RowIds:
         return self if isinstance(self.values, Node) else HeldIds(self.name, self.read(start, stop), start)
 
-    def _decoded(self, array: Any, rows: slice) -> Dense:
-        values = np.asarray(array[rows])
+    def decoded(self, rows: Any) -> Dense:
+        values = np.atleast_1d(_opened(self.values)[rows])
+        values = values[self.field] if self.field else values
         if self.categories is not None:  # a missing value has the code -1
             names, known = np.full(len(values), "", object), values >= 0
             if known.any():
@@ -161,10 +254,14 @@ class ZarrIds(RowIds):
             return np.where(_opened(self.mask)[rows][: len(values)], "", as_text(values))
         if values.ndim == 2:  # netCDF has text as a matrix of single characters
             values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
-        values, document = plain_names(values[self.field] if self.field else values), _document(self.values)
-        if document["attributes"].keys() & {"scale_factor", "add_offset"} and values.dtype.kind in "iuf":
-            values = cf.decode(values) if (cf := cf_encoding_of(self.name, document, values.dtype)) else values
-        return decode_times(values, dict(array.attrs))
+        values, document = plain_names(values), _document(self.values)
+        attributes = document["attributes"]
+        cf = cf_encoding_of(self.name, document, values.dtype) if values.dtype.kind in "iuf" else None
+        if cf and attributes.keys() & {"scale_factor", "add_offset"}:
+            values = cf.decode(values)
+        # The fill value 0 is Zarr's default, and here stands for the first moment rather than for none.
+        missing = [] if cf is None or cf.zero_fill_masks else list(cf.missing)
+        return decode_times(values, {**attributes, "_FillValue": None, "missing_value": missing})
 
 
 def _document(array: Any) -> dict[str, Any]:

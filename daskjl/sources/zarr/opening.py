@@ -1,16 +1,18 @@
 """From a Zarr array or group, in files or as an object, to a Source."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from daskjl.errors import DaskJLError, InputError
 from daskjl.sources.origins import origin_of
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.views import SideBySide
 from daskjl.sources.zarr.anndata import open_sparse_group, sparse_format
 from daskjl.sources.zarr.array import ZarrSource
 from daskjl.sources.zarr.groups import choose_matrix
-from daskjl.sources.zarr.metadata import Unfamiliar
-from daskjl.sources.zarr.names import in_files, in_store, name_rows
+from daskjl.sources.zarr.metadata import Unfamiliar, stored_type
+from daskjl.sources.zarr.names import described, in_files, in_store
 from daskjl.storage.finding import find
 from daskjl.storage.folder import Folder
 from daskjl.storage.location import Location
@@ -19,11 +21,13 @@ from daskjl.storage.nodes import Node, read_node
 if TYPE_CHECKING:
     import zarr
 
+_NULLABLE = ("nullable-integer", "nullable-boolean")
+
 
 def open_zarr(folder: Folder, options: SourceOptions) -> Source | None:
     if (node := read_node(folder)) is None:
         return None
-    if node.is_array or sparse_format(node):
+    if node.is_array or sparse_format(node) or _is_data_frame(node):
         return _open_matrix(node, options)
     source = _open_matrix(choose_matrix(node), options)
     source.notes = (f"{node.name} is a group: reading {source.name}.", *source.notes)
@@ -37,9 +41,7 @@ def open_zarr_object(value: Any, options: SourceOptions) -> Source:
     if origin := origin_of(value):
         return open_path(origin, options)
     array = value if hasattr(value, "shape") else only_array(value)
-    source = through_zarr(array, options)
-    name_rows(source, array.path, in_store(array), options.ids)
-    return source
+    return described(partial(through_zarr, array), array, array.path, in_store(array), options)
 
 
 def open_node(path: Any, storage_options: Mapping[str, Any] | None = None) -> "zarr.Array[Any] | zarr.Group":
@@ -55,14 +57,39 @@ def existing_node(location: Location) -> Node:
 
 
 def _open_matrix(node: Node, options: SourceOptions) -> Source:
-    source: Source
+    return described(partial(_open_values, node), node, node.name, in_files(node), options)
+
+
+def _open_values(node: Node, options: SourceOptions) -> Source:
+    if not node.is_array:
+        return _open_data_frame(node) if _is_data_frame(node) else open_sparse_group(node)
     try:
-        source = ZarrSource(node, options) if node.is_array else open_sparse_group(node)
+        return ZarrSource(node, options)
     except Unfamiliar:
         from daskjl.sources.zarr.fallback import through_zarr
 
-        source = through_zarr(with_zarr(node), options, node)
-    name_rows(source, node.name, in_files(node), options.ids)
+        return through_zarr(with_zarr(node), options, node)
+
+
+def _is_data_frame(node: Node) -> bool:
+    return node.attributes.get("encoding-type") == "dataframe"
+
+
+def _open_data_frame(frame: Node) -> Source:
+    """Its columns of numbers. Older versions of AnnData store categories as numbers that have an attribute."""
+    vectors, others = {}, []
+    for name in map(str, frame.attributes.get("column-order", ())):
+        if (node := frame.child(name)) is None or str(node.attributes.get("encoding-type")).startswith(_NULLABLE):
+            raise InputError(f"The column {name} of {frame.name} is absent, or may hold nulls. Store it as floats.")
+        kind = stored_type(node.document) if node.is_array and "categories" not in node.attributes else ""
+        if isinstance(kind, str) or kind.kind not in "biuf":
+            others.append(name)
+        else:
+            vectors[name] = ZarrSource(node)
+    source = SideBySide(frame.name, frame.folder.on_disk, vectors)
+    source.notes = (f"These columns of {frame.name} hold no numbers, and are left out: {', '.join(others)}.",) * bool(
+        others
+    )
     return source
 
 
