@@ -19,7 +19,7 @@ from daskjl.sources.ids import HeldIds
 from daskjl.sources.opening import open_source
 from daskjl.sources.schema import Axis, Schema, column_order
 from daskjl.sources.views import matched
-from tests.sources.helpers import check_source
+from tests.sources.helpers import assert_reads
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(0.7, (12, 30)).astype(np.float32)
@@ -70,7 +70,7 @@ def test_the_same_columns_in_another_order_are_read_in_the_right_one(tmp_path, f
     recorded = Schema.from_text(open_source(paths[0]).schema.to_text(), "the target")
     for given, copies in ((paths[1], 1), (second, 1), (paths, 2), (tmp_path / "parts", 2)):
         source = matched(open_source(given), recorded, "the target")
-        check_source(source, np.tile(COUNTS, (copies, 1)))
+        assert_reads(source, np.tile(COUNTS, (copies, 1)))
         assert source.schema is recorded
 
 
@@ -134,7 +134,8 @@ def test_names_that_come_twice_match_only_in_their_own_order():
 
 def test_labels_are_stored_compactly_and_never_sent_to_tasks():
     names = np.array([f"feature_{number}" for number in range(100_000)], object)
-    assert len(text := Schema.named(names).to_text()) < 4 * len(names)
+    text = Schema.named(names).to_text()
+    assert len(text) < 4 * len(names)
     assert np.array_equal(Schema.from_text(text, "t").names, names)
     for values in (np.linspace(0, 1, 7, dtype=">f4"), np.arange(7).astype("M8[D]")):
         assert np.array_equal(Schema.from_text(grid(values).to_text(), "t").coords["lat"], values)
@@ -147,19 +148,19 @@ def test_maps_with_a_scalar_time_are_a_row_each(tmp_path):
     for day in range(12):
         save(maps().isel(time=day), tmp_path / "days" / f"{day}.zarr")
     for given in (tmp_path / "days", [maps().isel(time=day) for day in range(12)]):
-        check_source(source := open_rows(given), COUNTS)
+        assert_reads(source := open_rows(given), COUNTS)
         assert np.array_equal(source.ids.read(0, 12), maps().time)
         assert order(source.schema, open_source(maps()).schema) is None
     assert open_source(tmp_path / "days", row_dimension="lat").rows == 60
     for alone in (tmp_path / "days" / "3.zarr", maps().isel(time=3)):
         assert open_source(alone).rows == 5
-        check_source(open_source(alone, row_dimension="time"), COUNTS[3:4])
+        assert_reads(open_source(alone, row_dimension="time"), COUNTS[3:4])
 
 
 def test_a_list_of_anndata_objects_is_joined_by_gene(tmp_path):
     backed = anndata.read_h5ad(save(cells(), tmp_path / "a.h5ad"), backed="r")
     for items in ([cells(), cells(sparse=False)[:, SHUFFLE]], [backed, backed]):
-        check_source(source := open_source(items), np.tile(COUNTS, (2, 1)))
+        assert_reads(source := open_source(items), np.tile(COUNTS, (2, 1)))
         assert list(source.ids.read(11, 13)) == ["cell11", "cell0"]
     with pytest.raises(InputError, match="Item 1 of the list has other columns than item 0"):
         open_source([cells(), cells()[:, 1:]])
@@ -175,7 +176,7 @@ def test_a_data_frame_in_obsm_is_its_numeric_columns(tmp_path):
     data = cells()
     data.obsm["scores"] = data.to_df().assign(kind=pd.Categorical(["a", "b"] * 6))
     source = open_source(save(data, tmp_path / "a.zarr") / "obsm" / "scores")
-    check_source(source, COUNTS)
+    assert_reads(source, COUNTS)
     assert (list(source.schema.names), source.ids.read(0, 1)[0]) == (GENES, "cell0")
 
 
@@ -200,7 +201,7 @@ def test_vectors_that_became_text_are_refused(tmp_path, write):
 
 
 def test_one_numeric_column_of_pandas_is_a_matrix(tmp_path):
-    check_source(open_source(save(pd.DataFrame({"x": COUNTS[:, 0]}), tmp_path / "a.parquet")), COUNTS[:, :1])
+    assert_reads(open_source(save(pd.DataFrame({"x": COUNTS[:, 0]}), tmp_path / "a.parquet")), COUNTS[:, :1])
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)])
@@ -210,7 +211,7 @@ def test_a_tensor_is_read_in_its_logical_order(tmp_path, axes):
     table = pa.table({"t": pa.ExtensionArray.from_storage(kind, pa.FixedSizeListArray.from_arrays(COUNTS.ravel(), 30))})
     pq.write_table(table, tmp_path / "a.parquet")
     for given in (table, tmp_path / "a.parquet", [tmp_path / "a.parquet"]):
-        check_source(open_source(given), stored.transpose(axes).reshape(12, 30))
+        assert_reads(open_source(given), stored.transpose(axes).reshape(12, 30))
 
 
 @pytest.mark.parametrize(("fine", "expected"), [("2001-01-01", "M8[ms]"), ("2001-01-01T00:00:00.000000001", "O")])

@@ -87,9 +87,8 @@ def _open_data_frame(frame: Node) -> Source:
         else:
             vectors[name] = ZarrSource(node)
     source = SideBySide(frame.name, frame.folder.on_disk, vectors)
-    source.notes = (f"These columns of {frame.name} hold no numbers, and are left out: {', '.join(others)}.",) * bool(
-        others
-    )
+    if others:
+        source.notes = (f"These columns of {frame.name} hold no numbers, and are left out: {', '.join(others)}.",)
     return source
 
 
