@@ -79,6 +79,9 @@ class Preprocessed:
     def part(self, start: int, stop: int) -> "Preprocessed":
         return replace(self, unprocessed=self.unprocessed.part(start, stop))
 
+    def reordered(self, order: Dense) -> Source:
+        raise NotImplementedError("Columns are matched before the steps and weights are applied.")
+
     def read(self, start: int, stop: int, columns: range | None = None) -> Block:
         measured = None if self._are_all(columns) else self._measured(range(start, stop))
         block = self.unprocessed.read(start, stop, columns)

@@ -17,6 +17,9 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.ids import HeldIds, RowIds, as_text
 
+MOST_LABELS = 1 << 25
+"""A longer axis goes by position, since its labels would take gigabytes."""
+
 _MOST_STORED_BYTES = 1 << 30
 _MADE_UP_DIMENSION = re.compile(r"(phony_)?dim_\d+")
 _UNIT_SPELLINGS = {
@@ -47,7 +50,7 @@ class Axis:
 
     @cached_property
     def values(self) -> Dense | None:
-        return None if self.labels is None else self.labels.read(0, self.length)
+        return None if self.labels is None or self.length > MOST_LABELS else self.labels.read(0, self.length)
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,9 @@ class Source(ABC):
     file_count: int = 0
     """How many files of a list, folder or pattern it joins."""
 
+    masks_default_fill: bool = False
+    """Whether it reads netCDF's default fill as NaN, where release 2 read it as data."""
+
     caution: str = ""
     """A sentence to warn with, where the rows may not be those that were meant."""
 
@@ -213,10 +216,6 @@ class Source(ABC):
 
     def compute_shared(self, compute: Compute, memory: int) -> None:  # noqa: B027 - only lazy sources have any
         """Do now, and once, the work that many rows share. `memory` is what a task may use."""
-
-    def column_labels(self) -> str | None:
-        """A digest of what the columns are called, where files that are joined must agree on it."""
-        return None
 
     def stamp(self) -> str | None:
         """A digest of the whole source that reads no values, for sources whose `fingerprints` must read some."""

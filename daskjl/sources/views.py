@@ -21,7 +21,18 @@ from daskjl.storage.location import Location
 
 _DESCRIPTION = (
     *("name", "location", "rows", "columns", "dtype", "nonzeros", "chunk_rows", "row_dimension", "row_shape", "column"),
-    *("ids", "schema", "beside", "attributes", "options", "files", "file_count", "notes", "caution"),
+    *(
+        "ids",
+        "schema",
+        "beside",
+        "attributes",
+        "options",
+        "files",
+        "file_count",
+        "notes",
+        "caution",
+        "masks_default_fill",
+    ),
 )
 
 

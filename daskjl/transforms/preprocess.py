@@ -154,6 +154,8 @@ class Preprocessor:
         room: Dense | None = None,
     ) -> Block:
         """The new values, in `room` if there is any. Rows that are not whole need what `measure` found for them."""
+        if not self.changes_values:
+            return block
         values = stored_values(block)
         out = (np.empty(values.size, self.dtype) if room is None else room[: values.size]).reshape(values.shape)
         for at, step in enumerate(self.steps if measured is None else self.steps[: len(measured)]):

@@ -68,7 +68,7 @@ def order(found, wanted):
 def test_the_same_columns_in_another_order_are_read_in_the_right_one(tmp_path, first, second, suffix):
     paths = [save(value, tmp_path / "parts" / f"{name}{suffix}") for name, value in (("b", first), ("a", second))]
     recorded = Schema.from_text(open_source(paths[0]).schema.to_text(), "the target")
-    for given, copies in ((paths[1], 1), (second, 1), (paths, 2), (tmp_path / "parts", 2)):
+    for given, copies in ((paths[1], 1), (second, 1), (paths, 2), (tmp_path / "parts" / f"*{suffix}", 2)):
         source = matched(open_source(given), recorded, "the target")
         assert_reads(source, np.tile(COUNTS, (copies, 1)))
         assert source.schema is recorded
@@ -147,11 +147,11 @@ def test_labels_are_stored_compactly_and_never_sent_to_tasks():
 def test_maps_with_a_scalar_time_are_a_row_each(tmp_path):
     for day in range(12):
         save(maps().isel(time=day), tmp_path / "days" / f"{day}.zarr")
-    for given in (tmp_path / "days", [maps().isel(time=day) for day in range(12)]):
+    for given in (tmp_path / "days" / "*.zarr", [maps().isel(time=day) for day in range(12)]):
         assert_reads(source := open_rows(given), COUNTS)
         assert np.array_equal(source.ids.read(0, 12), maps().time)
         assert order(source.schema, open_source(maps()).schema) is None
-    assert open_source(tmp_path / "days", row_dimension="lat").rows == 60
+    assert open_source(tmp_path / "days" / "*.zarr", row_dimension="lat").rows == 60
     for alone in (tmp_path / "days" / "3.zarr", maps().isel(time=3)):
         assert open_source(alone).rows == 5
         assert_reads(open_source(alone, row_dimension="time"), COUNTS[3:4])

@@ -104,6 +104,7 @@ def test_bad_steps(steps, message):
 
 
 @pytest.mark.parametrize("kind", [np.asarray, csr_array, lambda x: da.from_array(x, (7, 100))])
+@pytest.mark.filterwarnings("ignore:Row . of the input is so small")
 def test_float16_is_float32_rounded_once_and_never_overflows_silently(kind):
     projection, x = Projection(333, 21), normal_rows(20, 333) * np.logspace(-8, 3, 20, dtype="f4")[:, None]
     assert_same_bits(np.asarray(projection.apply(kind(x), "float16")), projection.apply(x).astype(np.float16))

@@ -162,7 +162,7 @@ class _Headers:
     def __init__(self) -> None:
         self.first: Source | None = None
         self.rows: list[int] = []
-        self._labels: str | None = None
+        self._masks_default_fill, self._schema_owner = False, ""
         self._schema: Schema | None = None
         self._packs: list[bytes] = []
         self._unpacked: list[Source] = []
@@ -175,11 +175,13 @@ class _Headers:
             self.rows.append(0)
             return
         if self.first is None:
-            self.first, self._labels = part, part.column_labels()
+            self.first = part
         else:
             part = self._alike(part, self.first)
-        self._schema = part.schema or self._schema
+        if part.schema is not None and part.schema is not self._schema:
+            self._schema, self._schema_owner = part.schema, part.name
         self.rows.append(part.rows)
+        self._masks_default_fill |= part.masks_default_fill
         self._types.setdefault(part.dtype, len(self._sizes))
         self._id_types.add(None if part.ids is None else part.ids.dtype())
         strip, memory = part.strip_rows(part.rows), part.tile_memory(part.rows)
@@ -201,6 +203,7 @@ class _Headers:
         source.row_dimension, source.row_shape, source.column = first.row_dimension, first.row_shape, first.column
         source.schema, source.beside, source.caution = self._schema, first.beside, first.caution
         source.attributes = first.attributes if len(rows) == 1 else {}
+        source.masks_default_fill = self._masks_default_fill
         source.tallest_strip = int(strips.max())
         demanding = {0, int(memory.argmax()), int(rows.argmax()), *self._types.values()}
         source.demanding_numbers = sorted(demanding)
@@ -220,10 +223,8 @@ class _Headers:
             fault = f"has {part.columns:,} columns, but {first.name} has {first.columns:,}"
         elif all(variables) and variables[0] != variables[1]:
             fault = f"has other columns than {first.name}: it holds {variables[0]}, not {variables[1]}"
-        elif part.column_labels() != self._labels:
-            fault = f"has other columns than {first.name}: their names, order or coordinates differ"
         else:
-            part = matched(part, self._schema, first.name, _CURE)
+            part = matched(part, self._schema, self._schema_owner, _CURE)
             if part.row_shape == first.row_shape or min(len(part.row_shape or ()), len(first.row_shape or ())) <= 1:
                 return part
             fault = f"has rows of shape {part.row_shape}, but those of {first.name} are {first.row_shape}"

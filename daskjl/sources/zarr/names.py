@@ -1,6 +1,7 @@
 """What a Zarr group says of a matrix in it: xarray's coordinates, or AnnData's tables `obs` and `var`."""
 
 import json
+import math
 import posixpath
 import re
 from collections.abc import Callable, Mapping
@@ -15,8 +16,10 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError, warn
 from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
 from daskjl.sources.chunks.versions import fingerprints
+from daskjl.sources.files.container import in_pieces
 from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
-from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.limits import check_name_length
+from daskjl.sources.netcdf.times import decode_times, is_time
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
 from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
@@ -81,8 +84,8 @@ def _scalar_times(attributes: Mapping[str, Any], look: Lookup) -> dict[str, RowI
         with suppress(DeniedError):
             array = look(f"../{name}")
             document = {} if array is None else _document(array)
-            if document.get("shape") == [] and " since " in str(document["attributes"].get("units")):
-                times[name] = HeldIds(name, ZarrIds(name, array).decoded(...))
+            if document.get("shape") == [] and is_time(document["attributes"]):
+                times[name] = HeldIds(name, ZarrIds(name, array).decoded(_opened(array), ...))
     return times
 
 
@@ -221,7 +224,10 @@ class ZarrIds(RowIds):
 
     def read(self, start: int, stop: int) -> Dense:
         with foreign_faults("Reading the names in", self.name):
-            names = self.decoded(slice(start, stop))
+            array = _opened(self.values)
+            width = array.dtype.itemsize * math.prod(array.shape[1:])
+            check_name_length(self.name, width)
+            names = in_pieces(lambda first, last: self.decoded(array, slice(first, last)), start, stop, width)
         if lacking := stop - start - len(names):
             if names.dtype.kind not in "OM":
                 raise InputError(f"{self.name} has fewer than {stop:,} values. Give each row a name.")
@@ -241,8 +247,8 @@ class ZarrIds(RowIds):
     def part(self, start: int, stop: int) -> RowIds:
         return self if isinstance(self.values, Node) else HeldIds(self.name, self.read(start, stop), start)
 
-    def decoded(self, rows: Any) -> Dense:
-        values = np.atleast_1d(_opened(self.values)[rows])
+    def decoded(self, array: Any, rows: Any) -> Dense:
+        values = np.atleast_1d(array[rows])
         values = values[self.field] if self.field else values
         if self.categories is not None:  # a missing value has the code -1
             names, known = np.full(len(values), "", object), values >= 0

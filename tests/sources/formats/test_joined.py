@@ -164,7 +164,12 @@ def test_sparse_files_of_both_orders_and_their_names(tmp_path):
     assert source.ids.take([4, 0, 2]).tolist() == ["e", "a", "c"]
     assert source.ids.part(1, 4).read(1, 4).tolist() == ["b", "c", "d"]
     h5ad(tmp_path / "c.h5ad", scipy.sparse.csr_matrix(VALUES), var=pd.DataFrame(index=list(map(str, range(12)))[::-1]))
-    with pytest.raises(InputError, match=r"c\.h5ad/X has other columns than .*a\.h5ad/X"):
+    assert_reads(open_source(tmp_path), np.vstack([VALUES[:5], VALUES[:, ::-1]]))
+    for name in "de":
+        h5ad(
+            tmp_path / f"{name}.h5ad", scipy.sparse.csr_matrix(VALUES), var=pd.DataFrame(index=[*name, *"fghijklmnop"])
+        )
+    with pytest.raises(InputError, match=r"e\.h5ad/X has other columns than .*\.h5ad/X"):
         open_source(tmp_path)
 
 
