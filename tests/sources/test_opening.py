@@ -13,7 +13,8 @@ import pytest
 import zarr
 
 from daskjl.errors import InputError
-from daskjl.sources.opening import open_node, open_source
+from daskjl.sources.opening import open_source
+from daskjl.sources.zarr.opening import open_node
 from daskjl.storage.cache import ExpiringCache
 from tests.sources.helpers import assert_reads, numbers, write_array
 from tests.sources.test_layouts import edit

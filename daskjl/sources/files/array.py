@@ -114,9 +114,6 @@ def layout_of(shape: tuple[int, ...], dtype: np.dtype[Any], chunk: tuple[int, ..
 
 
 class ArrayInFile(ChunkedSource):
-    masks_default_fill = False
-    """Whether netCDF's default fill in it is missing. Release 2 read that as data, under the same fingerprints."""
-
     def __init__(self, values: ArrayBytes, layout: ChunkLayout, cf: CfEncoding | None = None) -> None:
         super().__init__(str(values.location), values, layout, cf)
         self._values = values

@@ -14,7 +14,7 @@ from daskjl.errors import DaskJLError
 from daskjl.sources.content import combined
 from daskjl.storage.cache import ExpiringCache, new_token
 from daskjl.storage.faults import Damage, changed, storage_faults
-from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, Stream, ends_early
+from daskjl.storage.folder import UNKNOWN_VERSION, File, FileStream, Folder, ends_early
 from daskjl.storage.location import Location
 
 T = TypeVar("T")
@@ -168,7 +168,7 @@ class LibraryFile(File):
         """Stretches of bytes that will be read in full."""
         self._close = weakref.finalize(self, self._file.close)
 
-    def stream(self) -> Stream:
+    def stream(self) -> FileStream:
         return _UncopiedStream(self)
 
     def read_into(self, offset: int, out: Dense) -> None:
@@ -207,7 +207,7 @@ class LibraryFile(File):
         return held
 
 
-class _UncopiedStream(Stream):
+class _UncopiedStream(FileStream):
     def read(self, size: int | None = -1) -> Any:
         """pyarrow takes any buffer, and `bytes` would be a second copy."""
         if size is None or size < 0:
