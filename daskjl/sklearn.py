@@ -23,6 +23,7 @@ from daskjl.choices import Bound, Method
 from daskjl.distortion.bounds import checked_bound, min_dim
 from daskjl.errors import InputError
 from daskjl.projection import Projection
+from daskjl.sources.objects.frames import frame_rows, has_lists, is_lazy_table, is_table
 from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
 from daskjl.transforms.inverse import least_norm
 
@@ -32,8 +33,8 @@ _SPARSE_FORMATS = ["csr", "csc", "coo"]
 class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Reduce dimension by a random projection that keeps distances, and whose matrix is never stored.
 
-    It takes arrays, data frames, SciPy sparse matrices and, lazily, Dask arrays. float64 gives float64, and every
-    other type float32.
+    It takes arrays, data frames with numeric columns or one column of lists, SciPy sparse matrices and, lazily, Dask
+    arrays and DataFrames. float64 gives float64, and every other type float32.
 
     Parameters
     ----------
@@ -108,15 +109,17 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.compute_inverse_components = compute_inverse_components
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the projection, and return self. Only the shape of `X` matters: Dask is not computed, `y` ignored."""
+        """Choose the projection, and return self. Only the shape of `X` matters, and `y` is ignored."""
         rows, d = self._validated(X, reset=True).shape
+        if is_lazy_table(X) and isinstance(self.n_components, str):
+            rows = len(X)
         k = self._columns_for(rows, d)
         self.projection_ = Projection(d, k, method=self.method, seed=self._seed(), s=self._entries_per_column(k))
         self.n_components_ = self._n_features_out = k
         return self
 
     def transform(self, X: Any) -> Any:
-        """The projected rows of `X`: a NumPy array, or a lazy Dask array for one of those."""
+        """The projected rows of `X`: a NumPy array, or a lazy Dask array for a Dask array or DataFrame."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
         projected = self.projection_.apply(X)
@@ -155,6 +158,16 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return tags
 
     def _validated(self, X: Any, reset: bool) -> Any:
+        if is_lazy_table(X):
+            meta, (X, schema) = X._meta, frame_rows(X)
+            if schema is not None and schema.names is not None:  # so that scikit-learn checks them, as for pandas
+                with _as_input_errors():
+                    names = set(schema.names)
+                    numeric = meta[[name for name in meta.columns if str(name) in names]]
+                    validate_data(self, numeric, reset=reset, skip_check_array=True)
+                return X
+        elif is_table(X) and (len(X.shape) == 1 or has_lists(X)):
+            X = frame_rows(X)[0]
         lazy = dask_array(X := unwrapped(X))
         if lazy is not None and (lazy.ndim != 2 or math.isnan(lazy.shape[1])):
             raise InputError(f"Expected a Dask array of rows with a known number of columns, not shape {lazy.shape}.")

@@ -130,6 +130,9 @@ class Source(ABC):
     masks_default_fill: bool = False
     """Whether it reads netCDF's default fill as NaN, where release 2 read it as data."""
 
+    is_computed: bool = False
+    """Whether a Dask graph makes its values, so that reading twice means computing twice."""
+
     caution: str = ""
     """A sentence to warn with, where the rows may not be those that were meant."""
 

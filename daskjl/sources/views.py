@@ -32,6 +32,7 @@ _DESCRIPTION = (
         "notes",
         "caution",
         "masks_default_fill",
+        "is_computed",
     ),
 )
 

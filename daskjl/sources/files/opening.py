@@ -53,8 +53,6 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
         return None
     list_again = partial(listing_of, place := folder.location)
     listing = list_again()
-    if not listing.entries and folder.remote and files.is_file(place):  # an object that no suffix gave away
-        return open_file(folder_at(holder_of(place)), place.name, "", options)
     try:
         return _joined(str(folder.location), listing, list_again, options) if listing.entries else None
     except InputError as error:

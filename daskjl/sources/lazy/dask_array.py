@@ -35,6 +35,8 @@ def open_dask(array: Any, options: SourceOptions) -> Source:
 
 
 class DaskSource(Source):
+    is_computed = True
+
     version: str | None = None
     """Of the whole, if anything can tell: the same name may stand for other values once the graph's inputs change."""
 

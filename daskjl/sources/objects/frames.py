@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral, Number
 from typing import Any
@@ -20,6 +21,7 @@ from daskjl.transforms.screening import first_inexact
 
 _NAME = "the data frame"
 _MOST_LISTED = 10
+_LAZY_TABLES = (("dask.dataframe", "DataFrame"), ("dask.dataframe", "Series"))
 _TABLES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch"))
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|-?inf|null|\.\.\.", re.IGNORECASE)
 
@@ -52,22 +54,40 @@ def open_frame(frame: Any, options: SourceOptions) -> Source:
 
 
 def is_table(value: Any) -> bool:
-    """Whether it is a data frame, or a pandas series of lists."""
+    """Whether it is a data frame, or a series of lists."""
     if isinstance(value, getattr(sys.modules.get("pandas"), "Series", ())):
         return _holds_lists(value)
-    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for module, name in _TABLES)
+    return is_lazy_table(value) or _is_any_of(value, _TABLES)
 
 
-def frame_rows(frame: Any, column: str | None, ids: str | None, wanted: Schema | None) -> tuple[Any, Schema | None]:
+def is_lazy_table(value: Any) -> bool:
+    return _is_any_of(value, _LAZY_TABLES)
+
+
+def _is_any_of(value: Any, kinds: Iterable[tuple[str, str]]) -> bool:
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for module, name in kinds)
+
+
+def has_lists(frame: Any) -> bool:
+    return not _is_matrix(frame) and any(_holds_lists(column) for _, column in _columns_of(frame))
+
+
+def frame_rows(frame: Any, column: str | None = None, ids: str | None = None, wanted: Schema | None = None) -> tuple[Any, Schema | None]:
     """The matrix of a query, and its columns. The other arguments are a target's, and apply where the frame allows."""
-    if not len(frame):
+    if not is_lazy_table(frame) and not len(frame):
         return frame, None
-    names = {str(name): name for name in getattr(frame, "column_names", None) or getattr(frame, "columns", ())}
+    frame = frame.to_frame() if hasattr(type(frame), "to_frame") else frame
+    names = {str(name): name for name in getattr(frame, "column_names", None) or frame.columns}
     chosen = [] if wanted is None or wanted.names is None else list(map(str, wanted.names))
     if chosen and names.keys() > set(chosen):  # others, such as flags and labels, were not projected
         own = [names[name] for name in chosen]
         frame, ids = frame[own] if hasattr(frame, "iloc") else frame.select(own), None
-    source = open_frame(frame, SourceOptions(column if column in names else None, ids if ids in names else None))
+    options = SourceOptions(column if column in names else None, ids if ids in names else None)
+    if is_lazy_table(frame):
+        from daskjl.sources.lazy.frames import lazy_rows
+
+        return lazy_rows(frame, options)
+    source = open_frame(frame, options)
     return np.asarray(source.read(0, source.rows)).reshape(-1, *source.row_shape or [source.columns]), source.schema
 
 
