@@ -51,6 +51,7 @@ OBJECTS = (
     ObjectFormat("zarr", ("Array", "Group"), "zarr.opening:open_zarr_object"),
     ObjectFormat("scipy.sparse", ("spmatrix", "sparray"), "sparse.from_scipy:open_scipy_object"),
     ObjectFormat("dask.array", ("Array",), "lazy.dask_array:open_dask"),
+    ObjectFormat("dask.dataframe", ("DataFrame", "Series"), "lazy.frames:open_dask_frame"),
     ObjectFormat("xarray", ("Dataset", "DataArray", "Variable"), "objects.xarray:open_xarray"),
     ObjectFormat("anndata", ("AnnData",), "objects.anndata:open_anndata"),
     ObjectFormat("anndata.abc", ("CSRDataset", "CSCDataset"), "objects.anndata:open_backed"),
