@@ -31,7 +31,6 @@ from daskjl.sources.opening import open_file, open_path
 from daskjl.sources.schema import Schema
 from daskjl.sources.source import ListedFile, Source, SourceOptions
 from daskjl.sources.views import matched
-from daskjl.storage import files
 from daskjl.storage.archive import ZipFolder
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import folder_at
@@ -51,7 +50,7 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
     """Or a pattern."""
     if isinstance(folder, ZipFolder) or folder.location.is_web:
         return None
-    list_again = partial(listing_of, place := folder.location)
+    list_again = partial(listing_of, folder.location)
     listing = list_again()
     try:
         return _joined(str(folder.location), listing, list_again, options) if listing.entries else None

@@ -72,7 +72,9 @@ def has_lists(frame: Any) -> bool:
     return not _is_matrix(frame) and any(_holds_lists(column) for _, column in _columns_of(frame))
 
 
-def frame_rows(frame: Any, column: str | None = None, ids: str | None = None, wanted: Schema | None = None) -> tuple[Any, Schema | None]:
+def frame_rows(
+    frame: Any, column: str | None = None, ids: str | None = None, wanted: Schema | None = None
+) -> tuple[Any, Schema | None]:
     """The matrix of a query, and its columns. The other arguments are a target's, and apply where the frame allows."""
     if not is_lazy_table(frame) and not len(frame):
         return frame, None
