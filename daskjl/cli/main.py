@@ -1,5 +1,6 @@
 """The command `daskjl`: from arguments to a call, and from its result to an exit code."""
 
+import inspect
 import json
 import logging
 import os
@@ -12,12 +13,14 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from daskjl.cli.parser import COMMANDS, build_parser
+from daskjl.cli.parser import COMMANDS, SOURCES, VERIFIER_FLAGS, build_parser
 from daskjl.errors import DaskJLError, DaskJLWarning, InputError
 from daskjl.execution.progress import Bar, Progress, log_line
 from daskjl.execution.settings import FLAG_KEYS, ClusterSettings
-from daskjl.jobs.run import FAILED, Interrupted, exit_code, explanation, run_job
+from daskjl.jobs.file import check_output
+from daskjl.jobs.run import FAILED, Interrupted, exit_code, explanation, run_job, write_verification
 from daskjl.spelling import speaking
+from daskjl.storage.location import Location
 
 if TYPE_CHECKING:
     from daskjl.operations.result import Result
@@ -53,23 +56,34 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _call(command: str, keywords: dict[str, Any], progress: Progress) -> Any:
     flags = {key: keywords.pop(key) for key in FLAG_KEYS if key in keywords}
     keywords |= {name: dict(pairs) for name, pairs in keywords.items() if name.endswith("storage_options")}
-    if isinstance(paths := keywords.get("source"), list):
-        keywords["source"] = paths[0] if len(paths) == 1 else paths
-        if len(paths) > 1 and keywords.get("overwrite"):
-            _refuse_a_source_as_target(keywords["target"])
+    source = next((name for name in SOURCES if isinstance(keywords.get(name), list)), None)
+    paths = keywords[source] if source else []
+    if len(paths) > 1 and keywords.get("overwrite"):
+        _refuse_a_source_as_target(keywords["target"])
+    if source and len(paths) == 1:
+        keywords[source] = paths[0]
     if command == "run":
         return run_job(**keywords, flags=flags, progress=progress)
-    if command != "status":
-        from daskjl.execution.clusters import open_runner
+    function = COMMANDS[command]
+    if "client" not in (parameters := inspect.signature(function).parameters):
+        return function(**keywords)
+    checks = {name: keywords.pop(name) for name in VERIFIER_FLAGS if name in keywords and "verify" in parameters}
+    if checks:
+        keywords["verify"] = {name: value for name, value in checks.items() if name != "html"} or True
+    if "html" in checks:
+        places = {name: path for name, path in (keywords | checks).items() if name in ("target", "like", "cache")}
+        check_output("html", checks["html"], {"source": paths, **places})
+    from daskjl.execution.clusters import open_runner
 
-        with open_runner(ClusterSettings().overridden(flags), progress) as runner:
-            return COMMANDS[command](**keywords, client=runner)
-    return COMMANDS[command](**keywords)
+    with open_runner(ClusterSettings().overridden(flags), progress) as runner:
+        result: Any = function(**keywords, client=runner)
+    if "html" in checks:
+        write_verification(result, checks["html"], command, [*paths, keywords["target"]], checks)
+    return result
 
 
 def _refuse_a_source_as_target(target: str) -> None:
     """After `daskjl project parts/*`, with the target forgotten, the shell makes the last part the target."""
-    from daskjl.storage.location import Location
     from daskjl.targets.array import read_record
 
     place = Location.parse(target)

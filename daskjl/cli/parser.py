@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import inspect
 import json
 import re
 import sys
@@ -18,6 +19,7 @@ from daskjl.api.sweep import sweep
 from daskjl.api.tune import tune
 from daskjl.api.verify import verify
 from daskjl.checks import unmistakable
+from daskjl.cli import help_texts
 from daskjl.errors import InputError
 from daskjl.execution.settings import FLAG_KEYS, ClusterSettings
 from daskjl.jobs.demo import demo
@@ -29,21 +31,20 @@ if TYPE_CHECKING:
     from daskjl.operations.result import Result
 
 COMMANDS: dict[str, Callable[..., "Result"]] = {
-    function.__name__: function for function in (plan, project, verify, sweep, tune, run, status, demo)
+    function.__name__: function for function in (project, verify, status, run, plan, tune, sweep, demo)
 }
-POSITIONAL = {"source": "SOURCE", "target": "TARGET", "job": "JOB.toml", "folder": "FOLDER"}
+SOURCES = ("source", "rows", "queries")
+"""Arguments that may be several paths."""
+
+POSITIONAL = {**dict.fromkeys(SOURCES, "SOURCE"), "target": "TARGET", "job": "JOB.toml", "folder": "FOLDER"}
 OUTPUT_FLAGS = {
     "--json": "Print one JSON object instead of the summary.",
     "--quiet": "No progress and no notes; warnings and errors still show.",
     "--debug": "Show tracebacks and the cluster's logs.",
 }
 
-EXIT_CODES = """exit codes:
-  0  done
-  1  a violation was found
-  2  bad input or usage
-  3  the run failed and may succeed later
-  128 + signal: interrupted"""
+VERIFIER_FLAGS = ("mode", "pairs", "cache", "neighbours", "html")
+"""A function with the keyword `verify` takes these in a mapping. Its command has a flag for each."""
 
 
 def whole(text: str) -> int:
@@ -77,6 +78,8 @@ FORMS: dict[str, dict[str, Any]] = {
     "Duration": {"metavar": "TIME"},
     "Size": {"metavar": "SIZE"},
     "Mapping": {"metavar": "KEY=VALUE", "type": storage_option, "action": "append"},
+    **{name: {"metavar": "NAME"} for name in ("column", "ids", "row_dimension", "label_column", "dtype")},
+    "dims": {"metavar": "K,K,..."},
     "preprocess": {"metavar": "STEPS", "type": lambda text: text.split(","), "action": "extend"},
 }
 
@@ -93,38 +96,70 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {
+        "add_help": False,
         "allow_abbrev": False,
         "argument_default": argparse.SUPPRESS,
-        "epilog": EXIT_CODES,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
-    parser = _Parser("daskjl", description=sys.modules["daskjl"].__doc__, **style)
-    parser.add_argument("--version", action="version", version=f"daskjl {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    cluster_keywords = keywords_of(ClusterSettings)
+    epilog = f"{help_texts.EXIT_CODES}\n\n`daskjl COMMAND --help` tells more. To try daskjl out, run: daskjl demo"
+    parser = _Parser("daskjl", description=sys.modules["daskjl"].__doc__, epilog=epilog, **style)
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    _add_output_flags(parser).add_argument("--version", action="version", version=f"daskjl {__version__}")
     for name, function in COMMANDS.items():
-        summary = (function.__doc__ or "").partition("\n")[0].replace("`", "")
-        command = commands.add_parser(name, help=summary, description=summary, **style)
-        for keyword in keywords_of(function).values():
-            if keyword.types != ["Projection"]:
-                _add(command, keyword)
-        cluster = command.add_argument_group("cluster")
-        for key in FLAG_KEYS if name != "status" else ():
-            _add(cluster, cluster_keywords[key])
-    for each in (parser, *commands.choices.values()):
-        for name, text in OUTPUT_FLAGS.items():
-            each.add_argument(name, action="store_true", help=text)
+        summary, keywords = (function.__doc__ or "").partition("\n")[0].replace("`", ""), _keywords(function)
+        description = help_texts.description(summary, has_source=not keywords.keys().isdisjoint(SOURCES))
+        command = commands.add_parser(
+            name, help=summary, description=description, epilog=help_texts.epilog(name), **style
+        )
+        titles = ("arguments", help_texts.COMMON, *help_texts.TOPICS, help_texts.OTHER, help_texts.CLUSTER)
+        groups = {title: command.add_argument_group(title) for title in titles}
+        required = []
+        for key, keyword in keywords.items():
+            title = "arguments" if _is_positional(keyword) else help_texts.group_of(name, key, flag(key))
+            action = _add(groups[help_texts.CLUSTER if key in FLAG_KEYS else title], keyword)
+            required += [action] * (action.required or _is_positional(keyword))
+        command.usage = " ".join(["%(prog)s", *map(_usage, required), "[options]"])
+        _add_output_flags(command)
     return parser
 
 
-def _add(parser: argparse._ActionsContainer, keyword: Keyword) -> None:
+def _keywords(function: Callable[..., Any]) -> dict[str, Keyword]:
+    """Those of the function that can be typed, and those that stand for its `verify` and its `client`."""
+    keywords = {name: each for name, each in keywords_of(function).items() if each.types != ["Projection"]}
+    if "verify" in keywords:
+        for name, each in keywords_of(verify).items():
+            if name in VERIFIER_FLAGS:
+                keywords[name] = each._replace(summary=f"{each.summary} Implies --verify.")
+    if "client" in inspect.signature(function).parameters:
+        keywords |= {name: each for name, each in keywords_of(ClusterSettings).items() if name in FLAG_KEYS}
+    return keywords
+
+
+def _is_positional(keyword: Keyword) -> bool:
+    parameter = keyword.parameter
+    return parameter.name in POSITIONAL and (keyword.is_required or parameter.name != "rows")
+
+
+def _add(group: argparse._ArgumentGroup, keyword: Keyword) -> argparse.Action:
     name, default = keyword.parameter.name, keyword.parameter.default
     text = keyword.summary.replace("`", "").replace("%", "%%")
     text += f" One of: {', '.join(keyword.choices)}." * bool(keyword.choices)
     text += f" Default: {default}." * (type(default) in (int, float, str))
-    if name in POSITIONAL:
-        counts = ("+", "*") if name == "source" else (None, "?")
-        parser.add_argument(name, metavar=POSITIONAL[name], nargs=counts[not keyword.is_required], help=text)
-    else:
-        form = FORMS.get(name) or FORMS.get(keyword.types[0], {})
-        parser.add_argument(flag(name), dest=name, required=keyword.is_required, help=text, **form)
+    if _is_positional(keyword):
+        counts = ("+", "*") if name in SOURCES else (None, "?")
+        return group.add_argument(name, metavar=POSITIONAL[name], nargs=counts[not keyword.is_required], help=text)
+    form = FORMS.get(name) or FORMS.get(keyword.types[0], {"metavar": "NAME"} if keyword.choices else {})
+    return group.add_argument(flag(name), dest=name, required=keyword.is_required, help=text, **form)
+
+
+def _usage(action: argparse.Action) -> str:
+    words = " ".join([*action.option_strings, str(action.metavar or action.dest.upper())])
+    return {"+": f"{words}...", "*": f"[{words}...]", "?": f"[{words}]"}.get(str(action.nargs), words)
+
+
+def _add_output_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group(help_texts.OUTPUT)
+    for name, text in OUTPUT_FLAGS.items():
+        group.add_argument(name, action="store_true", help=text)
+    group.add_argument("-h", "--help", action="help", help="Show this help.")
+    return group

@@ -19,7 +19,7 @@ from daskjl.errors import InputError, warn
 from daskjl.execution.settings import ClusterSettings
 from daskjl.labels.text import decode
 from daskjl.reports.output import HTML, JSON, check_output_path
-from daskjl.spelling import speaking
+from daskjl.spelling import option, speaking
 from daskjl.storage.location import Location
 from daskjl.variables import Variables
 
@@ -117,20 +117,25 @@ class JobFile:
         return paths
 
     def output(self, name: str) -> str | None:
-        """The path of one of OUTPUTS, if the job has it. Writing there must harm nothing that the job reads."""
+        """The path of one of OUTPUTS, if the job has it."""
         paths = self._paths()
         if not isinstance(path := paths.pop(name, None), str):
             return None
-        place = Location.parse(path)
-        output = Path(place.path)
-        for role, other in _local({"job file": str(self.path), **paths}) if place.is_local else ():
-            if other in output.parents and role != "the log_directory":
-                raise InputError(f"{name} = {path!r} lies inside {role}. Put it beside {role} instead.")
-            matches = role == "the source" and not other.exists() and fnmatchcase(str(output), str(other))
-            if matches or output in (other, *other.parents):
-                raise InputError(f"{name} = {path!r} would overwrite {role}. Choose another name.")
-        check_output_path(path, OUTPUTS[name])
+        check_output(name, path, {"job file": str(self.path), **paths})
         return path
+
+
+def check_output(name: str, path: str, others: dict[str, str | list[str]]) -> None:
+    """Writing one of OUTPUTS must harm none of the other paths, which are given by their keywords."""
+    place = Location.parse(path)
+    output = Path(place.path)
+    for role, other in _local(others) if place.is_local else ():
+        if other in output.parents and role != "the log_directory":
+            raise InputError(f"{option(name, path)} lies inside {role}. Put it beside {role} instead.")
+        matches = role == "the source" and not other.exists() and fnmatchcase(str(output), str(other))
+        if matches or output in (other, *other.parents):
+            raise InputError(f"{option(name, path)} would overwrite {role}. Choose another name.")
+    check_output_path(path, OUTPUTS[name])
 
 
 def _local(paths: dict[str, str | list[str]]) -> Iterator[tuple[str, Path]]:

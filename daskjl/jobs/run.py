@@ -21,11 +21,12 @@ from daskjl.errors import DaskJLError, InputError, RunError
 from daskjl.execution.alarm import deadline_enforced
 from daskjl.execution.progress import Progress, ProgressCallback, progress_for
 from daskjl.execution.settings import ClusterSettings
-from daskjl.jobs.file import OUTPUTS, Job, JobFile
+from daskjl.jobs.file import OUTPUTS, PATH_KEYS, Job, JobFile
 from daskjl.reports.output import JSON, write_output
 from daskjl.reports.page import write_page
 from daskjl.spelling import option, speaking
-from daskjl.variables import Variables
+from daskjl.storage.location import Location
+from daskjl.variables import Variables, current_variables
 from daskjl.version import __version__
 
 if TYPE_CHECKING:
@@ -157,14 +158,22 @@ def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dr
 
 
 def _write_reports(file: JobFile, job: Job, result: Projected) -> None:
-    from daskjl.operations.shell import command_line
-
     if job.report is not None:
         _write_json(job.report, result.to_dict())
         log.info("Wrote %s", job.report)
-    if job.html is not None and result.verification is not None:
-        write_page(result.verification, job.html, file.variables.concealed(command_line("run", [str(file.path)], {})))
-        log.info("Wrote %s", job.html)
+    if job.html is not None:
+        write_verification(result, job.html, "run", [str(file.path)], {})
+
+
+def write_verification(result: Projected, page: str, command: str, paths: list[str], flags: Mapping[str, Any]) -> None:
+    """The page shows the command that would make it again, without any credential."""
+    from daskjl.operations.shell import command_line
+
+    if result.verification is not None:
+        shown = {name: str(Location.parse(value)) if name in PATH_KEYS else value for name, value in flags.items()}
+        line = command_line(command, [str(Location.parse(path)) if "://" in path else path for path in paths], shown)
+        write_page(result.verification, page, current_variables().concealed(line))
+        log.info("Wrote %s", page)
 
 
 def _record_last_run(file: JobFile, started_at: str, end: Result | BaseException) -> None:

@@ -83,9 +83,6 @@ class FileStream(io.RawIOBase):
         return out.tobytes()
 
 
-Stream = FileStream
-
-
 def ends_early(size: int, wanted: int) -> Damage:
     return Damage(f"it ends after {size:,} bytes, where at least {wanted:,} are needed")
 

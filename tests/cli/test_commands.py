@@ -5,10 +5,13 @@ import inspect
 import json
 import os
 import pty
+import re
+import shlex
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 
@@ -132,6 +135,9 @@ def test_sweep_and_tune(call):
         ("project x y --k 5 --storage-option hunter2", "KEY=VALUE"),
         ("project x y --k 5 --overwite", "no flag --overwite. Did you mean --overwrite?"),
         ("project x y --k 5 --storage-options key=hunter2", "Did you mean --storage-option?"),
+        ("project x y --k 5 --mode exakt", "Did you mean 'exact'?"),
+        ("project x y --k 5 --html y", "--html y would overwrite the target"),
+        ("project x y --k 5 --html x/page.html", "inside the source"),
         ("verify x absent", "absent does not exist"),
         ("status x", "not a target"),
         ("plan --eps 0.1", "--rows"),
@@ -222,6 +228,55 @@ def test_every_keyword_is_a_flag_with_help(call, command):
         assert (POSITIONAL.get(name) or flag(name)) in out
         assert "".join(keyword.summary.replace("`", "").split()) in "".join(out.split())
     assert code == 0
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_help_ends_with_examples_that_run(call, tmp_path, monkeypatch, command):
+    monkeypatch.setattr("daskjl.jobs.demo.MOST_DOCUMENTS", 100)
+    rows = np.random.default_rng(0).standard_normal((60, 1500), np.float32)
+    np.save("data.npy", rows[:50])
+    np.save("new.npy", rows[50:])
+    (tmp_path / "parts").mkdir()
+    pd.DataFrame({"vector": list(rows), "id": range(60)}).to_parquet("parts/0.parquet")
+    (tmp_path / "labels.csv").write_text("label\n" + "yes\nno\n" * 25)
+    (tmp_path / "job.toml").write_text("source = 'data.npy'\ntarget = 'small.zarr'\neps = 0.3")
+    if command != "project":
+        call("project data.npy small.zarr --eps 0.3")
+    text = call(f"{command} --help")[1]
+    lines = re.findall(r"^  daskjl (.*)", text.partition("\nexamples:\n")[2], re.MULTILINE)
+    assert text.endswith(f"{lines[-1]}\n")
+    assert ("a SOURCE may be" in text) == ("SOURCE" in text.partition("\n")[0])
+    for line in lines:
+        code, out, err = call("", *shlex.split(line))
+        assert (code, bool(out)) == (0, True), (line, err)
+
+
+def test_the_help_shows_common_flags_first(call):
+    headings = re.findall(r"^(\w[\w ]+):\n  (\S+)", call("project --help")[1], re.MULTILINE)
+    assert headings[1:4] == [("arguments", "SOURCE"), ("common options", "--eps"), ("the projection", "--method")]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--mode sample --pairs 1e3", {"mode": "sample", "pairs_budget": 1000}),
+        ("--neighbours 5", {"neighbours": 5}),
+        ("--cache kept", {"verdict": "certified"}),
+        ("--html page.html", {"verdict": "certified"}),
+    ],
+)
+def test_each_of_the_verifiers_flags_makes_project_verify(call, tmp_path, flags, expected):
+    code, out, _ = call(f"project x y --eps 0.5 --json {flags}")
+    assert code == 0
+    assert strict_json(out)["verification"].items() >= expected.items()
+    assert [(tmp_path / name).exists() for name in ("kept", "page.html")] == ["kept" in flags, "page" in flags]
+
+
+def test_the_page_is_written_for_a_violation_too_and_shows_no_signature(call, tmp_path, server):
+    np.save(server.root / "x.npy", random_rows())
+    assert call(f"project {server.web_url}/x.npy?sig=hunter2 y --k 4 --eps 0.1 --html page.html")[0] == 1
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert (f"daskjl project {server.web_url}/x.npy y --html" in page, "hunter2" in page) == (True, False)
 
 
 def test_the_help_names_every_method_and_the_default(call):
