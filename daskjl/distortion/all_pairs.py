@@ -8,7 +8,7 @@ from daskjl.arrays import Block, Dense
 from daskjl.distortion.differences import add_distances
 from daskjl.distortion.gram import Gram
 from daskjl.distortion.rows import HeldRows, Rows, side_by_side
-from daskjl.distortion.tally import distortions, floor_of_worst
+from daskjl.distortion.tally import Criteria, floor_of_worst
 
 TOLERANCE = 1e-8
 """No distance is further than this from the truth, relatively."""
@@ -30,6 +30,11 @@ class Grid:
         if self._right is not None:
             return matrix.ravel()
         return np.concatenate([row[position + 1 :] for position, row in enumerate(matrix)])
+
+    def number(self, i: Dense, j: Dense) -> Dense:
+        """Of the pairs with these positions in the two sets."""
+        numbers: Dense = i * (2 * self._left - i - 1) // 2 + j - i - 1 if self._right is None else i * self._right + j
+        return numbers
 
     def __call__(self, pairs: Dense) -> tuple[Dense, Dense]:
         """Each pair's position in the left set and in the right."""
@@ -78,9 +83,9 @@ class Distances:
         self.values[pairs] = totals
 
 
-def settle(before: Distances, after: Distances, eps: float | None, floor: float) -> None:
+def settle(before: Distances, after: Distances, criteria: Criteria, floor: float) -> None:
     """Recompute each pair that rounding could carry across `eps` or into the worst, which lie above `floor`."""
-    distortion = distortions(before.values, after.values)
+    eps, distortion = criteria.eps, criteria.distortions(before.values, after.values)
     error = 2 * (before.error + after.error) + 4 * np.finfo(np.float64).eps
 
     def margin(level: float) -> float:
@@ -92,7 +97,8 @@ def settle(before: Distances, after: Distances, eps: float | None, floor: float)
         doubtful |= (distortion >= eps - margin(eps)) & (distortion <= eps + margin(eps))
     pairs = np.flatnonzero(doubtful)
     # A distance of 0 is exact already, and so is the ratio that it gives.
-    pairs = pairs[(before.values[pairs] > 0) & (after.values[pairs] > 0)]
+    either_or_both = np.logical_or if criteria.min_distance else np.logical_and
+    pairs = pairs[either_or_both(before.values[pairs] > 0, after.values[pairs] > 0)]
     before.recompute(pairs)
     after.recompute(pairs)
 

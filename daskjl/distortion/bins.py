@@ -45,6 +45,8 @@ class Bins:
 
     @classmethod
     def joined(cls, parts: list["Bins"]) -> "Bins":
+        if len(filled := [part for part in parts if len(part.keys)]) < 2:
+            return (filled or parts)[0]
         keys, positions = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
         counts = np.zeros(len(keys), np.int64)
         np.add.at(counts, positions, np.concatenate([part.counts for part in parts]))

@@ -37,7 +37,7 @@ class Gram:
         self.right_error = rounding * self._right_lengths
 
     def _add(self, left: Block, right: Block) -> None:
-        if isinstance(left, np.ndarray) and not (_mostly_zeros(left) and _mostly_zeros(np.asarray(right))):
+        if isinstance(left, np.ndarray) and not (mostly_zeros(left) and mostly_zeros(np.asarray(right))):
             for columns in spans(left.shape[1], SLAB):
                 slab = left[:, columns.start : columns.stop]
                 self._add_dense(slab, slab if right is left else np.asarray(right)[:, columns.start : columns.stop])
@@ -103,9 +103,12 @@ def _by_columns(blocks: list[Sparse]) -> list[Any]:
     ]
 
 
-def _mostly_zeros(block: Dense) -> bool:
+def mostly_zeros(block: Block) -> bool:
+    """Whether sparse products are the quickest."""
+    if not isinstance(block, np.ndarray):
+        return block.nnz < _SPARSE_BELOW * block.shape[0] * block.shape[1]
     # A look at a few rows settles it for most data.
-    return all(np.count_nonzero(rows) < _SPARSE_BELOW * rows.size for rows in (block[::16], block))
+    return all(np.count_nonzero(rows) < _SPARSE_BELOW * rows.size for rows in (block[:: len(block) // 4 + 1], block))
 
 
 def _as_sparse(block: Block) -> Any:

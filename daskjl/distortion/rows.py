@@ -1,9 +1,13 @@
-"""A set of rows that may be too wide to have in memory at once."""
+"""Sets of rows, which may be too wide to have in memory at once."""
 
+import hashlib
 from collections.abc import Iterator
-from typing import Protocol
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse
 
 from daskjl.arrays import Block, Dense
 
@@ -20,6 +24,9 @@ class Rows(Protocol):
 
     def block(self, columns: range) -> Block: ...
 
+    def take(self, positions: Dense | slice) -> "Rows":
+        """Some of the rows, in ascending order."""
+
 
 class HeldRows:
     """Rows in memory."""
@@ -31,6 +38,91 @@ class HeldRows:
 
     def block(self, columns: range) -> Block:
         return self.values if len(columns) == self.columns else self.values[:, columns.start : columns.stop]
+
+    def take(self, positions: Dense | slice) -> "HeldRows":
+        is_all = isinstance(positions, slice) and len(range(self.count)[positions]) == self.count
+        return self if is_all else HeldRows(self.values[positions])
+
+
+class Points:
+    """The same rows in the source and in the target, with their row numbers, which ascend."""
+
+    def __init__(self, rows: Dense, source: Rows, target: Rows) -> None:
+        self.rows, self.source, self.target = rows, source, target
+
+    @classmethod
+    def held(cls, rows: Dense, source: Block, target: Block) -> "Points":
+        return cls(rows, HeldRows(source), HeldRows(target))
+
+    @classmethod
+    def joined(cls, parts: list["Points"]) -> "Points":
+        """Of parts that are in memory and share no row."""
+        if len(parts) == 1:
+            return parts[0]
+        rows = np.concatenate([part.rows for part in parts])
+        source, target = (_stacked(blocks, rows) for blocks in zip(*(part.blocks for part in parts), strict=True))
+        return cls.held(np.sort(rows), source, target)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __sizeof__(self) -> int:
+        """Dask counts this for the points that it holds."""
+        return self.rows.nbytes + sum(map(_nbytes, self.blocks))
+
+    @property
+    def spaces(self) -> tuple[Rows, Rows]:
+        return self.source, self.target
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The values that are in memory: of both arrays, unless the rows are too wide."""
+        return [rows.values for rows in self.spaces if isinstance(rows, HeldRows)]
+
+    @cached_property
+    def target_lengths(self) -> Dense:
+        return squared_lengths(self.target)
+
+    @cached_property
+    def digests(self) -> Dense:
+        """Two words for each row, from its values in both arrays."""
+        digests = [hashlib.sha256() for _ in range(len(self))]
+        for block in (block for rows in self.spaces for block, _ in side_by_side(rows, rows)):
+            if isinstance(block, np.ndarray):
+                for digest, line in zip(digests, np.ascontiguousarray(block), strict=True):
+                    digest.update(line)
+                continue
+            for digest, (start, stop) in zip(digests, pairwise(block.indptr), strict=True):
+                digest.update(np.append(stop - start, block.indices[start:stop]).astype(np.int64).data)
+                digest.update(block.data[start:stop].astype(np.float64).data)
+        return np.frombuffer(b"".join(digest.digest()[:16] for digest in digests), np.uint64).reshape(-1, 2)
+
+    def take(self, positions: Dense | slice) -> "Points":
+        if len(rows := self.rows[positions]) == len(self.rows):
+            return self
+        return Points(rows, self.source.take(positions), self.target.take(positions))
+
+    def among(self, rows: Dense | range) -> "Points":
+        """Those whose numbers are in `rows`."""
+        if isinstance(rows, range):
+            return self.take(slice(*np.searchsorted(self.rows, [rows.start, rows.stop])))
+        return self.take(np.flatnonzero(np.isin(self.rows, rows)))
+
+
+def _stacked(blocks: tuple[Any, ...], rows: Dense) -> Block:
+    """In the order of `rows`. Dense values are copied only once."""
+    order = np.argsort(rows)
+    if not isinstance(blocks[0], np.ndarray):
+        return scipy.sparse.csr_array(scipy.sparse.vstack(blocks, format="csr")[order])
+    stacked = np.empty((len(rows), blocks[0].shape[1]), blocks[0].dtype)
+    places = np.split(np.argsort(order), np.cumsum([len(block) for block in blocks[:-1]]))
+    for block, positions in zip(blocks, places, strict=True):
+        stacked[positions] = block
+    return stacked
+
+
+def _nbytes(block: Block) -> int:
+    return block.nbytes if isinstance(block, np.ndarray) else block.data.nbytes + block.indices.nbytes
 
 
 def spans(length: int, step: int) -> Iterator[range]:

@@ -125,6 +125,12 @@ def around(skipped: Dense, positions: Dense) -> Dense:
     return rows
 
 
+def lottery(rows: Dense, seed: int, draw: int = 0) -> Dense:
+    """A uniform number in [0, 1) for each row. It depends on the row's number alone, so any task can ask."""
+    key = np.random.SeedSequence([seed, draw]).generate_state(1, np.uint64)
+    return (scramble(scramble(rows.astype(np.uint64) + key)) >> np.uint64(11)) * 2.0**-53
+
+
 def scramble(bits: Dense) -> Dense:
     """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
     bits = bits * np.uint64(0x9E3779B97F4A7C15)

@@ -9,6 +9,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.distortion.bins import Bins, Spread, Table, count_in
 from daskjl.distortion.differences import LEAST_DISTANCE
+from daskjl.distortion.rows import Points
 from daskjl.errors import InputError
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
@@ -17,7 +18,7 @@ from daskjl.jit.values import Value
 KEPT_PAIRS = 200
 """How many of the worst pairs are remembered."""
 
-_PAIR = np.dtype([("i", np.int64), ("j", np.int64), ("ratio", np.float64), ("distortion", np.float64)])
+PAIR = np.dtype([("i", np.int64), ("j", np.int64), ("ratio", np.float64), ("distortion", np.float64)])
 _LARGEST_RATIO = 1e280
 _LEAST_BINNED = 1e-10
 
@@ -31,16 +32,29 @@ class Criteria(NamedTuple):
     underflow: float = 0.0
     """The squared distance that rounding can make between two target rows, however short they are."""
 
+    min_distance: float = 0.0
+    """The change of a pair that is closer than this is measured against this distance, and not against its own."""
+
     @classmethod
-    def of(cls, eps: float | None, target: np.dtype[Any], k: int = 1) -> "Criteria":
+    def of(cls, eps: float | None, target: np.dtype[Any], k: int = 1, min_distance: float | None = None) -> "Criteria":
         if target.kind != "f":
-            return cls(eps, 0.0)
-        return cls(eps, float(np.finfo(target).eps), k * float(np.finfo(target).smallest_subnormal) ** 2)
+            return cls(eps, 0.0, 0.0, min_distance or 0.0)
+        limits = np.finfo(target)
+        return cls(eps, float(limits.eps), k * float(limits.smallest_subnormal) ** 2, min_distance or 0.0)
 
     @property
     def split(self) -> float:
         """Images of equal rows may differ by this share of their length. Half precision is only rounded to."""
         return min(32 * self.precision, 4e-6 + self.precision)
+
+    def distortions(self, before: Dense, after: Dense) -> Dense:
+        """`|after - before| / max(before, min_distance²)`. Without `min_distance` it is 0 for equal source rows."""
+        if before.shape != after.shape:
+            raise ValueError(f"Cannot compare {before.shape} distances with {after.shape}.")
+        distortion = np.empty(before.shape)
+        sides = (np.ascontiguousarray(side, np.float64) for side in (before, after))
+        _fill_distortions(*sides, before.size, float(self.min_distance**2), distortion)
+        return distortion
 
 
 class Side(NamedTuple):
@@ -55,8 +69,8 @@ class Measured(NamedTuple):
 
     before: Dense
     after: Dense
-    left: Side
-    right: Side
+    left: Points | Side
+    right: Points | Side
     locate: Callable[[Dense], tuple[Dense, Dense]]
 
 
@@ -67,48 +81,46 @@ class Tally:
     violations: int = 0
     split_zero_pairs: int = 0
     rounding_violations: int = 0
+
+    largest_change: float = 0.0
+    """The most by which a violating pair's squared distance has changed."""
+
+    worst: Dense = field(default_factory=lambda: np.zeros(0, PAIR))
+    """The worst first, ties by the lowest (i, j)."""
+
     ratio_sum: float = 0.0
     stretched: Bins = field(default_factory=Bins)
     shrunk: Bins = field(default_factory=Bins)
-    """Distortions of the pairs whose ratio is at least 1, and of the others."""
+    """`|ratio - 1|` of the pairs whose ratio is at least 1, and of the others."""
 
     before: Bins = field(default_factory=Bins)
     after: Bins = field(default_factory=Bins)
-    worst: Dense = field(default_factory=lambda: np.zeros(0, _PAIR))
-    """Records of `i`, `j`, `ratio` and `distortion`: the worst first, ties by the lowest (i, j)."""
 
     @classmethod
-    def of(cls, measured: Measured, criteria: Criteria, floor: float = 0.0) -> "Tally":
+    def of(cls, measured: Measured, criteria: Criteria, floor: float = 0.0, *, histograms: bool = True) -> "Tally":
         """Pairs whose distortion is below `floor` are known not to be among the worst."""
         before, after = (np.ascontiguousarray(values, np.float64) for values in (measured.before, measured.after))
         largest = before.max(initial=0), after.max(initial=0)
         least = before.min(initial=largest[0]), after.min(initial=largest[1])
         if not np.isfinite(largest).all():
             raise InputError("Some squared distances are too large for float64. Scale both arrays to below 1e150.")
-        if least[0] < LEAST_DISTANCE:
+        if least[0] < LEAST_DISTANCE and not criteria.min_distance:
             _refuse_underflow(measured)
-        distortion = distortions(before, after)
-        most = max(distortion.max(initial=0), 1)
-        tables = [Table(_LEAST_BINNED, most), Table(_LEAST_BINNED, 1)]
-        tables += map(Table, least, largest)
-        ratio_sum = np.zeros(1)
-        _fill_bins(before, after, len(before), np.array([table.description for table in tables], np.int64), ratio_sum)
-        stretched, shrunk, before_bins, after_bins = (table.bins() for table in tables)
-        zero = np.flatnonzero(before == 0)
-        split = after[zero] > _rounding(measured, zero, criteria.split) + criteria.underflow
-        violating = distortion > (np.inf if criteria.eps is None else criteria.eps)
+        distortion = criteria.distortions(before, after)
+        violating = np.flatnonzero(distortion > (np.inf if criteria.eps is None else criteria.eps))
+        zero = np.flatnonzero(before == 0) if least[0] == 0 else violating[:0]
+        # Under `min_distance`, equal rows may part as far as any other close rows.
+        apart = violating[before[violating] == 0] if criteria.min_distance else zero[after[zero] > 0]
+        split = after[apart] > _rounding(measured, apart, criteria.split) + criteria.underflow
         return cls(
             pairs=len(before),
             zero_pairs=len(zero),
-            violations=int(np.count_nonzero(violating)),
+            violations=len(violating),
             split_zero_pairs=int(np.count_nonzero(split)),
             rounding_violations=_count_rounding_violations(measured, violating, criteria),
-            ratio_sum=float(ratio_sum[0]),
-            stretched=stretched,
-            shrunk=shrunk,
-            before=before_bins,
-            after=after_bins,
+            largest_change=float(np.abs(after[violating] - before[violating]).max(initial=0)),
             worst=_pick_worst(measured, distortion, floor),
+            **(_histograms(before, after, least, largest) if histograms else {}),
         )
 
     @classmethod
@@ -118,8 +130,10 @@ class Tally:
             values = [getattr(part, name) for part in parts]
             if isinstance(values[0], Bins):
                 totals[name] = Bins.joined(values)
+            elif name == "worst":
+                totals[name] = worst_first(np.concatenate(values))
             else:
-                totals[name] = _worst_first(np.concatenate(values)) if name == "worst" else sum(values)
+                totals[name] = max(values) if name == "largest_change" else sum(values)
         return cls(**totals)
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -139,13 +153,14 @@ class Tally:
         )
 
 
-def distortions(before: Dense, after: Dense) -> Dense:
-    """`|after / before - 1|`, and 0 for zero pairs."""
-    if before.shape != after.shape:
-        raise ValueError(f"Cannot compare {before.shape} distances with {after.shape}.")
-    distortion = np.empty(before.shape)
-    _fill_distortions(*(np.ascontiguousarray(side, np.float64) for side in (before, after)), before.size, distortion)
-    return distortion
+def _histograms(before: Dense, after: Dense, least: tuple[float, ...], largest: tuple[float, ...]) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        most = min(largest[1] / least[0], _LARGEST_RATIO) if least[0] else _LARGEST_RATIO
+    tables = [Table(_LEAST_BINNED, max(most, 1)), Table(_LEAST_BINNED, 1), *map(Table, least, largest)]
+    ratio_sum = np.zeros(1)
+    _fill_bins(before, after, len(before), np.array([table.description for table in tables], np.int64), ratio_sum)
+    bins = zip(("stretched", "shrunk", "before", "after"), (table.bins() for table in tables), strict=True)
+    return {"ratio_sum": float(ratio_sum[0]), **dict(bins)}
 
 
 def floor_of_worst(distortion: Dense, floor: float) -> float:
@@ -159,14 +174,17 @@ def floor_of_worst(distortion: Dense, floor: float) -> float:
 
 def _ratio_and_distortion(before: Value, after: Value) -> tuple[Value, Value]:
     ratio = (after / before).at_most(_LARGEST_RATIO)
-    return ratio, ((ratio - 1.0).view(np.uint64) & (2**63 - 1)).view(np.float64)
+    return ratio, abs(ratio - 1.0)
 
 
 @Kernel
-def _fill_distortions(code: Code, before: Value, after: Value, count: Value, out: Value) -> None:
+def _fill_distortions(code: Code, before: Value, after: Value, count: Value, least: Value, out: Value) -> None:
     for at, lanes in code.spans(count, 8):
         old, new = (side.pointer(np.float64).load(at, lanes) for side in (before, after))
-        out.pointer(np.float64)[at] = (old > 0.0).choose(_ratio_and_distortion(old, new)[1], 0.0)
+        is_close = old < least.view(np.float64)
+        quotient = is_close.choose(abs(new - old), new) / old.at_least(least.view(np.float64))
+        distortion = is_close.choose(quotient, abs(quotient - 1.0)).at_most(_LARGEST_RATIO)
+        out.pointer(np.float64)[at] = (is_close | (old > 0.0)).choose(distortion, 0.0)
 
 
 @Kernel
@@ -200,6 +218,8 @@ def _refuse_underflow(measured: Measured) -> None:
 
 def _rounding(measured: Measured, pairs: Dense, relative_error: float) -> Dense:
     """The squared distance that such an error in each entry of their target rows could make."""
+    if not len(pairs):
+        return np.zeros(0)
     i, j = measured.locate(pairs)
     noise: Dense = relative_error**2 * (measured.left.target_lengths[i] + measured.right.target_lengths[j])
     return noise
@@ -207,13 +227,13 @@ def _rounding(measured: Measured, pairs: Dense, relative_error: float) -> Dense:
 
 def _count_rounding_violations(measured: Measured, violating: Dense, criteria: Criteria) -> int:
     """Those where rounding is large enough both to matter beside eps and to account for the excess."""
-    if criteria.eps is None or criteria.precision <= np.finfo(np.float64).eps:
+    if criteria.eps is None or not len(violating) or criteria.precision <= np.finfo(np.float64).eps:
         return 0
     # Half precision is computed in single and rounded once, so its error has a strict bound. Sums gather more.
     half = criteria.precision > np.finfo(np.float32).eps
     error, reach = (0.51 * criteria.precision, 2**0.5) if half else (8 * criteria.precision, 8)
     most = error**2 * (measured.left.target_lengths.max() + measured.right.target_lengths.max()) + criteria.underflow
-    pairs = np.flatnonzero(violating & (measured.before < 10 * most / criteria.eps))
+    pairs = violating[measured.before[violating] < 10 * most / criteria.eps]
     before, after = measured.before[pairs], measured.after[pairs]
     noise = _rounding(measured, pairs, error) + criteria.underflow
     allowed = np.sqrt(before * np.where(after > before, 1 + criteria.eps, 1 - criteria.eps))
@@ -223,16 +243,16 @@ def _count_rounding_violations(measured: Measured, violating: Dense, criteria: C
 
 def _pick_worst(measured: Measured, distortion: Dense, floor: float) -> Dense:
     chosen = np.flatnonzero(distortion >= floor_of_worst(distortion, floor))
-    chosen = chosen[measured.before[chosen] > 0]
+    chosen = chosen[(measured.before[chosen] > 0) | (distortion[chosen] > 0)]
     i, j = measured.locate(chosen)
     rows = measured.left.rows[i], measured.right.rows[j]
-    records = np.empty(len(chosen), _PAIR)
+    records = np.empty(len(chosen), PAIR)
     records["i"], records["j"] = np.minimum(*rows), np.maximum(*rows)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore"):
         records["ratio"] = np.minimum(measured.after[chosen] / measured.before[chosen], _LARGEST_RATIO)
     records["distortion"] = distortion[chosen]
-    return _worst_first(records)
+    return worst_first(records)
 
 
-def _worst_first(records: Dense) -> Dense:
+def worst_first(records: Dense) -> Dense:
     return records[np.lexsort((records["j"], records["i"], -records["distortion"]))[:KEPT_PAIRS]]

@@ -6,6 +6,7 @@ Nothing here blocks on the cluster, since Dask's own calls wait for ever once th
 import asyncio
 import logging
 import queue
+import shutil
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Iterator
@@ -15,8 +16,9 @@ from itertools import islice
 from typing import Any
 
 import dask.config
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, get_worker
 from distributed.comm.core import CommClosedError
+from distributed.spill import SpillBuffer
 
 from daskjl.checks import check_deadline, duration
 from daskjl.errors import InputError, RunError
@@ -68,6 +70,15 @@ class DaskRunner(Runner):
 
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._submit(f"daskjl-{getattr(function, '__name__', 'task').strip('_')}", function, arguments)
+
+    def room_to_keep(self, wanted: float) -> float:
+        """Any worker may get a copy of any value. So the workers' memory adds up only if they can spill to disk."""
+        workers = self._current_workers().values()
+        together = super().room_to_keep(wanted)
+        if wanted <= together / len(workers):
+            return together / len(workers)
+        (disk,) = self.gather(_room_to_spill, [()])
+        return together + disk * len({worker["host"] for worker in workers}) if disk else together / len(workers)
 
     @property
     def workers(self) -> list[str]:
@@ -221,6 +232,12 @@ class DaskRunner(Runner):
         except Exception:
             self._require_connection()
             raise
+
+
+def _room_to_spill() -> int:
+    """A tenth of this worker's free disk, which leaves room for copies; 0 if it does not spill."""
+    worker = get_worker()
+    return shutil.disk_usage(worker.local_directory).free // 10 if isinstance(worker.data, SpillBuffer) else 0
 
 
 def _lost_scheduler() -> RunError:

@@ -19,6 +19,9 @@ RESIDENT_BYTES = 300_000_000
 # Dask starts to spill at 70% of a worker's limit, and pauses it at 80%.
 USABLE_SHARE = 0.7
 
+# Of the tasks' memory, for values that stay on the workers.
+KEPT_SHARE = 0.4
+
 
 class Runner(ABC):
     """Runs functions of plain arguments. A task must be safe to run twice.
@@ -49,6 +52,10 @@ class Runner(ABC):
 
         As an argument of a later task, alone or in a list, the handle arrives as the value.
         """
+
+    def room_to_keep(self, wanted: float) -> float:
+        """How many bytes of kept values there is room for, beside the tasks. It may stop counting at `wanted`."""
+        return KEPT_SHARE * self.memory * self.slots
 
     @property
     def workers(self) -> list[str]:

@@ -1,6 +1,6 @@
 """Numbers, vectors and pointers inside a kernel. Python operators on them emit LLVM instructions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -96,6 +96,19 @@ class Value:
     def at_most(self, other: Operand) -> "Value":
         return (self < other).choose(self, other)
 
+    def at_least(self, other: Operand) -> "Value":
+        return (self > other).choose(self, other)
+
+    def __abs__(self) -> "Value":
+        return self._math("fabs")
+
+    def across(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
+        """All lanes as one scalar, by combining the two halves again and again."""
+        value = self
+        while half := value.lanes // 2:
+            value = combine(value.part(0, half), value.part(half, half))
+        return value
+
     def any(self) -> "Value":
         """Whether any of these 8, 16, 32 or 64 conditions holds."""
         return self.view(f"u{self.lanes // 8}").differs(0)
@@ -107,10 +120,13 @@ class Value:
         """self * factor + addend, fused where the CPU can: the same on all CPUs only if the product is exact."""
         return self._math("fmuladd", factor, addend)
 
-    def native(self, name: str, *others: "Value") -> "Value":
-        """LLVM's intrinsic of that name, whose result has the type of this, its first argument."""
+    def native(self, name: str, *others: "Value", result: DTypeLike | None = None) -> "Value":
+        """LLVM's intrinsic of that name. Its result is as wide as this, its first argument, and of the same type
+        unless `result` names another.
+        """
+        like = self if result is None else self.view(result)
         arguments = [value.llvm for value in (self, *others)]
-        return self._like(_intrinsic(self.builder, f"llvm.{name}", self.llvm.type, arguments))
+        return like._like(_intrinsic(self.builder, f"llvm.{name}", like.llvm.type, arguments))
 
     def series(self, coefficients: list[float]) -> "Value":
         """The polynomial with these coefficients, from the constant up, by Horner's rule."""
@@ -122,6 +138,8 @@ class Value:
     def to(self, dtype: DTypeLike) -> "Value":
         """The same numbers in another type, rounded to nearest."""
         old, new = self.dtype, np.dtype(dtype)
+        if old == new:
+            return self
         widens = _bits(new) > _bits(old)
         if old.kind == "f":
             instruction = "fpext" if widens else "fptrunc"

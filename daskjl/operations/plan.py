@@ -9,10 +9,9 @@ from daskjl.errors import InputError
 from daskjl.execution.choose import runner_for
 from daskjl.operations.partition import choose_band_rows, partition_work
 from daskjl.operations.preprocessed import preprocessed
-from daskjl.operations.result import Result
+from daskjl.operations.result import Result, rounded
 from daskjl.operations.sizing import Sizing, eps_text
-from daskjl.operations.verify.comparison import values_per_row
-from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.settings import Costs, VerifySettings
 from daskjl.operations.verify.stream import stream_memory
 from daskjl.projection import Projection
 from daskjl.sources.opening import open_source
@@ -23,7 +22,7 @@ from daskjl.transforms import isometry
 from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.precision import arithmetic_dtype
 from daskjl.transforms.registry import rotation_advice, sparse_speedup
-from daskjl.units import size_text
+from daskjl.units import duration_text, size_text
 
 SPEEDUP_WORTH_TELLING = 3
 
@@ -61,6 +60,9 @@ class Plan(Result):
     stream_memory_held: int | None = None
     """The rows that a stream keeps, on all workers together. With less memory it reads some of them again."""
 
+    exact_seconds: float | None = None
+    """An estimate of how long certifying every pair would take on the given cluster."""
+
     def headline(self) -> str:
         promise = "no eps is supported" if self.eps is None else f"eps {eps_text(self.eps)}"
         return f"{self.rows:,} rows go from {self.d:,} columns to k = {self.k} ({promise}, bound {self.bound})."
@@ -76,6 +78,8 @@ class Plan(Result):
             facts.append(("verifying", f"mode stream: {more} more for each task, and {held} on all workers together"))
         elif self.verify_mode:
             facts.append(("verifying", f"mode {self.verify_mode}"))
+        if self.exact_seconds is not None:
+            facts.append(("certifying", f"mode exact would take about {duration_text(max(self.exact_seconds, 0.1))}"))
         for name, answer in self.bounds.items():
             parts = [f"needs k = {answer['k']}"] if answer["k"] else []
             parts += [f"k = {self.k} supports eps {eps_text(answer['eps'])}"] if answer["eps"] else []
@@ -114,7 +118,7 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
     except InputError as refusal:
         partition = partition_work(source, transform, arithmetic_dtype(dtype), band_rows, slots=slots, memory=None)
         notes.append(str(refusal))
-    settings = VerifySettings(eps, asked.mode, asked.pairs)
+    settings, costs = VerifySettings(eps, asked.mode, asked.pairs), Costs.of(source, k)
     settings.check_budget(source.rows)
     budget = settings.stream_budget(source, k)
     for_task, held = (None, None) if budget is None else stream_memory(source, k, dtype, budget)
@@ -134,7 +138,8 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
         memory_per_task=partition.memory_per_task,
         bounds=bounds,
         notes=(*notes, *_advice(source, asked.method, k, points)),
-        verify_mode=settings.resolve(source.rows, values_per_row(source) + k)[0],
+        verify_mode=settings.resolve(source.rows, costs)[0],
+        exact_seconds=rounded(settings.exact_seconds(source.rows, costs, slots)),
         stream_memory_per_task=for_task,
         stream_memory_held=held,
     )

@@ -11,7 +11,7 @@ from daskjl.distortion.centres import outline
 from daskjl.distortion.differences import LEAST_DISTANCE, Query, pair_distances
 from daskjl.distortion.rows import HeldRows, Rows
 from daskjl.distortion.stream.kernels import TOLERANCE, quick_distances, quick_lengths
-from daskjl.distortion.tally import KEPT_PAIRS, Criteria, Measured, Side, Tally, distortions, floor_of_worst
+from daskjl.distortion.tally import KEPT_PAIRS, Criteria, Measured, Side, Tally, floor_of_worst
 
 PAIR = np.dtype([("i", "i8"), ("j", "i8"), ("before", "f8"), ("after", "f8"), ("lengths", "f8")])
 """Two rows, i < j; their squared distances; and the sum of their squared lengths in the target."""
@@ -86,7 +86,7 @@ class Measurement:
         self._left, self._right, self._i, self._j, self._criteria = left, right, i, j, criteria
         self._before = quick_distances(left.source, right.source, i, j)
         self._after = quick_distances(left.target, right.target, i, j)
-        self._distortion = distortions(self._before, self._after)
+        self._distortion = Criteria(None, 0).distortions(self._before, self._after)
         if (eps := criteria.eps) is not None:
             near = np.flatnonzero(np.abs(self._distortion - eps) <= _margin(eps))
             exact = self._exact(near)
@@ -147,7 +147,7 @@ def tally_of(pairs: Dense, criteria: Criteria) -> Tally:
 
 
 def distortion_of(pairs: Dense) -> Dense:
-    return distortions(pairs["before"], pairs["after"])
+    return Criteria(None, 0).distortions(pairs["before"], pairs["after"])
 
 
 def worst_first(pairs: Dense, most: int = KEPT_PAIRS) -> Dense:

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from daskjl.arrays import Block, Dense
-from daskjl.distortion.rows import HeldRows
+from daskjl.distortion.rows import Points
 from daskjl.operations.verify.comparison import ANCHOR_SHARE, Comparison
-from daskjl.operations.verify.reading import Band, Selection, rows_decoded
+from daskjl.operations.verify.reading import Selection, rows_decoded
 
 T = TypeVar("T")
 
@@ -29,9 +29,9 @@ def usual_anchor_count(comparison: Comparison) -> int:
 class Anchors:
     """Remembers the last turn, so that asking for the same rows again reads nothing."""
 
-    def __init__(self, comparison: Comparison, share: float = ANCHOR_SHARE, work_per_row: int = 0) -> None:
-        """They may take that share of a task's memory, counting `work_per_row` bytes beside each one's values."""
-        self._comparison, self._work_per_row = comparison, work_per_row
+    def __init__(self, comparison: Comparison, share: float = ANCHOR_SHARE) -> None:
+        """They may take that share of a task's memory."""
+        self._comparison = comparison
         self._room = share * comparison.memory
         dense_row = sum(array.columns * array.dtype.itemsize for array in comparison.arrays if not array.sparse)
         self._held = _FEWEST_IN_TURN * dense_row <= self._room
@@ -43,7 +43,7 @@ class Anchors:
         return 1 if self._held else _UNHELD_BAND_ROWS
 
     def in_turns(self, rows: Dense) -> list[Dense]:
-        sizes = self._comparison.row_bytes(rows) * self._held + self._work_per_row
+        sizes = self._comparison.row_bytes(rows) * self._held
         return np.split(rows, np.flatnonzero(np.diff(np.maximum(np.cumsum(sizes) - 1, 0) // self._room)) + 1)
 
     def hold(self, rows: Dense) -> None:
@@ -77,10 +77,6 @@ class Anchors:
         return kept(comparison, _join, rows, pieces)
 
 
-def opened(anchors: Band | Selection) -> Band:
-    return anchors if isinstance(anchors, Band) else anchors.open()
-
-
 def kept(comparison: Comparison, function: Any, *arguments: Any) -> Any:
     """`Runner.keep`, but waits, so that what the value was made from can be let go before more is read."""
     handle = comparison.runner.keep(function, *arguments)
@@ -105,9 +101,9 @@ def _read_whole(selection: Selection) -> list[Block]:
     return [reader.read(selection.rows).values for reader in (selection.source, selection.target)]
 
 
-def _join(rows: Dense, pieces: list[list[Any]]) -> Band:
+def _join(rows: Dense, pieces: list[list[Any]]) -> Points:
     source, target = (
         np.concatenate(blocks) if isinstance(blocks[0], np.ndarray) else scipy.sparse.vstack(blocks, format="csr")
         for blocks in zip(*pieces, strict=True)
     )
-    return Band(rows, HeldRows(source), HeldRows(target))
+    return Points.held(rows, source, target)

@@ -15,7 +15,15 @@ from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.scan import POLICIES
 from daskjl.operations.verify.cache import Cache
-from daskjl.operations.verify.reading import RowCount, Selection, SourceReader, TargetReader, counted
+from daskjl.operations.verify.reading import (
+    RowCount,
+    Selection,
+    SourceReader,
+    TargetReader,
+    counted,
+    load,
+    rows_decoded,
+)
 from daskjl.sources.source import Source
 from daskjl.units import size_text
 
@@ -56,7 +64,15 @@ class Comparison:
     """Those that were decoded so far."""
 
     @classmethod
-    def of(cls, source: Source, target: Source, non_finite: str, eps: float | None, runner: Runner) -> "Comparison":
+    def of(
+        cls,
+        source: Source,
+        target: Source,
+        non_finite: str,
+        eps: float | None,
+        runner: Runner,
+        min_distance: float | None = None,
+    ) -> "Comparison":
         memory, largest = runner.memory, max(source, target, key=lambda array: array.tile_memory(1))
         if (decoding := largest.tile_memory(1)) > memory:
             raise InputError(
@@ -64,7 +80,7 @@ class Comparison:
                 f"{size_text(memory)}. Give each worker more memory or fewer threads, or store it in smaller chunks."
             )
         usable = min(memory, max(int((memory - decoding) / (ANCHOR_SHARE + BAND_SHARE + WORK_SHARE)), memory // 4))
-        criteria = Criteria.of(eps, target.dtype, target.columns)
+        criteria = Criteria.of(eps, target.dtype, target.columns, min_distance)
         return cls(source, target, one_of("non_finite", non_finite, POLICIES), criteria, runner, usable)
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
@@ -72,6 +88,22 @@ class Comparison:
         for position, (result, rows) in self.runner.map(counted, ((function, *job) for job in jobs)):
             self.source_rows.add(rows)
             yield position, result
+
+    def load(self, blocks: list[Dense], *, digests: bool = False) -> list[Any]:
+        """A handle for each block of rows, which a task turns into Points with `opened`."""
+        selections = [self.select(rows) for rows in blocks]
+        self.source_rows.add(sum(rows_decoded(self.source, each.rows) for each in selections if each.fits))
+        return self.runner.keep_all(load, [(selection, digests) for selection in selections])
+
+    def bytes_held(self, rows: range) -> float:
+        """What `load` keeps on the workers for these rows."""
+        ends = np.array([rows.start, rows.stop])
+        return float(sum(np.diff(array.row_offsets(ends))[0] for array in self.arrays))
+
+    @property
+    def work_room(self) -> int:
+        """For the engine."""
+        return int(2 * WORK_SHARE * self.memory)
 
     @property
     def arrays(self) -> tuple[Source, Source]:

@@ -1,153 +1,308 @@
-"""Checking every pair: a task for each two bands or, for few and very wide rows, for each span of columns."""
+"""The mode `exact`: every row meets every other.
 
+The rows are read in blocks, which stay on the workers. A task gives two spans of rows, from one block or two, to the
+engine. With a cache, the pairs that an earlier run has checked are left out, even if that run was killed.
+"""
+
+import hashlib
 import logging
 import math
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import combinations_with_replacement, pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.distortion.all_pairs import Distances, Grid, settle
+from daskjl.distortion.all_pairs import Grid
 from daskjl.distortion.differences import add_distances
-from daskjl.distortion.gram import SLAB
-from daskjl.distortion.rows import spans
+from daskjl.distortion.engine import MOST_TILE_ROWS, Checker
+from daskjl.distortion.rows import Points, ranges_to_indices, spans
+from daskjl.distortion.sampling import lottery
 from daskjl.distortion.tally import Criteria, Measured, Tally
 from daskjl.operations.scan import RowReader
-from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
-from daskjl.operations.verify.reading import Selection, width_within
-from daskjl.operations.verify.settings import pair_count
+from daskjl.operations.verify.blocks import Blocks
+from daskjl.operations.verify.cache import Cache
+from daskjl.operations.verify.comparison import BAND_SHARE, Comparison
+from daskjl.operations.verify.findings import Findings
+from daskjl.operations.verify.reading import Selection, opened, width_within
+from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count
 from daskjl.units import duration_text
 
 log = logging.getLogger("daskjl")
 
-_MOST_BAND_ROWS = 1536
-LEAST_BAND_ROWS = 128
-_BYTES_PER_PAIR = 48
+_LEAST_SPAN_ROWS = 128
+_TASK_SECONDS = 2.0
+# Less work than this is cut in the same way on any cluster, so that even the count of rows read agrees.
+_QUICK_SECONDS = 0.5
 
-# About a second. Less work is cut in the same way on any cluster, so that even the count of rows read agrees.
-_QUICK_PRODUCTS = 2 * 10**10
+# Where the histograms are not of all pairs, they are of one pair in this many: 49,000 pairs among 20,000 rows.
+_SAMPLE_ODDS = 4096
+
+# A changed row costs its group's pairs, and the cache grows with the square of the groups.
+_GROUPS, _MOST_GROUPS = 16, 64
 
 _FEW_ROWS = 256
-_SPAN = 2**20
-
-# Seconds on one core, for the forecast alone.
-_PER_PRODUCT = 6e-11
-_PER_SPARSE_OR_DIFFERENCE = 2.5e-10
-_PER_PAIR = 3e-8
-_PER_BYTE = 2e-9
+_COLUMN_SPAN = 2**20
 
 
-class Tile(NamedTuple):
-    """The pairs between two ranges of rows that do not overlap, or within one that is given twice."""
+class _Rules(NamedTuple):
+    """What all tasks of a run share."""
+
+    criteria: Criteria
+    room: int
+
+    sample_seed: int | None
+    """None if the histograms are of all pairs."""
+
+
+class _Side(NamedTuple):
+    """The rows of `span`, which lies in one block. With a cache, `digest` is what their values must still give."""
+
+    span: range
+    digest: str | None
+
+
+def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Findings:
+    source, slots = comparison.source, comparison.runner.slots
+    costs = Costs.of(source, comparison.target.columns)
+    whole = settings.wants_whole_histograms(comparison.rows, costs)
+    is_few_and_wide = comparison.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _COLUMN_SPAN
+    if is_few_and_wide and comparison.cache is None:
+        return _by_columns(comparison, costs)
+
+    rules = _Rules(comparison.criteria, comparison.work_room, None if whole else settings.seed)
+    cache = comparison.cache and comparison.cache.of("exact", rules.sample_seed)
+    height = _span_rows(source.rows, costs.per_pair(whole), slots)
+    ranges = _block_ranges(comparison, height)
+    blocks = Blocks(
+        comparison.runner,
+        [comparison.bytes_held(rows) for rows in ranges],
+        lambda wanted: comparison.load(
+            [comparison.rows_in(ranges[block]) for block in wanted], digests=cache is not None
+        ),
+    )
+    tiles = _Tiles(comparison, cache)
+    tiles.load(blocks)
+    block_spans = [tiles.cut(rows, height) for rows in ranges]
+
+    def tasks(a: int, b: int) -> Iterator[tuple[range, range]]:
+        pairs = ((left, right) for right in block_spans[b] for left in block_spans[a] if left.start <= right.start)
+        return (pair for pair in pairs if not tiles.covers(*pair))
+
+    for b in range(len(ranges)):
+        tiles.waiting.update(tiles.name(*pair) for a in range(b + 1) for pair in tasks(a, b))
+    if due := pair_count(comparison.rows) - tiles.total.checked.pairs:
+        _forecast(comparison, due, due * costs.per_pair(whole) + costs.reading, tiles.waiting.total())
+    jobs = (
+        (first, None if a == b else second, tiles.side(left), tiles.side(right), rules, tiles.floor(left, right))
+        for a, b, first, second in blocks.meetings(lambda a, b: any(tasks(a, b)))
+        for left, right in tasks(a, b)
+    )
+    with comparison.runner.progress.stage("Checking all pairs", due, "pairs") as advance:
+        for _, (left, right, found, is_unchanged) in comparison.map(_check_spans, jobs):
+            tiles.add(left, right, found, is_unchanged)
+            advance(found.checked.pairs)
+    found = tiles.finish()
+    return replace(found, unbiased=found.checked) if whole else found
+
+
+def _span_rows(rows: int, seconds_per_pair: float, slots: int) -> int:
+    """As many as make a task of a few seconds, or fewer if the slots would not each get several tasks."""
+    count = math.ceil(rows * math.sqrt(seconds_per_pair / _TASK_SECONDS))
+    if pair_count(rows) * seconds_per_pair > _QUICK_SECONDS:
+        count = max(count, math.ceil(math.sqrt(12 * (slots - 1))))
+    return max(-(-rows // count), _LEAST_SPAN_ROWS)
+
+
+def _block_ranges(comparison: Comparison, span_rows: int) -> list[range]:
+    """Whole chunks where memory allows, so that none is decoded twice."""
+    fitting = int(BAND_SHARE * comparison.memory * comparison.source.rows / comparison.nbytes)
+    # Rows that are too wide to hold are read anew for each tile, so a block of them is one tile.
+    height = comparison.band_height(max(fitting, MOST_TILE_ROWS), span_rows, _LEAST_SPAN_ROWS)
+    return [range(rows[0], rows[-1] + 1) for rows in comparison.bands(height)]
+
+
+def _check_spans(
+    first: Points | Selection, second: Points | Selection | None, left: _Side, right: _Side, rules: _Rules, floor: float
+) -> tuple[range, range, Findings, bool]:
+    """The pairs between two spans, or within one; and whether their rows still have the expected digests."""
+    blocks = [opened(first)] * 2 if second is None else [opened(first), opened(second)]
+    one = blocks[0].among(left.span)
+    other = one if left == right else blocks[1].among(right.span)
+    checker = Checker(rules.criteria, rules.room, floor, histograms=rules.sample_seed is None)
+    checker.all_pairs(one, other)
+    sample = Checker(rules.criteria, rules.room, math.inf, histograms=True)
+    if rules.sample_seed is not None:
+        sample.listed(one, other, *_sampled_pairs(one, other, rules.sample_seed))
+    is_unchanged = left.digest is None or all(
+        _digest(block.digests[slice(*np.searchsorted(block.rows, [span.start, span.stop]))]) == digest
+        for block, (span, digest) in zip(blocks, (left, right), strict=True)
+    )
+    return left.span, right.span, Findings(checker.tally, sample.tally), is_unchanged
+
+
+def _sampled_pairs(left: Points, right: Points, seed: int) -> tuple[Dense, Dense]:
+    """Each row draws a lot, and a pair is sampled if its lots are equal. So every pair has the same chance."""
+    lots = [(lottery(points.rows, seed) * _SAMPLE_ODDS).astype(np.int16) for points in (left, right)]
+    orders = [np.argsort(drawn, kind="stable") for drawn in lots]
+    first, last = (np.searchsorted(lots[1][orders[1]], lots[0][orders[0]], side) for side in ("left", "right"))
+    if left is right:
+        first = np.arange(1, len(left) + 1)
+    return np.repeat(orders[0], last - first), orders[1][ranges_to_indices(first, last - first)]
+
+
+def _row_digests(block: Points | Selection) -> tuple[Dense, Dense]:
+    points = opened(block)
+    return points.rows, points.digests
+
+
+def _digest(row_digests: Dense) -> str:
+    return hashlib.sha256(row_digests.tobytes()).hexdigest()
+
+
+class _Tile(NamedTuple):
+    """An entry of the cache: the pairs between two groups of rows. Its ranges end early where the rows did."""
 
     left: range
     right: range
+    digest: str
+    found: Findings
 
 
-def check_all_pairs(comparison: Comparison) -> Tally:
-    source = comparison.source
-    if comparison.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _SPAN:
-        return _by_columns(comparison)
-    # Enough tasks for every slot, and no more: each band is read once for each other band.
-    bands = max(math.ceil(math.sqrt(4 * (comparison.runner.slots - 1))), 2)
-    is_quick = pair_count(source.rows) * comparison.row_values <= _QUICK_PRODUCTS
-    if is_quick or source.rows >= bands * _MOST_BAND_ROWS:
-        bands = 1
-    everything = [[Tile(range(source.rows), range(source.rows))]]
-    ((_, tally, _),) = check_tiles(comparison, everything, max(-(-source.rows // bands), LEAST_BAND_ROWS))
-    return tally
+class _Tiles:
+    """Adds up the tasks' results. With a cache it also does so for each two groups of rows, and saves each such tile.
+
+    A certificate must not rest on the times of files. So a saved tile counts only while the values of its rows, in
+    source and target, have the digest that they had.
+    """
+
+    def __init__(self, comparison: Comparison, cache: Cache | None) -> None:
+        self._comparison, self._cache = comparison, cache
+        self._height = comparison.source.rows if cache is None else self._group_rows(cache)
+        self._groups = list(spans(comparison.source.rows, self._height))
+        self._whole = {self.name(*tile): tile for tile in combinations_with_replacement(self._groups, 2)}
+        self._range_digests: dict[range, str] = {}
+        self._covered: dict[str, tuple[range, range]] = {}
+        self._unfinished: dict[str, Findings] = {}
+        self._changed: set[str] = set()
+        self._is_writable = True
+        self.waiting: Counter[str] = Counter()
+        self.total = Findings(Tally(), Tally())
+
+    def _group_rows(self, cache: Cache) -> int:
+        """That of the cache, until the corpus has outgrown it."""
+        source, height = self._comparison.source, cache.load("height")
+        if height is not None and source.rows <= _MOST_GROUPS * height:
+            return int(height)
+        height, chunk = max(-(-source.rows // _GROUPS), _LEAST_SPAN_ROWS), source.chunk_rows
+        return -(-height // chunk) * chunk if chunk <= 2 * height else height
+
+    def load(self, blocks: Blocks) -> None:
+        """Take the digest of every row, and then the saved tiles whose rows are unchanged."""
+        if self._cache is None:
+            return
+        comparison = self._comparison
+        self._digests = np.zeros((comparison.source.rows, 2), np.uint64)
+        with comparison.runner.progress.stage("Looking for changes", comparison.rows, nbytes=comparison.nbytes) as step:
+            for _, (rows, digests) in comparison.map(_row_digests, ((handle,) for handle in blocks.each())):
+                self._digests[rows] = digests
+                step(len(rows))
+        found = [self.total]
+        for name in sorted(self._whole.keys() & set(self._cache.names())):
+            tile, whole = self._cache.load(name), self._whole[name]
+            fits = tile and all(
+                was.start == now.start and was.stop <= now.stop for was, now in zip(tile, whole, strict=False)
+            )
+            if fits and tile.digest == self._tile_digest(tile.left, tile.right):
+                self._covered[name] = tile.left, tile.right
+                found.append(tile.found)
+                if self._covered[name] != whole:
+                    self._unfinished[name] = tile.found
+        self.total = Findings.joined(found)
+        if len(self._covered) - len(self._unfinished) < len(self._whole):
+            self._is_writable = self._cache.save("height", self._height)
+
+    def cut(self, block: range, most_rows: int) -> list[range]:
+        """Spans that lie in one group each, and wholly inside or outside each saved tile."""
+        edges = {rows.stop for rows in self._groups} | {rows.stop for tile in self._covered.values() for rows in tile}
+        pieces = starmap(range, pairwise(sorted({block.start, block.stop} | {edge for edge in edges if edge in block})))
+        cut = (
+            rows[part.start : part.stop] for rows in pieces for part in spans(len(rows), _even(len(rows), most_rows))
+        )
+        return [rows for rows in cut if len(self._comparison.rows_in(rows))]
+
+    def covers(self, left: range, right: range) -> bool:
+        tile = self._covered.get(self.name(left, right))
+        return tile is not None and left.stop <= tile[0].stop and right.stop <= tile[1].stop
+
+    def side(self, span: range) -> _Side:
+        return _Side(span, _digest(self._digests[self._comparison.rows_in(span)]) if self._cache else None)
+
+    def floor(self, left: range, right: range) -> float:
+        """A saved tile must know its own worst pairs, since those of other tiles may be outdated one day."""
+        found = self.total if self._cache is None else self._unfinished.get(self.name(left, right))
+        return found.checked.floor if found else 0.0
+
+    def add(self, left: range, right: range, found: Findings, is_unchanged: bool) -> None:
+        self.total += found
+        if self._cache is None:
+            return
+        name = self.name(left, right)
+        self._unfinished[name] = self._unfinished[name] + found if name in self._unfinished else found
+        self.waiting[name] -= 1
+        if not is_unchanged:
+            self._changed.add(name)
+        if not self.waiting[name]:
+            whole, found = self._whole[name], self._unfinished.pop(name)
+            if self._is_writable and name not in self._changed:
+                self._is_writable = self._cache.save(name, _Tile(*whole, self._tile_digest(*whole), found))
+
+    def finish(self) -> Findings:
+        if self._cache is not None:
+            if not self._is_writable:
+                self._cache.warn_unwritten()
+            self._cache.keep_only([*self._whole, "height"])
+        return replace(self.total, rows_reused=self._rows_reused())
+
+    def name(self, left: range, right: range) -> str:
+        return f"{left.start // self._height}-{right.start // self._height}"
+
+    def _tile_digest(self, left: range, right: range) -> str:
+        return "".join(map(self._range_digest, (left, right)))
+
+    def _range_digest(self, rows: range) -> str:
+        if rows not in self._range_digests:
+            self._range_digests[rows] = _digest(self._digests[rows.start : rows.stop])
+        return self._range_digests[rows]
+
+    def _rows_reused(self) -> int:
+        """The rows whose pairs with each other all came from the cache."""
+        reused: dict[range, range] = {}
+        for group in self._groups:
+            tiles = [self._covered.get(self.name(other, group)) for other in [*reused, group]]
+            if all(tiles):
+                reused[group] = min((tile[1] for tile in tiles if tile), key=len)
+        return sum(len(self._comparison.rows_in(rows)) for rows in reused.values())
 
 
-def check_tiles(
-    comparison: Comparison, work: list[list[Tile]], wanted_height: int, digests: Dense | None = None
-) -> Iterator[tuple[int, Tally, bool]]:
-    """As each list of tiles is done: its position, its tally, and whether its rows still had these `digests`."""
-    height = _band_height(comparison, wanted_height)
-
-    @cache
-    def bands(rows: range) -> list[range]:
-        return [range(band[0], band[-1] + 1) for band in comparison.bands(height, rows)]
-
-    def tasks(tiles: list[Tile]) -> Iterator[tuple[range, ...]]:
-        for left, right in tiles:
-            for position, band in enumerate(bands(left)):
-                yield from ((band, other) for other in bands(right)[position + 1 if left == right else 0 :])
-                if left == right:
-                    yield (band,)
-
-    pairs = rows_read = 0
-    left_to_do: Counter[int] = Counter()
-    for position, tiles in enumerate(work):
-        for tile in tiles:
-            (left, right), (m, n) = [len(comparison.rows_in(rows)) for rows in tile], [len(bands(r)) for r in tile]
-            within = tile.left == tile.right
-            pairs += pair_count(left) if within else left * right
-            rows_read += left * m if within else left * n + right * m
-            left_to_do[position] += pair_count(m + 1) if within else m * n
-    tallies: dict[int, Tally] = {}
-    changed: set[int] = set()
-
-    def jobs() -> Iterator[tuple[Any, ...]]:
-        for position, tiles in enumerate(work):
-            for task in tasks(tiles):
-                selections = [comparison.select(comparison.rows_in(band)) for band in task]
-                expected = None if digests is None else [digests[selection.rows] for selection in selections]
-                floor = tallies[position].floor if position in tallies else 0.0
-                yield position, selections, expected, comparison.criteria, floor
-
-    yield from ((position, Tally(), True) for position, count in left_to_do.items() if not count)
-    if not left_to_do.total():
-        return
-    nbytes = comparison.nbytes * rows_read // comparison.source.rows
-    per_pair = _PER_PAIR + sum(
-        _PER_PRODUCT * a.columns if a.nonzeros is None else _PER_SPARSE_OR_DIFFERENCE * a.nonzeros / a.rows
-        for a in comparison.arrays
-    )
-    _forecast(comparison, pairs, pairs * per_pair + nbytes * _PER_BYTE, left_to_do.total())
-    with comparison.runner.progress.stage("Checking all pairs", pairs, "pairs", nbytes) as advance:
-        for _, (position, part, as_digested) in comparison.map(_check_bands, jobs()):
-            tallies[position] = tallies[position] + part if position in tallies else part
-            left_to_do[position] -= 1
-            if not as_digested:
-                changed.add(position)
-            if not left_to_do[position]:
-                yield position, tallies.pop(position), position not in changed
-            advance(part.pairs)
+def _even(rows: int, most: int) -> int:
+    """The height of the fewest equal parts that have at most `most` rows."""
+    return -(-rows // -(-rows // most))
 
 
-def _band_height(comparison: Comparison, wanted: int) -> int:
-    work = 2 * WORK_SHARE * comparison.memory
-    slab = min(SLAB, max(array.columns for array in comparison.arrays))
-    most = max(min(math.isqrt(int(work / _BYTES_PER_PAIR)), int(work / (32 * slab)), _MOST_BAND_ROWS), 16)
-    return comparison.band_height(most, -(-wanted // -(-wanted // most)), LEAST_BAND_ROWS)
-
-
-def _check_bands(
-    position: int, selections: list[Selection], digests: list[Dense] | None, criteria: Criteria, floor: float
-) -> tuple[int, Tally, bool]:
-    """The pairs between two bands, or within one."""
-    bands = [selection.open() for selection in selections]
-    left, right = bands[0], bands[-1]
-    before, after = Distances(left.source, right.source), Distances(left.target, right.target)
-    settle(before, after, criteria.eps, floor)
-    tally = Tally.of(Measured(before.values, after.values, left.side, right.side, before.grid), criteria, floor)
-    return position, tally, digests is None or all(map(np.array_equal, (band.digests() for band in bands), digests))
-
-
-def _by_columns(comparison: Comparison) -> Tally:
-    """Differences cost less than a second reading would, and spans are added in order, so nothing is in doubt."""
+def _by_columns(comparison: Comparison, costs: Costs) -> Findings:
+    """For a few very wide rows, a task takes a span of columns. The spans' sums are added in order."""
     runner, total = comparison.runner, pair_count(comparison.rows)
     selection = comparison.select(comparison.rows_in(range(comparison.source.rows)))
     jobs = [
         (reader, selection.rows, columns, selection.room)
         for reader in (selection.source, selection.target)
-        for columns in spans(reader.source.columns, reader.source.columns if reader.source.sparse else _SPAN)
+        for columns in spans(reader.source.columns, reader.source.columns if reader.source.sparse else _COLUMN_SPAN)
     ]
-    seconds = total * comparison.row_values * _PER_SPARSE_OR_DIFFERENCE + comparison.nbytes * _PER_BYTE
-    _forecast(comparison, total, seconds, len(jobs))
+    _forecast(comparison, total, 4 * total * costs.by_products + costs.reading, len(jobs))
     before, after = np.zeros((2, total))
     ready: dict[int, Dense] = {}
     added = 0
@@ -160,7 +315,8 @@ def _by_columns(comparison: Comparison) -> Tally:
                 sums = before if jobs[added][0] is selection.source else after
                 sums += ready.pop(added)
                 added += 1
-    return runner.gather(_tally_spans, [(selection, before, after, comparison.criteria)])[0]
+    (tally,) = runner.gather(_tally_spans, [(selection, before, after, comparison.criteria)])
+    return Findings(tally, tally)
 
 
 def _span_distances(reader: RowReader, rows: Dense, columns: range, room: int) -> Dense:
@@ -173,8 +329,8 @@ def _span_distances(reader: RowReader, rows: Dense, columns: range, room: int) -
 
 
 def _tally_spans(selection: Selection, before: Dense, after: Dense, criteria: Criteria) -> Tally:
-    side = selection.open().side
-    return Tally.of(Measured(before, after, side, side, Grid(len(side.rows), None)), criteria)
+    points = selection.open()
+    return Tally.of(Measured(before, after, points, points, Grid(len(points), None)), criteria)
 
 
 def _forecast(comparison: Comparison, pairs: int, core_seconds: float, tasks: int) -> None:

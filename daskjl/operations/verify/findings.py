@@ -20,3 +20,11 @@ class Findings:
     rows_skipped: int = 0
     source_rows_read: int = 0
     rows_reused: int = 0
+
+    @classmethod
+    def joined(cls, parts: list["Findings"]) -> "Findings":
+        """The tallies of parts that share no pair."""
+        return cls(Tally.joined([part.checked for part in parts]), Tally.joined([part.unbiased for part in parts]))
+
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings.joined([self, other])

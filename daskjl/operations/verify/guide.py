@@ -8,10 +8,10 @@ import numpy as np
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.centres import Clustering, Profile, outline
 from daskjl.distortion.differences import Query, pair_distances
-from daskjl.distortion.rows import HeldRows, squared_lengths
-from daskjl.operations.verify.anchors import Anchors, kept, opened, shared
+from daskjl.distortion.rows import HeldRows, Points, squared_lengths
+from daskjl.operations.verify.anchors import Anchors, kept, shared
 from daskjl.operations.verify.comparison import Comparison
-from daskjl.operations.verify.reading import Band, Selection, rows_decoded
+from daskjl.operations.verify.reading import Selection, opened, rows_decoded
 
 # 40 MB of float64.
 _CENTRE_VALUES = 5_000_000
@@ -28,13 +28,13 @@ class Guide:
     source: "Block | None" = None
     target: "Block | None" = None
 
-    def measure(self, band: Band, in_source: Query, in_target: Query) -> tuple[Dense, Dense, Profile]:
+    def measure(self, band: Points, in_source: Query, in_target: Query) -> tuple[Dense, Dense, Profile]:
         """Answers the two queries, and profiles the band from the same reading."""
         outlines = outline(band.target)
         if self.clustering is None or self.source is None or self.target is None:
             (before,), (after,) = pair_distances(band.source, in_source), pair_distances(band.target, in_target)
             clusters = np.zeros((len(band.rows), 1), np.int64)
-            own_before, own_after = squared_lengths(band.source), band.side.target_lengths
+            own_before, own_after = squared_lengths(band.source), band.target_lengths
         else:
             clusters = self.clustering.assign(outlines)
             own = np.repeat(np.arange(len(band.rows)), clusters.shape[1]), clusters.ravel()
@@ -60,7 +60,7 @@ def build_guide(comparison: Comparison, anchors: Anchors, rows: Dense, seed: int
     return guide
 
 
-def _outline(held: Band | Selection) -> Dense:
+def _outline(held: Points | Selection) -> Dense:
     return outline(opened(held).target)
 
 
@@ -68,7 +68,7 @@ def _cluster(outlines: list[Dense], counts: list[int], seed: int) -> Guide:
     return Guide(Clustering.fit(np.concatenate(outlines), counts, seed))
 
 
-def _add_guides(guide: Guide, held: Band | Selection, first: int) -> Guide:
+def _add_guides(guide: Guide, held: Points | Selection, first: int) -> Guide:
     assert guide.clustering is not None
     rows, add = opened(held), guide.clustering.add_to_centres
     return Guide(guide.clustering, add(guide.source, rows.source, first), add(guide.target, rows.target, first))

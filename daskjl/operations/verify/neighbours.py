@@ -7,20 +7,22 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.distortion.all_pairs import Distances
-from daskjl.distortion.gram import SLAB
-from daskjl.distortion.recall import Nearest, mean_interval
+from daskjl.distortion.differences import distances
+from daskjl.distortion.recall import Nearest, find_nearest, mean_interval
+from daskjl.distortion.rows import Points
 from daskjl.distortion.sampling import around
-from daskjl.operations.verify.anchors import Anchors, opened
-from daskjl.operations.verify.comparison import Comparison
-from daskjl.operations.verify.reading import Band, Selection
+from daskjl.operations.verify.anchors import Anchors
+from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
+from daskjl.operations.verify.reading import Selection, opened
 
 T = TypeVar("T")
 
 _FIRST_DRAWS = 1000
 _MOST_DRAWS = 20_000
 _HALF_WIDTH = 0.02
-_BYTES_PER_PAIR = 64
+
+# Distances that single precision cannot tell apart are a tie, as in a sweep.
+_TIE = 1 + 2.0**-23
 
 # Of a task's memory, beside the anchors' share.
 _QUERY_SHARE = 0.15
@@ -38,16 +40,9 @@ class NeighbourSearch:
     def __init__(self, comparison: Comparison, count: int, seed: int) -> None:
         self._comparison, self._count = comparison, min(count, comparison.rows - 1)
         self._generator = np.random.default_rng([seed, 2])
-        # Products are taken of float64 copies.
-        self._slab_bytes = 16 * min(SLAB, max(array.columns for array in comparison.arrays))
-        self._anchors = Anchors(comparison, _QUERY_SHARE, self._slab_bytes)
+        self._anchors = Anchors(comparison, _QUERY_SHARE)
         self._draws = self._drawn(np.zeros(0, np.int64), _FIRST_DRAWS)
         self._recalls: dict[int, float] = {}
-
-    @property
-    def work_per_row(self) -> int:
-        """The bytes that `alongside` adds to a task for each row of its band."""
-        return self._work_per_row(len(self._anchors.in_turns(self._waiting())[0]))
 
     def alongside(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
         """Like `Comparison.map`, for jobs that begin with a Selection and cover each row once. It arrives opened.
@@ -56,12 +51,17 @@ class NeighbourSearch:
         """
         queries = self._anchors.in_turns(self._waiting())[0]
         self._anchors.hold(queries)
-        nearest = Nearest(len(queries), self._count)
-        joined = ((self._anchors.handle, self._count, nearest.limits(), function, *job) for job in jobs)
+        in_source = in_target = Nearest(len(queries), self._count)
+        shared = self._anchors.handle, self._count, int(WORK_SHARE * self._comparison.memory)
+        joined = ((*shared, (in_source.limits(), in_target.limits()), function, *job) for job in jobs)
         for position, (found, result) in self._comparison.map(_search_and_call, joined):
-            nearest += found
+            in_source, in_target = in_source + found[0], in_target + found[1]
             yield position, result
-        self._recalls.update(zip(queries.tolist(), nearest.recalls().tolist(), strict=True))
+        # A neighbour in the target is kept if it is, or ties with, one of those in the source.
+        query = in_target.found["query"]
+        is_kept = in_target.found["before"] <= _TIE * in_source.limits()[query]
+        recalls = np.bincount(query[is_kept], minlength=len(queries)) / self._count
+        self._recalls.update(zip(queries.tolist(), recalls.tolist(), strict=True))
 
     def recall(self, confidence: float) -> Recall:
         """Where the rows' recalls vary so much that the interval is wide, more queries take another pass."""
@@ -76,7 +76,7 @@ class NeighbourSearch:
     def _estimate(self, confidence: float) -> Recall:
         comparison = self._comparison
         while len(self._waiting()):
-            height = comparison.streaming_height(self.work_per_row, self._anchors.least_band_rows)
+            height = comparison.streaming_height(comparison.row_values, self._anchors.least_band_rows)
             jobs = ((comparison.select(rows),) for rows in comparison.bands(height))
             stage = comparison.runner.progress.stage("Finding neighbours", comparison.rows, nbytes=comparison.nbytes)
             with stage as advance:
@@ -97,18 +97,26 @@ class NeighbourSearch:
     def _waiting(self) -> Dense:
         return np.setdiff1d(self._draws, np.array(list(self._recalls), np.int64))
 
-    def _work_per_row(self, queries: int) -> int:
-        return queries * _BYTES_PER_PAIR + self._slab_bytes
-
 
 def _search_and_call(
-    held: Band | Selection, count: int, limits: Dense, function: Callable[..., T], selection: Selection, *rest: Any
-) -> tuple[Nearest, T]:
+    held: Points | Selection,
+    count: int,
+    room: int,
+    limits: tuple[Dense, Dense],
+    function: Callable[..., T],
+    selection: Selection,
+    *rest: Any,
+) -> tuple[list[Nearest], T]:
     queries, band = opened(held), selection.open()
     result = function(band, *rest)
-    before, after = Distances(queries.source, band.source), Distances(queries.target, band.target)
-    return Nearest.of(before, after, queries.rows, band.rows, count, limits), result
+    found = [
+        find_nearest(asked, others, band.rows, count, limit, room, own=queries.rows)
+        for asked, others, limit in zip(queries.spaces, band.spaces, limits, strict=True)
+    ]
+    records = found[1].found
+    records["before"] = distances(queries.source, band.source, records["query"], band.rows.searchsorted(records["row"]))
+    return found, result
 
 
-def _row_count(band: Band) -> int:
-    return len(band.rows)
+def _row_count(band: Points) -> int:
+    return len(band)

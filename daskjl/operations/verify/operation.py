@@ -12,13 +12,12 @@ from daskjl.operations.preflight import require_shared
 from daskjl.operations.verify.cache import Cache
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.exact import check_all_pairs
-from daskjl.operations.verify.exact_cached import check_new_pairs
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.neighbours import NeighbourSearch, Recall
 from daskjl.operations.verify.reading import NonFiniteTargetError
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.sampled import sample_pairs, search_pairs
-from daskjl.operations.verify.settings import VerifySettings, pair_count
+from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count
 from daskjl.operations.verify.stream import stream_pairs
 from daskjl.operations.verify.summary import steps_of, summarise
 from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
@@ -46,7 +45,7 @@ def verify_sources(
     check_same_rows(source, target)
     if non_finite != "skip":
         settings.check_budget(source.rows)
-    comparison = Comparison.of(source, target, non_finite, settings.eps, runner)
+    comparison = Comparison.of(source, target, non_finite, settings.eps, runner, settings.min_distance)
     cache = open_cache(settings, source, target.location, target.dtype, target.columns, non_finite)
     comparison = replace(comparison, cache=cache, checksum=checksum)
     for array in comparison.arrays:
@@ -84,15 +83,15 @@ def open_cache(
     if not isinstance(root := settings.located(source, [target] if target else [], None).cache, Location):
         return None
     values = source.columns, source.dtype, source.sparse, dict(source.options), steps_of(source), non_finite
-    return Cache.for_target(root, target, settings.eps, dtype, k, *values)
+    return Cache.for_target(root, target, settings.eps, settings.min_distance, dtype, k, *values)
 
 
 def _measure(
     comparison: Comparison, settings: VerifySettings, finish_stream: Callable[[Source], Findings] | None
 ) -> tuple[str, Findings, Recall | None]:
     """A stream finds the rows to skip on its way. All else must know them beforehand."""
-    source, findings = comparison.source, None
-    mode, budget = settings.resolve(source.rows, comparison.row_values)
+    source, findings, costs = comparison.source, None, Costs.of(comparison.source, comparison.target.columns)
+    mode, budget = settings.resolve(source.rows, costs)
     if mode == "stream" and budget < pair_count(source.rows):
         settings.check_budget(source.rows)
         if finish_stream is None:
@@ -101,7 +100,7 @@ def _measure(
             findings = finish_stream(comparison.target)
         # So few rows may be left that all their pairs are due.
         left = source.rows - findings.rows_skipped
-        if settings.resolve(left, comparison.row_values)[1] == pair_count(left):
+        if settings.resolve(left, costs)[1] == pair_count(left):
             comparison.source_rows.add(findings.source_rows_read)
             findings = None
     if comparison.non_finite == "skip" and (findings is None or (findings.rows_skipped and settings.neighbours)):
@@ -114,7 +113,7 @@ def _measure(
     if settings.neighbours is not None and comparison.rows > 1:
         neighbours = NeighbourSearch(comparison, settings.neighbours, settings.seed)
     if findings is None:
-        mode, budget = settings.resolve(comparison.rows, comparison.row_values)
+        mode, budget = settings.resolve(comparison.rows, costs)
         findings = _check(comparison, mode, budget, settings, neighbours)
         findings = replace(findings, rows_skipped=len(comparison.skipped))
     return mode, findings, neighbours.recall(settings.confidence) if neighbours else None
@@ -124,10 +123,7 @@ def _check(
     comparison: Comparison, mode: str, budget: int, settings: VerifySettings, neighbours: NeighbourSearch | None
 ) -> Findings:
     if budget == pair_count(comparison.rows):
-        if comparison.cache is not None:
-            return check_new_pairs(comparison, comparison.cache.of("exact"))
-        tally = check_all_pairs(comparison)
-        return Findings(tally, tally)
+        return check_all_pairs(comparison, settings)
     if comparison.cache is not None:
         warn(f"The mode {mode} has no use for {option('cache')}: only stream and exact keep anything.")
     return (sample_pairs if mode == "sample" else search_pairs)(comparison, budget, settings, neighbours)

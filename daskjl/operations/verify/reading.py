@@ -1,17 +1,14 @@
 """The same rows of the source and the target, read on a worker and free of NaN."""
 
-import hashlib
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.checks import check_deadline
-from daskjl.distortion.rows import SEGMENT, HeldRows, Rows, side_by_side, squared_lengths
-from daskjl.distortion.tally import Side
+from daskjl.distortion.rows import SEGMENT, HeldRows, Points, Rows
 from daskjl.errors import InputError
 from daskjl.operations.scan import CleanTile, NonFiniteError, RowReader
 from daskjl.sources.source import Source
@@ -68,21 +65,18 @@ class TargetReader(RowReader):
 
 
 class StoredRows:
-    """Rows that are read when asked for: once if they fit into `room` bytes, else piece by piece each time."""
+    """Rows that are too wide for `room` bytes, and so are read piece by piece whenever they are needed."""
 
-    def __init__(self, reader: RowReader, rows: Dense, room: int) -> None:
+    def __init__(self, reader: RowReader, rows: Dense, width: int) -> None:
         self._reader, self._rows = reader, rows
-        self.count, self.columns = len(rows), reader.source.columns
-        self.width = width_within(reader.source, self.count, room)
-        self._whole: Block | None = None
+        self.count, self.columns, self.width = len(rows), reader.source.columns, width
 
     def block(self, columns: range) -> Block:
         check_deadline()
-        if self.width < self.columns:
-            return self._reader.read(self._rows, columns).values
-        if self._whole is None:
-            self._whole = self._reader.read(self._rows).values
-        return HeldRows(self._whole).block(columns)
+        return self._reader.read(self._rows, columns).values
+
+    def take(self, positions: Dense | slice) -> "StoredRows":
+        return StoredRows(self._reader, self._rows[positions], self.width)
 
 
 def width_within(array: Source, count: int, room: int) -> int:
@@ -94,39 +88,42 @@ def width_within(array: Source, count: int, room: int) -> int:
     return columns // step * step or max(columns // SEGMENT, 1) * SEGMENT
 
 
-class Band:
-    """Some rows, in both arrays."""
-
-    def __init__(self, rows: Dense, source: Rows, target: Rows) -> None:
-        self.rows, self.source, self.target = rows, source, target
-
-    @cached_property
-    def side(self) -> Side:
-        return Side(self.rows, squared_lengths(self.target))
-
-    def digests(self) -> Dense:
-        """Two numbers for each row, from its values in both arrays."""
-        digests = [hashlib.sha256() for _ in self.rows]
-        for array in (self.source, self.target):
-            for block, _ in side_by_side(array, array):
-                for row, digest in enumerate(digests):
-                    if isinstance(block, np.ndarray):
-                        digest.update(np.ascontiguousarray(block[row]).data)
-                    else:
-                        entries = slice(block.indptr[row], block.indptr[row + 1])
-                        columns = np.append(entries.stop - entries.start, block.indices[entries])
-                        digest.update(columns.astype(np.int64).data)
-                        digest.update(block.data[entries].astype(np.float64).data)
-        return np.frombuffer(b"".join(digest.digest()[:16] for digest in digests), np.uint64).reshape(-1, 2)
-
-
 class Selection(NamedTuple):
-    """What a task is told of a band. Opening it anew for each task keeps what was read from outliving the task."""
+    """Some rows of both arrays that are yet to be read, each array into at most `room` bytes."""
 
     source: RowReader
     target: RowReader
     rows: Dense
     room: int
 
-    def open(self) -> Band:
-        return Band(self.rows, *(StoredRows(reader, self.rows, self.room) for reader in (self.source, self.target)))
+    @property
+    def fits(self) -> bool:
+        """Whether `open` gives rows that are in memory."""
+        return all(self.width(reader) == reader.source.columns for reader in (self.source, self.target))
+
+    def open(self) -> Points:
+        return Points(self.rows, self._rows_of(self.source), self._rows_of(self.target))
+
+    def width(self, reader: RowReader) -> int:
+        """How many columns of that array to read at once."""
+        return min(width_within(reader.source, len(self.rows), self.room), reader.source.columns)
+
+    def _rows_of(self, reader: RowReader) -> Rows:
+        if (width := self.width(reader)) < reader.source.columns:
+            return StoredRows(reader, self.rows, width)
+        return HeldRows(reader.read(self.rows).values)
+
+
+def opened(block: Points | Selection) -> Points:
+    """A block reaches a task as its rows, or as a Selection if they are too wide to hold."""
+    return block if isinstance(block, Points) else block.open()
+
+
+def load(selection: Selection, digests: bool) -> Points | Selection:
+    """With `digests` they are taken now, and then travel with the rows."""
+    if not selection.fits:
+        return selection
+    points = selection.open()
+    if digests:
+        points.digests  # noqa: B018
+    return points

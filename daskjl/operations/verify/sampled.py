@@ -9,14 +9,15 @@ from daskjl.arrays import Dense
 from daskjl.distortion.centres import Profile
 from daskjl.distortion.differences import Query, pair_distances
 from daskjl.distortion.guided import GuidedPairs, choose_guided_pairs
+from daskjl.distortion.rows import Points
 from daskjl.distortion.sampling import Sample
-from daskjl.distortion.tally import Criteria, Measured, Tally, distortions
-from daskjl.operations.verify.anchors import Anchors, opened, shared, usual_anchor_count
+from daskjl.distortion.tally import Criteria, Measured, Tally
+from daskjl.operations.verify.anchors import Anchors, shared, usual_anchor_count
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.guide import Guide, build_guide
 from daskjl.operations.verify.neighbours import NeighbourSearch
-from daskjl.operations.verify.reading import Band, Selection
+from daskjl.operations.verify.reading import Selection, opened
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.operations.verify.unmeasurable import check_target
 
@@ -74,7 +75,7 @@ def _check_random(
     for first in anchors.turns(sample.anchors):
         run, turn_work, turn_guide = comparison.map, work, guide if first == 0 else None
         if neighbours is not None and streamed is None and first == 0:
-            run, turn_work = neighbours.alongside, work + neighbours.work_per_row
+            run, turn_work = neighbours.alongside, work + comparison.row_values
         height = comparison.streaming_height(turn_work, anchors.least_band_rows)
         bands = comparison.bands(height) if streamed is None else comparison.bands_of(streamed, height)
         jobs = (
@@ -92,8 +93,8 @@ def _check_random(
 
 
 def _sample_band(
-    selection: Band | Selection,
-    held: Band | Selection,
+    selection: Points | Selection,
+    held: Points | Selection,
     first: int,
     sample: Sample,
     guide: Guide | None,
@@ -109,8 +110,8 @@ def _sample_band(
         profile = None
     else:
         before, after, profile = guide.measure(band, *queries)
-    tally = Tally.of(Measured(before, after, band.side, anchors.side, lambda pairs: (i[pairs], j[pairs])), criteria)
-    violating = 0 if criteria.eps is None else int(draws[distortions(before, after) > criteria.eps].sum())
+    tally = Tally.of(Measured(before, after, band, anchors, lambda pairs: (i[pairs], j[pairs])), criteria)
+    violating = 0 if criteria.eps is None else int(draws[criteria.distortions(before, after) > criteria.eps].sum())
     return len(band.rows), tally, int(draws.sum()), violating, profile
 
 
@@ -142,7 +143,7 @@ def _check_guided(
 def _check_guided_band(
     selection: Selection,
     places: Dense,
-    held: Band | Selection,
+    held: Points | Selection,
     first: int,
     guided: GuidedPairs,
     sample: Sample,
@@ -154,5 +155,5 @@ def _check_guided_band(
     i, j = i[in_turn], j[in_turn] - first
     (before,) = pair_distances(band.source, Query(anchors.source, i, j))
     (after,) = pair_distances(band.target, Query(anchors.target, i, j))
-    measured = Measured(before, after, band.side, anchors.side, lambda pairs: (i[pairs], j[pairs]))
+    measured = Measured(before, after, band, anchors, lambda pairs: (i[pairs], j[pairs]))
     return len(band.rows), Tally.of(measured, criteria)

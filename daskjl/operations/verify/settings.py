@@ -1,9 +1,10 @@
 """What to check, and the mode and budget that follow for given data. Nothing here depends on the cluster."""
 
+import numbers
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from daskjl.checks import fraction, one_of, valid_seed, whole_number
 from daskjl.choices import Mode, PathLike
@@ -24,13 +25,50 @@ STREAM_PAIRS_PER_ROW = 200
 LEAST_PAIRS_PER_ROW = 8
 _MOST_NEIGHBOURS = 1000
 
-# Some tens of seconds on one core.
-_CHEAP_PAIRS = 100_000_000
-_CHEAP_PRODUCTS = 500_000_000_000
+# `auto` certifies where that is expected to take one core at most this long.
+_AUTO_SECONDS = 35
+# `exact` reads more than once what the workers cannot hold, and a lazy source is then computed again.
+_MOST_LAZY_BYTES = 10**9
+_MOST_ROWS_WITH_WHOLE_HISTOGRAMS = 20_000
 
 # Up to here a search takes a few seconds for its four passes, and some 15 MB on the client.
 _MOST_SEARCHED_ROWS = 50_000
 _MOST_SEARCHED_VALUES = 2**24
+
+
+class Costs(NamedTuple):
+    """Typical seconds on one core with AVX2. They are constants, so that every cluster chooses the same mode."""
+
+    values: int
+    """Those of one row, in source and target together."""
+
+    by_products: float
+    by_codes: float
+    """For one pair: by float64 products, and by the engine where it need not fill histograms."""
+
+    reading: float
+    """For both arrays, once."""
+
+    is_costly_to_repeat: bool
+
+    @classmethod
+    def of(cls, source: Source, k: int) -> "Costs":
+        values = values_per_row(source) + k
+        by_products = 3e-8 + 6e-11 * values
+        # A map that drops no column hardly distorts, and then the codes cannot tell the worst pairs from the rest.
+        by_codes = by_products if k >= source.columns else 5e-10 + 1e-11 * (source.columns + k)
+        if source.sparse and values < 0.04 * source.columns:
+            by_codes = by_products
+        return cls(
+            values,
+            by_products,
+            by_codes,
+            2e-9 * (source.nbytes + 4 * k * source.rows),
+            source.is_computed,
+        )
+
+    def per_pair(self, whole_histograms: bool) -> float:
+        return self.by_products if whole_histograms else min(self.by_codes, self.by_products)
 
 
 @dataclass(frozen=True)
@@ -42,6 +80,7 @@ class VerifySettings:
     seed: int = 0
     cache: PathLike | Location | None = None
     neighbours: int | None = None
+    min_distance: float | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -51,6 +90,7 @@ class VerifySettings:
             "confidence": fraction("confidence", self.confidence),
             "seed": valid_seed(self.seed),
             "neighbours": None if self.neighbours is None else whole_number("neighbours", self.neighbours),
+            "min_distance": None if self.min_distance is None else _distance(self.min_distance),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -103,27 +143,45 @@ class VerifySettings:
 
     def stream_budget(self, source: Source, k: int) -> int | None:
         """The pairs that a stream may check, on a dense target of k columns; None if no stream would run."""
-        mode, budget = self.resolve(source.rows, values_per_row(source) + k)
+        mode, budget = self.resolve(source.rows, Costs.of(source, k))
         return budget if mode == "stream" and budget < pair_count(source.rows) else None
 
-    def resolve(self, rows: int, row_values: int) -> tuple[str, int]:
-        """The mode and budget for rows that hold `row_values` numbers in source and target together."""
+    def wants_whole_histograms(self, rows: int, costs: Costs) -> bool:
+        """Whether `exact` measures every pair for the histograms, which is far slower than to prove it harmless."""
+        is_quick = pair_count(rows) * costs.by_products <= _AUTO_SECONDS
+        return rows <= _MOST_ROWS_WITH_WHOLE_HISTOGRAMS and (is_quick or self.mode != "auto" or self.pairs is not None)
+
+    def exact_seconds(self, rows: int, costs: Costs, slots: int) -> float:
+        """An estimate for `mode="exact"` on that many cores."""
+        per_pair = costs.per_pair(rows <= _MOST_ROWS_WITH_WHOLE_HISTOGRAMS)
+        return (pair_count(rows) * per_pair + costs.reading) / slots
+
+    def resolve(self, rows: int, costs: Costs) -> tuple[str, int]:
+        """The mode and the budget of pairs."""
         total = pair_count(rows)
         # Narrow rows are cheap, so they get more.
-        search_pairs = max(SEARCH_PAIRS_PER_ROW * rows, min(2**31 // row_values, 2 * SAMPLE_PAIRS))
+        search_pairs = max(SEARCH_PAIRS_PER_ROW * rows, min(2**31 // costs.values, 2 * SAMPLE_PAIRS))
         mode = self.mode
         if mode == "auto":
-            cheap = total <= max(4 * search_pairs, min(_CHEAP_PAIRS, _CHEAP_PRODUCTS // row_values))
-            if cheap if self.pairs is None else self.pairs >= total:
+            is_cheap = total <= 4 * search_pairs or total * costs.per_pair(False) <= _AUTO_SECONDS
+            if costs.is_costly_to_repeat and 4 * rows * costs.values > _MOST_LAZY_BYTES:
+                is_cheap = False
+            if is_cheap if self.pairs is None else self.pairs >= total:
                 mode = "exact"
             elif (self.pairs or total) < _least_pairs("stream", rows):
                 mode = "sample"
             else:
-                small = rows <= _MOST_SEARCHED_ROWS and rows * row_values <= _MOST_SEARCHED_VALUES
-                mode = "search" if small and self.cache is None else "stream"
+                is_small = rows <= _MOST_SEARCHED_ROWS and rows * costs.values <= _MOST_SEARCHED_VALUES
+                mode = "search" if is_small and self.cache is None and not costs.is_costly_to_repeat else "stream"
         stream_pairs = STREAM_PAIRS_PER_ROW * rows
         default = {"exact": total, "search": search_pairs, "stream": stream_pairs, "sample": SAMPLE_PAIRS}[mode]
         return mode, min(self.pairs or default, total)
+
+
+def _distance(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1e-150 <= float(value) <= 1e150:
+        raise InputError(f"{option('min_distance')} must be a distance above 0, from 1e-150 to 1e150, not {value!r}.")
+    return float(value)
 
 
 def pair_count(rows: int) -> int:

@@ -67,4 +67,6 @@ def _non_finite_rows(reader: RowReader, band: range) -> Dense:
 
 
 def _read_target(selection: Selection) -> int:
-    return len(selection.open().side.rows)
+    for piece in spans(selection.target.source.columns, selection.width(selection.target)):
+        selection.target.read(selection.rows, piece)
+    return len(selection.rows)

@@ -168,8 +168,8 @@ def test_targets_that_share_a_cache_keep_their_own_entries(source, target, check
 
 
 def test_a_corpus_that_outgrows_the_groups_gets_larger_ones(source, target, checked, tmp_path, monkeypatch):
-    monkeypatch.setattr("daskjl.operations.verify.exact_cached._MOST_GROUPS", 4)
-    monkeypatch.setattr("daskjl.operations.verify.exact_cached._GROUPS", 2)
+    monkeypatch.setattr("daskjl.operations.verify.exact._MOST_GROUPS", 4)
+    monkeypatch.setattr("daskjl.operations.verify.exact._GROUPS", 2)
     for rows, reused, files in ((200, 0, 4), (500, 200, 11), (700, 128, 4)):
         assert (checked(source[:rows], target[:rows])[0].rows_reused, len(entries(tmp_path))) == (reused, files)
 

@@ -12,7 +12,8 @@ import daskjl
 from benchmarks.verifier_data import draw, gaussian_image
 from daskjl import InputError, verify
 from daskjl.operations.verify.report import Verification
-from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.settings import Costs, VerifySettings
+from daskjl.sources.placeholder import placeholder_source
 from tests.operations.verify.reference import MODES, SmallRunner, Truth, every_mode, figures, stored
 
 
@@ -91,8 +92,8 @@ def test_the_report_is_small_strict_json_and_comes_back(mode, pairs, source, tar
     [
         (1909, 141_000, None, "exact"),
         (6000, 1280, None, "exact"),
-        (20_000, 64, None, "search"),
-        (100_000, 64, None, "stream"),
+        (100_000, 512, None, "exact"),
+        (1_000_000, 64, None, "stream"),
         (10_000, 110_000, None, "stream"),
         (6000, 1280, 500_000, "search"),
         (6000, 1280, 1000, "sample"),
@@ -100,8 +101,9 @@ def test_the_report_is_small_strict_json_and_comes_back(mode, pairs, source, tar
     ],
 )
 def test_auto_is_exact_where_that_is_cheap(rows, values, pairs, mode):
-    assert VerifySettings(pairs=pairs).resolve(rows, values)[0] == mode
-    assert VerifySettings(pairs=pairs, cache="c").resolve(rows, values)[0] == mode.replace("search", "stream")
+    costs = Costs.of(placeholder_source(rows, values * 3 // 4), values // 4)
+    assert VerifySettings(pairs=pairs).resolve(rows, costs)[0] == mode
+    assert VerifySettings(pairs=pairs, cache="c").resolve(rows, costs)[0] == mode.replace("search", "stream")
 
 
 @every_mode
