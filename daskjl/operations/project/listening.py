@@ -5,7 +5,7 @@ from typing import Any
 from daskjl.errors import InputError
 from daskjl.operations.partition import Partition
 from daskjl.operations.project.run import Run
-from daskjl.operations.project.tasks import Work, Written, project_bands
+from daskjl.operations.project.tasks import Work, project_bands
 from daskjl.operations.verify.operation import open_cache
 from daskjl.operations.verify.stream import Briefing, Stream, StreamListener, stream_memory
 from daskjl.sources.opening import open_source
@@ -37,6 +37,10 @@ def scouted_stream(run: Run, source: Source, work: Work, outdated: list[range]) 
     return stream, partition
 
 
-def project_and_listen(work: Work, claim: Claim, source: Source, bands: range, briefing: Briefing) -> Written:
+def project_and_listen(work: Work, claim: Claim, source: Source, bands: range, briefing: Briefing) -> Any:
     listener = StreamListener(briefing, source, work.array.rows_of(bands))
-    return project_bands(work, claim, source, bands, listener)._replace(heard=listener.finish())
+    written: Any = project_bands(work, claim, source, bands, listener)
+    return written._replace(heard=listener.finish()) if hasattr(written, "heard") else (written, listener.finish())
+
+
+StreamCheck = Stream

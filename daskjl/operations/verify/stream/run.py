@@ -126,6 +126,13 @@ class Stream:
         assert self._hearing is not None
         return self._hearing.briefing()
 
+    def listen(self, function: Any, jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+        briefing = self.briefing()
+        for position, done in self._runner.map(function, ((*job, briefing) for job in jobs)):
+            result, heard = (done, done.heard) if hasattr(done, "heard") else done
+            self.take(heard)
+            yield position, result
+
     def take(self, heard: Heard) -> None:
         if self._hearing is not None and not self._hearing.take(heard):
             self.discard()
