@@ -31,7 +31,7 @@ def decoded(source: Source, attributes: Mapping[str, Any]) -> Source:
 class _Decoded(View):
     def __init__(self, inner: Source, codes: Codes) -> None:
         super().__init__(inner)
-        self._codes, self.bits = codes, codes.bits
+        self._codes = self.codes = codes
         self.columns = self.chunk_columns = codes.k
         self.dtype, self.row_shape, self.schema = np.dtype(np.float32), None, None
 
