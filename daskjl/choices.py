@@ -1,7 +1,7 @@
 """The types of the public keywords. Nothing heavy is imported, since the command line reads them for its help."""
 
 import os
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 PathLike: TypeAlias = str | os.PathLike[str]
 """A path or a URL."""
@@ -17,3 +17,13 @@ Bound = Literal["exact", "dasgupta-gupta", "arriaga-vempala", "simple", "beta"]
 NonFinite = Literal["error", "zero", "skip"]
 Mode = Literal["auto", "sample", "search", "stream", "exact"]
 Rule = Literal["majority", "any"]
+
+
+class Default(str):
+    """A keyword's default. It equals the word itself, but gives way to what an existing target has recorded."""
+
+    __slots__ = ()
+
+
+EXACT = cast(Bound, Default("exact"))
+ERROR = cast(NonFinite, Default("error"))

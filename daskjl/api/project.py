@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import strict_keywords
-from daskjl.choices import Bound, NonFinite, PathLike, ProjectMethod, SourceLike
+from daskjl.choices import ERROR, EXACT, Bound, NonFinite, PathLike, ProjectMethod, SourceLike
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -33,14 +31,14 @@ def project(
     s: int | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
-    bound: Bound = "exact",
+    bound: Bound = EXACT,
     delta: float | None = None,
     expected_rows: int | None = None,
     preprocess: str | Sequence[str] | None = None,
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
-    non_finite: NonFinite = "error",
+    non_finite: NonFinite = ERROR,
     strict: bool = False,
     checksum: bool = False,
     verify: bool | Mapping[str, Any] = False,
@@ -56,8 +54,9 @@ def project(
 ) -> Projected:
     """Project the rows of a source into a Zarr array with fewer columns.
 
-    Calling it again finishes an interrupted target, or projects only the rows that have changed. A source
-    may grow meanwhile: a run takes the rows that were there at its start.
+    Calling it again finishes an interrupted target, or projects only the rows that have changed. That needs only
+    `source` and `target`, since the target records its settings. A source may grow meanwhile: a run takes the rows
+    that were there at its start.
 
     Parameters
     ----------
@@ -71,7 +70,8 @@ def project(
     k : int, optional
         Columns of the target.
     like : path or URL, optional
-        Another target, whose matrix is used so that both lie in one space. Its eps is taken too, unless one is given.
+        Another target, whose matrix is used so that both lie in one space. Its eps and `non_finite` are taken too,
+        unless they are given. The source must have that target's columns, in any order.
     projection : Projection, optional
         The matrix to use. Its seed is never changed.
     method : str, optional
@@ -116,7 +116,7 @@ def project(
         This is the target's own source, at a new place or in a new object. The matrix stays, and need not be given
         again. Rows are compared by content, and only the bands that differ are written.
     accept_vanished : bool
-        Go on although most chunks that were there last time are gone.
+        Go on although most chunks or files that were there last time are gone, or a file has lost all its bytes.
     accept_low_space : bool
         Go on although the target seems too large for its disk.
     client : distributed.Client, optional
@@ -150,16 +150,47 @@ def project(
     >>> daskjl.project(rows, "small.zarr", eps=0.3).rows_projected
     0
     """
-    asked = SimpleNamespace(**locals())
     from daskjl.operations.project.operation import project_as_asked
+    from daskjl.operations.project.request import Keywords
 
+    asked = Keywords(
+        source=source,
+        target=target,
+        eps=eps,
+        k=k,
+        like=like,
+        projection=projection,
+        method=method,
+        s=s,
+        seed=seed,
+        dtype=dtype,
+        bound=bound,
+        delta=delta,
+        expected_rows=expected_rows,
+        preprocess=preprocess,
+        column=column,
+        ids=ids,
+        row_dimension=row_dimension,
+        non_finite=non_finite,
+        strict=strict,
+        checksum=checksum,
+        verify=verify,
+        attempts=attempts,
+        overwrite=overwrite,
+        relocate=relocate,
+        accept_vanished=accept_vanished,
+        accept_low_space=accept_low_space,
+        client=client,
+        progress=progress,
+        storage_options=storage_options,
+        target_storage_options=target_storage_options,
+    )
     return project_as_asked(asked)
 
 
 def preview(**keywords: Any) -> Preview:
     """What `project` would do with these keywords. It refuses the same things, and writes nothing."""
     from daskjl.operations.project.preview import preview_as_asked
+    from daskjl.operations.project.request import Keywords
 
-    bound = inspect.signature(project).bind(**keywords)
-    bound.apply_defaults()
-    return preview_as_asked(SimpleNamespace(**bound.arguments))
+    return preview_as_asked(Keywords(**keywords))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import strict_keywords
@@ -69,7 +68,9 @@ def status(
     >>> daskjl.status("small.zarr").state
     'stale'
     """
-    asked = SimpleNamespace(**locals())
-    from daskjl.operations.status import status_as_asked
+    from daskjl.operations.status import status_of
+    from daskjl.sources.source import SourceOptions
+    from daskjl.targets.guard import target_location
 
-    return status_as_asked(asked)
+    place = target_location(target, storage_options if target_storage_options is None else target_storage_options)
+    return status_of(place, storage_options, SourceOptions(column, ids, row_dimension), check=check)

@@ -4,6 +4,7 @@ A target's receipts, the verifier's cache and the start of a verification are al
 always taken before the rows are read, so that a change in the meantime shows in the next one.
 """
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -48,6 +49,12 @@ def without(runs: Sequence[range], others: Iterable[range]) -> list[range]:
             position += 1
         left.append(range(start, run.stop))
     return list(filter(None, left))
+
+
+def overlaps(runs: Sequence[range], other: range) -> bool:
+    """Whether any of the sorted runs has a number in common with the other."""
+    position = bisect_right(runs, other.start, key=lambda run: run.stop)
+    return bool(other) and position < len(runs) and runs[position].start < other.stop
 
 
 class Version(NamedTuple):
@@ -119,14 +126,21 @@ def compare(before: Snapshot, now: Snapshot, *, trust_unknown: bool = False) -> 
     return with_files(UpdatePlan(merged(current), merged(changed), merged(new)), before, now)
 
 
-def with_files(plan: UpdatePlan, before: Snapshot, now: Snapshot) -> UpdatePlan:
-    """Adds what became of the files. One without a version counts as replaced if its rows are among `plan.changed`."""
+def with_files(plan: UpdatePlan, before: Snapshot, now: Snapshot, *, by_content: bool = False) -> UpdatePlan:
+    """Adds what became of the files.
+
+    A file is judged by its version. If it has none, or the rows were compared `by_content`, it counts as replaced if
+    its rows are among `plan.changed`.
+    """
     versions, were, are = {file.name: file.version for file in before.files}, before.rows_by_file(), now.rows_by_file()
 
     def is_replaced(name: str, version: str | None, rows: int) -> bool:
-        if rows != len(were[name]) or None not in (version, versions[name]):
-            return (version, rows) != (versions[name], len(were[name]))
-        return were[name] == are[name] and without([are[name]], plan.changed) != [are[name]] * bool(rows)
+        if rows != len(were[name]):
+            return True
+        is_in_place = were[name] == are[name]
+        if None in (version, versions[name]) or (by_content and is_in_place and not overlaps(plan.new, are[name])):
+            return is_in_place and overlaps(plan.changed, are[name])
+        return version != versions[name]
 
     replaced = [file for file in now.files if file.name in were and is_replaced(*file)]
     return replace(
@@ -199,10 +213,21 @@ _MOST_WATCHED_BANDS = 256
 _MOST_BYTES_OF_LAST_CHUNK = 2**26
 
 
+class Look(NamedTuple):
+    touched: list[range]
+    """Rows whose files have changed."""
+
+    changed: list[range]
+    """Those of them whose values are known to have changed."""
+
+    doubted: list[range]
+    """Those of them whose earlier values are not known."""
+
+
 class Watch:
     """A snapshot from before a verification, which tells afterwards whether rows may have been rewritten.
 
-    An append rewrites the last chunk without changing a row, so that chunk is also known by its values. So are the
+    An append fills up the last chunk without changing a row, so that chunk is also known by its values. So are the
     rows in `doubted`, whose files changed during an earlier try.
     """
 
@@ -211,22 +236,19 @@ class Watch:
         last = range((source.rows - 1) // height * height, source.rows)
         bands = [*spans(last.start, height * max(source.rows // height // _MOST_WATCHED_BANDS, 1)), last]
         self._files = _gathered(file_versions, source, [] if reads_values(source, False) else bands, runner)
-        is_small = source.nbytes * len(last) / source.rows <= _MOST_BYTES_OF_LAST_CHUNK
-        known = [
-            rows
-            for rows, _, _ in self._files.bands
-            if (rows == last and is_small) or any(rows.start in run for run in doubted)
-        ]
+        has_room = len(last) < height and source.nbytes * len(last) / source.rows <= _MOST_BYTES_OF_LAST_CHUNK
+        known = [rows for rows, _, _ in self._files.bands if (rows == last and has_room) or overlaps(doubted, rows)]
         self._content = _gathered(content_versions, source, known, runner)
+        self.rows_read = sum(map(len, known))
 
-    def look(self) -> tuple[list[range], list[range]]:
-        """The rows that are known to have changed, and the others whose files have."""
+    def look(self) -> Look:
         source, before = self.source, self._files
         now = _gathered(file_versions, source, [band.rows for band in before.bands], self._runner)
         touched = compare(before, now, trust_unknown=True).changed
-        known = [rows for rows, _, _ in self._content.bands if any(rows.start in run for run in touched)]
+        known = [rows for rows, _, _ in self._content.bands if overlaps(touched, rows)]
         changed = compare(self._content, _gathered(content_versions, source, known, self._runner)).changed
-        return changed, without(touched, known)
+        self.rows_read += sum(map(len, known))
+        return Look(touched, changed, without(touched, known))
 
 
 @contextmanager

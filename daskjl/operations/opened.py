@@ -4,12 +4,16 @@ import json
 import uuid
 from typing import Any
 
+import numpy as np
+
 from daskjl.errors import InputError, warn
+from daskjl.operations.recorded import recorded_files
 from daskjl.sources.extras import require
 from daskjl.sources.zarr.opening import existing_node, open_node, with_zarr
 from daskjl.storage import files
 from daskjl.storage.location import Location
 from daskjl.targets.array import record_of
+from daskjl.targets.attached import required_text
 from daskjl.targets.ids import ids_folder, read_ids
 from daskjl.targets.record import text_attributes
 
@@ -26,18 +30,24 @@ def labelled_array(target: Location) -> Any:
         raise InputError(f"{target} is not a target that daskjl wrote. Give the target of a projection.")
     if not record.complete:
         warn(f"{target} is incomplete: its run failed or is still going, so some rows are NaN or out of date.")
-    dimension, coordinates = "row", {}
+    dimension = "row"
+    coordinates: dict[str, Any] = {}
     if (ids := read_ids(target, array.shape[0])) is not None:
         dimension = ids[0] if ids[0] not in ("", "component") else dimension
         coordinates[dimension] = ids[1]
     elif files.names(ids_folder(target), limit=1):
         warn(f"The names of the rows of {target} are damaged or out of step, and left out. Project it again for them.")
+    if record.complete and (listed := recorded_files(record, target)) is not None:
+        names, counts = np.array([file.name for file in listed.files], object), [file.rows for file in listed.files]
+        coordinates["source_file" if dimension == "file" else "file"] = dimension, names.repeat(counts)
     # netCDF takes neither nested attributes nor integers of 64 bits without a sign.
     attributes = {
         name: value if isinstance(value, str | float) else json.dumps(value)
         for name, value in {**node.attributes, **text_attributes(node.attributes["daskjl"])}.items()
         if name not in ("daskjl", "_ARRAY_DIMENSIONS", "encoding-type", "encoding-version")
     }
+    texts = {kind: required_text(target, kind, digest) for kind, digest in record.attached.items()}
+    attributes |= {f"daskjl_{kind}": text for kind, text in texts.items() if text}
     name = target.name.removesuffix(".zarr")
     labelled = xarray.DataArray(_lazy(array), coordinates, (dimension, "component"), name, attributes)
     if labelled.dtype.itemsize < 4:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import cast
 
 from daskjl.checks import MAX_K, MAX_ROWS, fraction, whole_number
 from daskjl.choices import Bound
@@ -24,15 +25,21 @@ class Sizing:
     expected_rows: int
 
     @classmethod
-    def of(cls, asked: SimpleNamespace, method: str) -> "Sizing":
-        """`asked` holds the keywords of `plan` or `project`."""
+    def checked(
+        cls, method: str, k: int | None, eps: float | None, bound: str, delta: float | None, expected_rows: int | None
+    ) -> "Sizing":
         return cls(
-            None if asked.k is None else whole_number("k", asked.k, 1, MAX_K),
-            None if asked.eps is None else fraction("eps", asked.eps),
-            checked_bound(asked.bound, method),
-            None if asked.delta is None else fraction("delta", asked.delta),
-            0 if asked.expected_rows is None else whole_number("expected_rows", asked.expected_rows, 1, MAX_ROWS),
+            None if k is None else whole_number("k", k, 1, MAX_K),
+            None if eps is None else fraction("eps", eps),
+            checked_bound(cast(Bound, str(bound)), method),
+            None if delta is None else fraction("delta", delta),
+            0 if expected_rows is None else whole_number("expected_rows", expected_rows, 1, MAX_ROWS),
         )
+
+    @classmethod
+    def of(cls, asked: SimpleNamespace, method: str) -> "Sizing":
+        """`asked` holds the keywords of `plan`."""
+        return cls.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows)
 
     def points(self, rows: int) -> int:
         return max(rows, self.expected_rows, 2)

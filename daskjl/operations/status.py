@@ -1,26 +1,26 @@
 """The state of a target, told without a cluster."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.project.existing import SOURCE_OPTIONS
-from daskjl.operations.project.provenance import is_there, moved_paths, recorded_paths
-from daskjl.operations.project.run import rows_in
-from daskjl.operations.project.survey import survey
+from daskjl.operations.changes import UpdatePlan, merged, without
+from daskjl.operations.project.operation import cautions
+from daskjl.operations.project.report import NO_CHANGES, Changes
+from daskjl.operations.project.staleness import assess
 from daskjl.operations.project.tasks import Work
+from daskjl.operations.recorded import in_recorded_order, is_there, moved_paths, recorded_paths
 from daskjl.operations.result import Result
 from daskjl.sources.opening import open_source
-from daskjl.sources.source import Source
+from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option, speaking
 from daskjl.storage import files
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
 from daskjl.targets.array import TargetArray, record_of
-from daskjl.targets.guard import target_location
+from daskjl.targets.attached import attached_text
 from daskjl.targets.record import Record
 from daskjl.variables import digest
 
@@ -59,6 +59,9 @@ class Status(Result):
     exit_code: int = 0
     """Under `check`: 0 if complete, current and not violated; 1 if violated; else 3. Otherwise 0."""
 
+    changes: Changes = NO_CHANGES
+    """What the next run would find, and write."""
+
     def headline(self) -> str:
         faults = ["its verification found a violation"] * (self.verdict == "violated")
         faults += ["its source is gone"] * (self.source_state == "gone")
@@ -70,21 +73,39 @@ class Status(Result):
         }[self.state]
 
     def facts(self) -> list[tuple[str, str]]:
-        stored, matrix = self.verification or {}, dict(self.projection)
+        matrix = dict(self.projection)
         steps = matrix.pop("preprocess", None)
-        details = [str(stored["mode"])] if stored.get("mode") else []
-        details += [f"eps {stored['eps']}"] if stored.get("eps") else []
+        if self.rows_done == self.rows:
+            rows = f"all {self.rows:,} are written" + " and match the source" * (self.source_state == "unchanged")
+        else:
+            rows = f"{self.rows - self.rows_done:,} of the {self.rows:,} are missing or out of date"
         return [
             ("source", self.source + (f" ({self.source_rows:,} rows)" if self.source_rows is not None else "")),
-            ("rows done", f"{self.rows_done:,} of {self.rows:,}"),
+            ("rows", rows),
+            *self.changes.facts("rows to write"),
             ("projection", ", ".join(f"{name} {value}" for name, value in matrix.items() if name != "format")),
             *([("preprocess", ", ".join(steps))] if steps else []),
-            ("verification", f"{stored['verdict']} ({', '.join(details)})" if stored.get("verdict") else "none"),
+            ("verification", self._verification_text()),
         ]
 
+    def _verification_text(self) -> str:
+        stored = self.verification or {}
+        if not stored.get("verdict"):
+            return "none is stored"
+        details = [f"{name} {stored[name]}" for name in ("mode", "eps", "min_distance") if stored.get(name)]
+        is_outdated = self.state != "complete" and self.verdict != "violated"
+        return f"{self.verdict} ({', '.join(details)})" + ", but of the rows as they were before" * is_outdated
+
     def remarks(self) -> list[str]:
-        moved = f"The source has moved with the target: the next run needs {option('relocate', True)}."
-        return [*self.notes, *[moved] * self.source_moved]
+        remarks, worst = list(self.notes), (self.verification or {}).get("worst")
+        if self.verdict == "violated" and isinstance(worst, Mapping) and {"i", "j"} <= worst.keys():
+            remarks.append(
+                f"The worst pair found is rows {worst['i']} and {worst['j']}. A violation stands until its rows "
+                f"change, or until a run with {option('verify', True)} no longer finds one."
+            )
+        if self.source_moved:
+            remarks.append(f"The source has moved with the target: the next run needs {option('relocate', True)}.")
+        return remarks
 
 
 class _Sought(NamedTuple):
@@ -95,10 +116,10 @@ class _Sought(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def status_as_asked(asked: SimpleNamespace) -> Status:
-    """`asked` holds the keywords of `daskjl.status`."""
-    options = asked.target_storage_options
-    place = target_location(asked.target, asked.storage_options if options is None else options)
+def status_of(
+    place: Location, storage_options: Mapping[str, Any] | None, selection: SourceOptions, *, check: bool
+) -> Status:
+    """`storage_options` and `selection` are for the source."""
     node = node_at(place)
     record = record_of(node, str(place))
     array = TargetArray.from_node(place, node) if node else None
@@ -106,14 +127,22 @@ def status_as_asked(asked: SimpleNamespace) -> Status:
         cause = "is not a target that daskjl wrote" if node or files.names(place, 1) else "does not exist or is empty"
         raise InputError(f"The target {place} {cause}. Name an array that project wrote.")
 
-    selection = {name: value for name in SOURCE_OPTIONS if (value := getattr(asked, name)) is not None}
-    with speaking("python"):  # a note is the same for every caller
-        sought = _seek(record, place, asked.storage_options, record.source.get("options", {}) | selection)
-    source, work = sought.source, Work(array, record.projection, record.non_finite)
-    fits = source is None or source.columns == record.projection["d"]
-    found = survey(work, source if source and fits and not _same_stamp(record, source) else None, ThreadRunner(0))
-    changed = source is not None and bool(not fits or found.touched or source.rows != array.rows)
-    state = "incomplete" if not record.complete or found.unwritten else "stale" if changed else "complete"
+    with speaking("python"):  # A note is the same for every caller.
+        sought = _seek(record, place, storage_options, record.source.get("options", {}) | selection.given())
+        source, misfit = _fitted(sought.source, record, place)
+    work, runner = Work(array, record.projection, record.non_finite), ThreadRunner(0)
+    has_grown = source is not None and source.rows != array.rows
+    if misfit:
+        own = plan = UpdatePlan(changed=[range(array.rows)], new=assess(work, record, None, runner).plan.new)
+    else:
+        own = plan = assess(work, record, source, runner).plan
+    if source is not None and has_grown and not misfit:
+        plan = _resized(own, array, source.rows)
+    changed = source is not None and bool(without(own.changed, own.new) or has_grown or misfit)
+    state = "incomplete" if not record.complete or own.new else "stale" if changed else "complete"
+    notes = [*sought.notes, *misfit, *cautions(plan)]
+    notes += [f"{name} had rows and now has 0 bytes, which the next run will refuse." for name in plan.emptied[:3]]
+    notes += ["Its run has not ended, and may yet try another seed."] * record.retrying
     verdict = (record.verification or {}).get("verdict")
     is_sound = state == "complete" and source is not None
     return Status(
@@ -121,16 +150,17 @@ def status_as_asked(asked: SimpleNamespace) -> Status:
         source=sought.name,
         state=state,
         rows=array.rows,
-        rows_done=array.rows - rows_in(array, found.outdated) if fits else 0,
+        rows_done=array.rows - sum(map(len, own.outdated)),
         source_rows=source.rows if source else None,
         projection=record.projection,
         eps=record.eps,
         verification=record.verification,
-        notes=sought.notes + ("Its run has not ended, and may yet try another seed.",) * record.retrying,
+        notes=tuple(notes),
         verdict=verdict,
         source_state="gone" if sought.gone else "unknown" if source is None else "changed" if changed else "unchanged",
         source_moved=sought.moved,
-        exit_code=0 if not asked.check else 1 if verdict == "violated" else 0 if is_sound else 3,
+        exit_code=0 if not check else 1 if verdict == "violated" else 0 if is_sound else 3,
+        changes=Changes.of(plan, plan.outdated),
     )
 
 
@@ -149,7 +179,12 @@ def _seek(record: Record, target: Location, options: Mapping[str, Any] | None, s
             paths, name = moved, moved[0]
             options = options if options is not None else target.options
         try:
-            source = open_source(paths if described.get("files") else paths[0], options, **selection)
+            source = open_source(
+                paths if described.get("files") else paths[0],
+                options,
+                **selection,
+                recorded_rows=described.get("row_dimension") or "",
+            )
         except InputError as error:
             return _Sought(name, bool(moved), None, not is_there(paths[0], options), (f"{_NOT_KNOWN}: {error}",))
     except DaskJLError as error:
@@ -157,6 +192,22 @@ def _seek(record: Record, target: Location, options: Mapping[str, Any] | None, s
     return _Sought(source.name if moved else name, bool(moved), source)
 
 
-def _same_stamp(record: Record, source: Source) -> bool:
-    recorded = record.source["stamp"]
-    return record.complete and recorded is not None and recorded == source.stamp()
+def _fitted(source: Source | None, record: Record, target: Location) -> tuple[Source | None, tuple[str, ...]]:
+    """The source in the target's order of columns, or a note that says why it no longer fits."""
+    if source is None:
+        return None, ()
+    cure = "Restore them, or project all rows again with overwrite."
+    try:
+        columns = attached_text(target, record.attached["columns"]) if "columns" in record.attached else None
+        source = in_recorded_order(source, columns, target, cure)
+    except InputError as error:
+        return source, (str(error),)
+    misfit = f"The source has {source.columns:,} columns now, and had {record.projection['d']:,}. {cure}"
+    return source, (misfit,) * (source.columns != record.projection["d"])
+
+
+def _resized(plan: UpdatePlan, array: TargetArray, rows: int) -> UpdatePlan:
+    """The plan for a target that is to have this many rows: the band at the old or the new end is written too."""
+    end = min(array.rows, rows) // array.band_rows * array.band_rows
+    beyond = [range(rows, max(rows, array.rows))]
+    return replace(plan, new=merged([*without(plan.new, beyond), range(end, rows)]))

@@ -1,20 +1,29 @@
-"""A target's array: its shape, its bands and the bytes of a chunk."""
+"""A target's array: its shape, its bands, its Zarr metadata and the bytes of a chunk.
+
+The metadata is written here rather than through zarr, so that each change is one atomic file write under the run's
+claim, and so that a store's other entries are never parsed or rewritten.
+"""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.errors import InputError
 from daskjl.storage import files
 from daskjl.storage.finding import find
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import Node, read_node
-from daskjl.targets.encodings import Crc32c, Encoding, StoredZlib
-from daskjl.targets.metadata import Documents, array_documents
+from daskjl.targets.encodings import CHECKSUM_BYTES, Crc32c, Encoding, StoredZlib
 from daskjl.targets.record import Record
+
+Documents = dict[str, dict[str, Any]]
+"""Metadata files by their names."""
+
+METADATA_FILES = ("zarr.json", ".zarray", ".zattrs")
 
 
 @dataclass(frozen=True)
@@ -52,8 +61,26 @@ class TargetArray:
         return array if same and (document.get("dimension_separator") or ".") == "." else None
 
     def documents(self, dimensions: tuple[str, str], attributes: dict[str, Any]) -> Documents:
-        layout = (self.rows, self.k), self.band_rows, self.dtype, self.encoding.compressor
-        return array_documents(self.zarr_format, *layout, dimensions, attributes)
+        """In the order to write them: the attributes, which say whether the array is complete, before the shape."""
+        chunks = [self.band_rows, self.k]
+        common = {"zarr_format": self.zarr_format, "shape": [self.rows, self.k], "fill_value": "NaN"}
+        if self.zarr_format == 2:
+            layout = {"chunks": chunks, "dtype": self.dtype.newbyteorder("<").str, "order": "C", "filters": None}
+            return {
+                ".zattrs": {**attributes, "_ARRAY_DIMENSIONS": list(dimensions)},
+                ".zarray": {**common, **layout, "compressor": self.encoding.compressor},
+            }
+        document = {
+            **common,
+            "node_type": "array",
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+            "dimension_names": list(dimensions),
+            "attributes": attributes,
+        }
+        return {"zarr.json": document}
 
     @property
     def encoding(self) -> type[Encoding]:
@@ -72,6 +99,10 @@ class TargetArray:
         first, stop = (bands, bands + 1) if isinstance(bands, int) else (bands.start, bands.stop)
         return range(first * self.band_rows, min(stop * self.band_rows, self.rows))
 
+    def bands_with(self, runs: Iterable[range]) -> list[range]:
+        """For each run of rows, the run of bands that holds it."""
+        return [range(rows.start // self.band_rows, -(-rows.stop // self.band_rows)) for rows in runs]
+
     def chunk(self, band: int) -> Location:
         return self.location / self.chunk_key(band)
 
@@ -85,9 +116,24 @@ class TargetArray:
         stored = np.ascontiguousarray(values, self.dtype.newbyteorder("<"))
         return self.encoding.encode(stored.reshape(-1).view(np.uint8))
 
-    def holds(self, band: int, values: Dense) -> bool:
-        """Whether the band's chunk is these values, bit for bit."""
-        return b"".join(self.encode(values)) == files.read(self.chunk(band))
+    def read_band(self, band: int) -> Dense:
+        """The band's rows as they are stored."""
+        content = files.read(self.chunk(band)) or b""
+        if len(content) != self.chunk_bytes + CHECKSUM_BYTES or not self.encoding.is_sound(content):
+            raise InputError(f"The chunk {self.chunk(band)} is missing or damaged. Restore it from a good copy.")
+        values = np.frombuffer(self.encoding.decode(content), self.dtype.newbyteorder("<"))
+        return values.reshape(self.band_rows, -1)[: len(self.rows_of(band))]
+
+    def differing_rows(self, band: int, values: Dense) -> range:
+        """From the first to the last row that is not stored with just these bits."""
+        rows = self.rows_of(band)
+        try:
+            stored = self.read_band(band)
+        except InputError:
+            return rows
+        differs = stored.view(np.uint8) != np.ascontiguousarray(values, stored.dtype).view(np.uint8)
+        found = np.flatnonzero(differs.any(axis=1))
+        return rows[found[0] : found[-1] + 1] if len(found) else range(0)
 
 
 def record_of(node: Node | None, name: str) -> Record | None:

@@ -31,7 +31,7 @@ class BandWriter:
         self._array, self._claim = array, claim
         self.uploaded_receipts: list[bytes] = []
         """For `remember_receipts` in the process that will check them."""
-        self._batch: dict[int, tuple[bytes, Receipt]] = {}
+        self._batch: dict[int, tuple[bytes, Receipt | None]] = {}
         self._batch_size = min(_BATCH_BYTES // array.chunk_bytes, REQUESTS_AT_ONCE // 2)
         self._uploader = ThreadPoolExecutor(1, thread_name_prefix="daskjl-upload")
         self._upload: Future[None] | None = None
@@ -52,12 +52,16 @@ class BandWriter:
                     raise
 
     def write(self, band: int, values: Dense, **made_from: Any) -> None:
-        """`made_from` are the other fields of its Receipt. `values` may be reused as soon as this returns."""
+        """`made_from` are the other fields of its Receipt. `values` may be reused as soon as this returns.
+
+        An appended band has no receipt, since it cannot be made again. For the same reason it is synced to disk.
+        """
         body, checksum = self._array.encode(values)
-        receipt = Receipt(rows=len(values), chunk_checksum=checksum.hex(), **made_from)
+        receipt = Receipt(rows=len(values), chunk_checksum=checksum.hex(), **made_from) if made_from else None
         if self._array.location.is_local:
-            self._claim.write(self._array.chunk(band), body, checksum)
-            write_receipt(self._claim, band, receipt)
+            self._claim.write(self._array.chunk(band), body, checksum, durable=receipt is None)
+            if receipt is not None:
+                write_receipt(self._claim, band, receipt)
             return
         self._batch[band] = b"".join((body, checksum)), receipt
         if len(self._batch) >= self._batch_size or time.monotonic() > self._last_sent + _BATCH_SECONDS:
@@ -73,11 +77,12 @@ class BandWriter:
         self._upload = self._uploader.submit(copy_context().run, self._send, batch)
         self._last_sent = time.monotonic()
 
-    def _send(self, batch: dict[int, tuple[bytes, Receipt]]) -> None:
+    def _send(self, batch: dict[int, tuple[bytes, Receipt | None]]) -> None:
         array, claim = self._array, self._claim
         receipts = {
             band: replace(receipt, chunk_version=files.expected_version(array.location, content))
             for band, (content, receipt) in batch.items()
+            if receipt is not None
         }
         chunks = [partial(claim.write, array.chunk(band), content) for band, (content, _) in batch.items()]
         versions = self._at_once([*chunks, *(partial(write_receipt, claim, *each) for each in receipts.items())])

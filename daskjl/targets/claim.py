@@ -17,8 +17,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import Context
 from dataclasses import dataclass, replace
+from pathlib import Path
 from random import SystemRandom
-from typing import Any
+from typing import Any, Literal
+
+import psutil
 
 from daskjl.checks import check_deadline, time_limit
 from daskjl.errors import DaskJLError, RunError, warn
@@ -26,7 +29,6 @@ from daskjl.storage import files
 from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
 from daskjl.storage.retries import in_parallel
-from daskjl.targets.processes import machine, process_status
 
 log = logging.getLogger("daskjl")
 
@@ -210,3 +212,24 @@ def _outlast(rival: Claim, ours: Claim) -> None:
 
 def _new_token() -> str:
     return f"{time.time_ns():x}-{uuid.uuid4().hex[:12]}"
+
+
+def process_status(owner: dict[str, Any]) -> Literal["gone", "stopped", "unknown"]:
+    """Of the process that owns a claim. If it is `unknown`, the heartbeat decides."""
+    if owner.get("machine") != machine() or not isinstance(owner.get("pid"), int):
+        return "unknown"
+    try:
+        status = psutil.Process(owner["pid"]).status()
+    except psutil.NoSuchProcess:
+        return "gone"
+    except psutil.Error:
+        return "unknown"
+    return "gone" if status == psutil.STATUS_ZOMBIE else "stopped" if status == psutil.STATUS_STOPPED else "unknown"
+
+
+def machine() -> str:
+    """Equal for processes that can look each other up by id. Containers may share a host name, but not ids."""
+    try:
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return socket.gethostname()

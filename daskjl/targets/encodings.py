@@ -29,6 +29,11 @@ class Encoding(ABC):
     @abstractmethod
     def is_sound(chunk: bytes) -> bool: ...
 
+    @staticmethod
+    @abstractmethod
+    def decode(chunk: bytes) -> bytes:
+        """The values of a sound chunk."""
+
 
 class Crc32c(Encoding):
     """Part of Zarr's version 3. In version 2, where release 1 used it too, only zarr-python 3 knows it."""
@@ -46,6 +51,10 @@ class Crc32c(Encoding):
     @staticmethod
     def is_sound(chunk: bytes) -> bool:
         return struct.pack("<I", google_crc32c.value(chunk[:-CHECKSUM_BYTES])) == chunk[-CHECKSUM_BYTES:]
+
+    @staticmethod
+    def decode(chunk: bytes) -> bytes:
+        return chunk[:-CHECKSUM_BYTES]
 
 
 class StoredZlib(Encoding):
@@ -77,3 +86,7 @@ class StoredZlib(Encoding):
             return bool(zlib.decompress(chunk, bufsize=len(chunk)))
         except zlib.error:
             return False
+
+    @staticmethod
+    def decode(chunk: bytes) -> bytes:
+        return zlib.decompress(chunk, bufsize=len(chunk))

@@ -10,8 +10,8 @@ from daskjl.storage import files
 from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import Node, look_at, node_at
+from daskjl.targets.array import Documents
 from daskjl.targets.claim import Claim, turn_at
-from daskjl.targets.metadata import Documents, group_documents
 
 ANNDATA_ARRAY = {"encoding-type": "array", "encoding-version": "0.2.0"}
 ANNDATA_MAPPING = {"encoding-type": "dict", "encoding-version": "0.1.0"}
@@ -56,7 +56,7 @@ class ParentGroups:
 
     def publish(self, claim: Claim, documents: Documents) -> None:
         """Write the target's metadata, any missing groups', and their copies in consolidated metadata."""
-        group = group_documents(self.zarr_format, ANNDATA_MAPPING if self.in_anndata else {})
+        group = _group_documents(self.zarr_format, ANNDATA_MAPPING if self.in_anndata else {})
         for place in reversed(self.missing):
             if node_at(place) is None:
                 _write_documents(claim, place, group)
@@ -91,12 +91,18 @@ class ParentGroups:
         patched = entries | {key(target, name): entry for name, entry in own.items()}
         for place in between:
             if key(place, ".zgroup") not in patched and (node := node_at(place)):
-                group = group_documents(self.zarr_format, node.attributes)
+                group = _group_documents(self.zarr_format, node.attributes)
                 patched |= {key(place, name): entry for name, entry in group.items()}
         entries.clear()
         # zarr-python nests these entries by runs of equal parents, and loses those that are out of order.
         entries.update(sorted(patched.items(), key=lambda item: (item[0].count("/"), item[0].split("/"))))
         _write_documents(turn, turn.target, {file: document})
+
+
+def _group_documents(zarr_format: int, attributes: dict[str, Any]) -> Documents:
+    if zarr_format == 2:
+        return {".zattrs": attributes, ".zgroup": {"zarr_format": 2}}
+    return {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}
 
 
 def _write_documents(claim: Claim, place: Location, documents: Documents) -> None:

@@ -1,19 +1,19 @@
-"""Refusing targets whose writing would destroy something."""
+"""Where a target may go: refusing places whose writing would destroy something, and warning of misleading names."""
 
 import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
-from daskjl.errors import InputError
+from daskjl.errors import InputError, warn
 from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import Node, look_at
-from daskjl.targets.metadata import METADATA_FILES
+from daskjl.targets.array import METADATA_FILES
 
 # Chunks under either key encoding, and the drafts that zarr leaves when it is killed.
 CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*|.*\.partial")
@@ -82,7 +82,7 @@ def _refuse_files(places: list[Location]) -> None:
 def _strangers(target: Location, names: list[str]) -> set[str]:
     """What a folder without an array holds, apart from the remains of a run that was killed as it began."""
     found = set(names) - LITTER
-    if "daskjl" in found and set(files.names(target / "daskjl")) <= {"runs", *MADE_WITH_ARRAY, *LITTER}:
+    if "daskjl" in found and set(files.names(target / "daskjl")) <= {"runs", "attached", *MADE_WITH_ARRAY, *LITTER}:
         return found - {"daskjl", ".zattrs"}
     return found
 
@@ -99,3 +99,30 @@ def refuse_strangers_in_array(target: Location) -> None:
 def _few(names: Iterable[str]) -> str:
     listed = sorted(names)
     return ", ".join(listed[:3]) + (", ..." if len(listed) > 3 else "")
+
+
+_FILE_SUFFIXES = (
+    *(".parquet", ".pq", ".arrow", ".feather", ".csv", ".tsv", ".txt", ".json", ".gz", ".tar"),
+    *(".npy", ".npz", ".bin", ".pkl", ".pickle", ".pt", ".pth", ".safetensors", ".mat", ".mtx", ".fvecs", ".faiss"),
+    *(".h5", ".hdf5", ".hdf", ".h5ad", ".loom", ".nc", ".nc4", ".cdf"),
+)
+
+
+def warn_of_misleading_name(source: object, target: Location) -> None:
+    """For a new target that lies in no AnnData store."""
+    if (suffix := PurePath(target.name).suffix.lower()) in _FILE_SUFFIXES:
+        warn(
+            f"The target {target} will be a Zarr folder, not a {suffix} file, so end its name in .zarr. "
+            "To save it in another format, read it with daskjl.open_target."
+        )
+    elif target.parent is not None and target.parent.name == "obsm":
+        name = target.name
+        if not _is_zarr_path(source):
+            meant = f'adata.obsm["{name}"] = daskjl.project(adata, "{name}.zarr", ...).array.compute()'
+        else:
+            meant = f"the target {str(source).rstrip('/').removesuffix('/X')}/obsm/{name}"
+        warn(f"The target {target} makes a folder named obsm, and adds nothing to an AnnData. For that: {meant}")
+
+
+def _is_zarr_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and ".zarr" in str(source) and "://" not in str(source)

@@ -5,6 +5,7 @@ A file is three lines: a checksum of the rest, a digest of what the names were r
 
 import hashlib
 import json
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,22 @@ def ids_folder(target: Location) -> Location:
     return target / "daskjl/ids"
 
 
-def ids_origin(target: Location, number: int) -> str | None:
-    """The digest that a file was written with; None if it has none, or is absent or damaged."""
-    lines = _intact_lines(files.read(ids_folder(target) / str(number)))
-    return (lines[0].decode() or None) if lines else None
+class StoredIds(NamedTuple):
+    """One file of names."""
+
+    origin: str | None
+    text: bytes
+
+    def parsed(self) -> tuple[str, Dense]:
+        """What the names are called, and the names."""
+        stored = json.loads(self.text)
+        dtype = np.dtype(stored["dtype"])
+        return stored["name"], np.array(stored["values"], np.int64 if dtype.kind == "M" else dtype).view(dtype)
+
+
+def stored_ids(target: Location, number: int) -> StoredIds | None:
+    """None if the file is absent or damaged."""
+    return _intact(files.read(ids_folder(target) / str(number)))
 
 
 def write_ids(claim: Claim, number: int, name: str, values: Dense, origin: str | None) -> None:
@@ -39,20 +52,18 @@ def write_ids(claim: Claim, number: int, name: str, values: Dense, origin: str |
 
 def read_ids(target: Location, rows: int) -> tuple[str, Dense] | None:
     """What the names are called, and all of them; None unless each of the rows has one."""
-    numbers, pieces, names = range(-(-rows // ROWS_PER_FILE)), [], set()
-    for content in files.read_many([ids_folder(target) / str(number) for number in numbers]):
-        if not (lines := _intact_lines(content)):
-            return None
-        stored = json.loads(lines[1])
-        dtype = np.dtype(stored["dtype"])
-        pieces.append(np.array(stored["values"], np.int64 if dtype.kind == "M" else dtype).view(dtype))
-        names.add(stored["name"])
-    return (names.pop(), np.concatenate(pieces)) if len(names) == 1 and sum(map(len, pieces)) == rows else None
+    numbers = range(-(-rows // ROWS_PER_FILE))
+    found = list(map(_intact, files.read_many([ids_folder(target) / str(number) for number in numbers])))
+    if not (found and all(found)):
+        return None
+    names, pieces = zip(*(file.parsed() for file in found if file), strict=True)
+    return (names[0], np.concatenate(pieces)) if len(set(names)) == 1 and sum(map(len, pieces)) == rows else None
 
 
-def _intact_lines(content: bytes | None) -> list[bytes]:
+def _intact(content: bytes | None) -> StoredIds | None:
     checksum, _, body = (content or b"").partition(b"\n")
-    return body.split(b"\n") if checksum == _checksum(body) else []
+    origin, _, text = body.partition(b"\n")
+    return StoredIds(origin.decode() or None, text) if checksum == _checksum(body) else None
 
 
 def _checksum(body: bytes) -> bytes:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from daskjl.choices import Bound
@@ -10,7 +10,7 @@ from daskjl.errors import InputError
 from daskjl.spelling import option
 from daskjl.variables import sealed, unsealed
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,11 @@ class Record:
     """`Projection.to_dict()`; for `isometry`, which has no matrix, just `method`, `d`, `k` and `seed`."""
 
     source: dict[str, Any]
-    """Its `identity`, `name`, `shape`, `dtype` and `stamp`, whether it is `stored` in files, and any `options`."""
+    """Its `identity`, `name`, `shape`, `dtype` and `stamp`, whether it is `stored` in files, and any `options`.
+
+    `listing` is the digest of its attached list of files. It is kept here because earlier releases replace all of
+    `source` when they update a target, so a list that they have outdated is never used.
+    """
 
     requested_seed: int
     """The projection's seed is later than this after a retry."""
@@ -39,7 +43,7 @@ class Record:
     rows_skipped: int = 0
     verification: dict[str, Any] | None = None
     verified_with: dict[str, Any] | None = None
-    """The settings that gave `verification`."""
+    """The settings that gave `verification`. None beside a violation that has outlasted an update."""
 
     retrying: bool = False
     """A run with `attempts` is trying this seed, and has not ended."""
@@ -50,9 +54,18 @@ class Record:
     row_shape: list[int] | None = None
     """The source's axes after the rows, before they were flattened."""
 
+    attached: dict[str, str] = field(default_factory=dict)
+    """The digests of the texts `columns` and `weights`, where the target has them."""
+
+    batches: int | None = None
+    last_batch: str | None = None
+    """Of a target that `append` made: the number of its batches, and the last one's name."""
+
     @property
     def format(self) -> int:
-        """The lowest whose readers understand the target. Those of 1 would take the source's values as they lie."""
+        """The lowest whose readers understand the target. Each release refuses the formats that came after it."""
+        if "weights" in self.attached or self.batches is not None:
+            return 3
         selects = self.source.get("options", {}).keys() - {"ids"}
         return 2 if self.projection.get("preprocess") or selects else 1
 
@@ -62,6 +75,10 @@ class Record:
         # Release 1 did not record `retrying`, but left a moved seed unverified only when it was interrupted.
         interrupted = self.retrying or (self.projection["seed"] != self.requested_seed and self.verification is None)
         return self.seed_settled or (self.complete and not interrupted)
+
+    @property
+    def is_violated(self) -> bool:
+        return (self.verification or {}).get("verdict") == "violated"
 
     def to_attribute(self) -> dict[str, Any]:
         values = asdict(self)
@@ -92,7 +109,7 @@ class Record:
             given |= unsealed({key: given[key] for key in _WITH_PATHS if key in given} | {"source": source}, digests)
             if given["source"].get("identity") in digests:
                 given["source"]["sealed"] = digests
-        known = {field.name: given[field.name] for field in fields(cls) if field.name in given}
+        known = {each.name: given[each.name] for each in fields(cls) if each.name in given}
         known |= {"complete": given.get("state") == "complete", "source": _completed(given.get("source", {}))}
         return cls(**{"requested_seed": projection["seed"], **known})
 
@@ -111,16 +128,17 @@ class Record:
         return cls.from_attribute(attribute, name)
 
 
-_WITH_PATHS = ("source", "verification", "verified_with")
+_WITH_PATHS = ("source", "verification", "verified_with", "last_batch")
 """Stored with `${NAME}` in the place of a job's values from the environment, which are put back on reading. The source
 then has the key `sealed` only if that failed for its identity."""
 
 _MATRIX = {"method": str, "d": int, "k": int, "seed": int}
 _KINDS: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("format", "requested_seed", "missing_chunks", "non_finite_values", "rows_skipped"), int),
+    "batches": int,
     **dict.fromkeys(("eps", "delta"), (int, float)),
-    **dict.fromkeys(("bound", "non_finite"), str),
-    **dict.fromkeys(("source", "verification", "verified_with"), Mapping),
+    **dict.fromkeys(("bound", "non_finite", "last_batch"), str),
+    **dict.fromkeys(("source", "verification", "verified_with", "attached"), Mapping),
     "row_shape": list,
 }
 
@@ -130,9 +148,10 @@ def text_attributes(attribute: Mapping[str, Any]) -> dict[str, str]:
 
     Taken from the stored attribute, since a `Record` holds a job's values from the environment unsealed.
     """
-    settings = {key: attribute.get(key) for key in ("state", "eps", "eps_fixed", "non_finite", "row_shape")}
+    settings = {key: attribute.get(key) for key in ("format", "state", "eps", "eps_fixed", "non_finite", "row_shape")}
+    settings["attached"] = attribute.get("attached")
     source = _mapping(attribute.get("source"))
-    settings["source"] = {key: source[key] for key in ("dtype", "options", "sealed") if key in source}
+    settings["source"] = {key: source[key] for key in ("dtype", "options", "row_dimension", "sealed") if key in source}
     return {"daskjl_projection": json.dumps(attribute["projection"]), "daskjl_settings": json.dumps(settings)}
 
 

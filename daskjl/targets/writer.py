@@ -1,17 +1,19 @@
 """The changes that a run makes to a target as a whole, each in an order that is safe to interrupt."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from daskjl.storage import files
+from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
 from daskjl.storage.retries import in_parallel
-from daskjl.targets.array import TargetArray
+from daskjl.targets.array import METADATA_FILES, TargetArray
+from daskjl.targets.attached import ATTACHED_FOLDER, attached_text, text_digest
 from daskjl.targets.claim import Claim
 from daskjl.targets.groups import ANNDATA_ARRAY, ParentGroups
 from daskjl.targets.guard import CHUNK_NAME, MADE_WITH_ARRAY
-from daskjl.targets.metadata import METADATA_FILES
 from daskjl.targets.receipts import RECEIPTS_FOLDER
 from daskjl.targets.record import Record
 
@@ -24,6 +26,13 @@ class TargetWriter:
     parents: ParentGroups
     dimensions: tuple[str, str]
 
+    _texts: dict[str, str] = field(default_factory=dict)
+
+    def attach(self, text: str) -> str:
+        """Returns its digest. The text is written with the first record that names it."""
+        self._texts[digest := text_digest(text)] = text
+        return digest
+
     def start_afresh(self, array: TargetArray, record: Record, *, keep_attributes: bool = False) -> None:
         """Replace whatever array is there by one whose rows all read as NaN."""
         target = self.claim.target
@@ -33,10 +42,15 @@ class TargetWriter:
         self._remove(target / "daskjl", [name for name in own if name in MADE_WITH_ARRAY])
         others = set(METADATA_FILES) - set(self._publish(array, record, attributes))
         self._remove(target, [name for name in inside if name in others or CHUNK_NAME.fullmatch(name)])
+        if "attached" in own:
+            self._remove_other_texts(record)
 
     def save(self, array: TargetArray, record: Record) -> None:
         """Write the shape and the record, keeping the attributes and keys that others have added."""
-        self._publish(array, record, self._attributes())
+        attributes = self._attributes()
+        self._publish(array, record, attributes)
+        if (old := attributes.get("daskjl")) and _digests(Record.from_attribute(old, "")) - _digests(record):
+            self._remove_other_texts(record)
 
     def drop_bands_beyond(self, array: TargetArray, bands_before: int) -> None:
         """Otherwise removed rows would come back when the array grows again."""
@@ -54,13 +68,26 @@ class TargetWriter:
             in_parallel(files.remove, [folder / name for name in names if "." not in name])
             files.remove_files(folder, [name for name in names if "." in name])
 
+    def _remove_other_texts(self, record: Record) -> None:
+        folder = self.claim.target / ATTACHED_FOLDER
+        with suppress(DeniedError):  # They are mere litter, and a bucket may forbid deleting.
+            files.remove_files(folder, sorted(set(files.names(folder)) - _digests(record)))
+
     def _attributes(self) -> dict[str, Any]:
         node = node_at(self.claim.target)
         return node.attributes if node else {}
 
     def _publish(self, array: TargetArray, record: Record, attributes: dict[str, Any]) -> list[str]:
+        for digest in _digests(record) & self._texts.keys():
+            if attached_text(self.claim.target, digest) != (text := self._texts.pop(digest)):
+                self.claim.write(self.claim.target / ATTACHED_FOLDER / digest, text.encode(), durable=True)
         attributes = {**attributes, **(ANNDATA_ARRAY if self.parents.in_anndata else {})}
         attributes["daskjl"] = {**attributes.get("daskjl", {}), **record.to_attribute()}
         documents = array.documents(self.dimensions, attributes)
         self.parents.publish(self.claim, documents)
         return list(documents)
+
+
+def _digests(record: Record) -> set[str]:
+    """Of the attached texts that it names."""
+    return {*record.attached.values(), record.source.get("listing") or ""} - {""}

@@ -24,7 +24,7 @@ def cells(path, names):
 
 @pytest.fixture
 def short_files(monkeypatch):
-    for module in ("targets.ids", "operations.row_ids"):
+    for module in ("targets.ids", "operations.project.row_ids"):
         monkeypatch.setattr(f"daskjl.{module}.ROWS_PER_FILE", 8)
 
 
@@ -72,7 +72,7 @@ def test_names_follow_an_append_a_renaming_and_a_cut(tmp_path, short_files):
 
 
 def test_workers_store_the_names_of_many_rows(tmp_path, client, monkeypatch):
-    monkeypatch.setattr("daskjl.operations.row_ids._FILES_WITHOUT_WORKERS", 1)
+    monkeypatch.setattr("daskjl.operations.project.row_ids._FILES_WITHOUT_WORKERS", 1)
     labelled = xarray.DataArray(np.ones((70_000, 4), np.float32), {"doc": 2**62 + np.arange(70_000)}, ("doc", "x"))
     daskjl.project(labelled, tmp_path / "t.zarr", k=2, client=client)
     np.testing.assert_array_equal(daskjl.open_target(tmp_path / "t.zarr")["doc"], labelled["doc"])

@@ -97,7 +97,7 @@ def test_the_next_band_is_computed_while_one_travels(server, array, claim):
         values[:] = 2
         computed.set()
     assert waits == [True]
-    assert array.holds(0, np.ones((2, 4)))
+    assert not array.differing_rows(0, np.ones((2, 4)))
 
 
 @pytest.mark.usefixtures("one_at_a_time")

@@ -74,7 +74,7 @@ def test_a_receipt_that_lacks_a_key_costs_at_most_its_band(source, target, key):
         (lambda record: record["projection"].pop("seed"), "damaged: projection.seed is missing"),
         (lambda record: record.update(projection=[]), "damaged: projection.method is missing"),
         (lambda record: record.update(eps="0.1"), "damaged: eps is missing or of the wrong type"),
-        (lambda record: record.update(format=3), "format 3, and this daskjl reads up to 2. Upgrade"),
+        (lambda record: record.update(format=4), "format 4, and this daskjl reads up to 3. Upgrade"),
     ],
 )
 def test_a_record_whose_meaning_is_lost_is_refused(target, change, message):

@@ -4,7 +4,6 @@ It has no matrix and needs all rows at once, so it replaces parts of the updater
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.project.request import IsometryRequest
-from daskjl.operations.project.survey import holds, renew_receipt
-from daskjl.operations.project.tasks import Origin, Strip, Work, Written, as_bands, origins_of, write_bands
+from daskjl.operations.project.staleness import renew_receipt
+from daskjl.operations.project.tasks import Origins, Strip, Work, Written, as_bands, as_stored, write_bands
 from daskjl.operations.project.update import Updated, Updater
 from daskjl.operations.scan import RowReader
 from daskjl.sources.source import Source
@@ -39,28 +38,36 @@ class IsometryUpdater(Updater):
         # The bands' height must be known before the rank is, to take their origins before reading.
         array = run.new_array(min(source.rows, source.columns))
         bands = range(array.bands)
-        origins = origins_of(self.work(array, record), source, bands)
+        origins = Origins.of(self.work(array, record), source, bands)
         kept, k = compute_coordinates(source, record.non_finite, run.runner)
         array, record = replace(array, k=k), replace(record, projection={**record.projection, "k": k})
         run.require_space(array, [bands])
-        self.writer.start_afresh(array, record, keep_attributes=not run.request.overwrite)
+        self.writer.start_afresh(array, record, keep_attributes=not run.asked.overwrite)
         run.runner.gather(write_coordinates, [(self.work(array, record), self.claim, source, bands, origins, kept)])
-        if (found := self.recheck(array, record)).outdated:
+        if (found := self.recheck(array, record)).plan.changed:
             raise self.keeps_changing()
-        return self._seal(array, record, found, [bands])
+        return self._seal(array, record, found, [range(array.rows)])
 
     def catch_up(self, before: TargetArray, record: Record, outdated: list[range]) -> Updated:
         if record.complete:
             raise IsometryRequest.cannot_update(before.location)
         return self.create(self._unfinished(record))
 
-    def _differing(self, work: Work, runs: list[range], claim: Claim | None) -> list[range]:
-        """All bands or none."""
+    def _withdraw_verification(self, work: Work, before: TargetArray, stored: Record) -> None:
+        """Other rows are refused, and then the verification stands."""
+        if not self._differing(work, [], None):
+            super()._withdraw_verification(work, before, stored)
+
+    def _differing(self, work: Work, runs: list[range], claim: Claim | None, *, projects: bool = True) -> list[range]:
+        """All rows or none."""
+        everything = [range(work.array.rows)]
+        if not projects:
+            return everything if super()._differing(work, runs, claim, projects=False) else []
         self.prepare()
         source, runner, bands = self.run.source_anew(), self.run.runner, range(work.array.bands)
-        origins = origins_of(work, source, bands)
+        origins = Origins.of(work, source, bands)
         kept, k = compute_coordinates(source, work.non_finite, runner)
-        return [] if k == work.array.k and runner.gather(_renew, [(work, claim, origins, kept)])[0] else [bands]
+        return [] if k == work.array.k and runner.gather(_renew, [(work, claim, origins, kept)])[0] else everything
 
 
 def memory_needed(source: Source) -> int:
@@ -93,21 +100,24 @@ def compute_coordinates(source: Source, non_finite: str, runner: Runner) -> tupl
 
 
 def write_coordinates(
-    work: Work, claim: Claim, source: Source, bands: range, origins: list[Origin], everything: Strip
+    work: Work, claim: Claim, source: Source, bands: range, origins: Origins, everything: Strip
 ) -> Written:
     return write_bands(work, claim, source, bands, origins, [_in_arithmetic_type(work, everything)])
 
 
-def _renew(work: Work, claim: Claim | None, origins: list[Origin], everything: Strip) -> bool:
+def _renew(work: Work, claim: Claim | None, origins: Origins, everything: Strip) -> bool:
     """Whether these coordinates are the stored ones."""
     bands = range(work.array.bands)
     receipts = [receipt for receipt in honoured_receipts(work.array, bands, thorough=False) if receipt]
     strips = as_bands(work, bands, [_in_arithmetic_type(work, everything)])
-    if len(receipts) < len(bands) or not all(map(partial(holds, work), bands, strips, receipts)):
+    if len(receipts) < len(bands):
         return False
+    for band, strip, receipt in zip(bands, strips, receipts, strict=True):
+        if strip.gaps.sum() != receipt.non_finite_values or work.array.differing_rows(band, as_stored(work, strip)):
+            return False
     if claim is not None:
         for band in bands:
-            renew_receipt(claim, band, receipts[band], origins[band])
+            renew_receipt(claim, band, receipts[band], origins.digests(band))
     return True
 
 

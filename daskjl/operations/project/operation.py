@@ -1,45 +1,76 @@
 """A run of `project`, from its keywords to its result."""
 
+import logging
 import time
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from types import SimpleNamespace
 
 from daskjl.errors import warn
 from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
+from daskjl.operations.changes import UpdatePlan
 from daskjl.operations.preprocessed import unprocessed
 from daskjl.operations.project.attempts import Attempted, verify_and_retry
-from daskjl.operations.project.existing import continued, existing_target
 from daskjl.operations.project.isometry import IsometryUpdater
-from daskjl.operations.project.report import Projected
-from daskjl.operations.project.request import IsometryRequest
-from daskjl.operations.project.run import Run, rows_in
+from daskjl.operations.project.report import Changes, Projected
+from daskjl.operations.project.request import IsometryRequest, Keywords
+from daskjl.operations.project.run import Run
 from daskjl.operations.project.update import Updater
 from daskjl.operations.sizing import Sizing, eps_text
+from daskjl.operations.verify.recorded import recorded_settings
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.claim import claimed
 from daskjl.targets.record import Record
 from daskjl.transforms.registry import rotation_advice
 
+log = logging.getLogger("daskjl")
 
-def project_as_asked(asked: SimpleNamespace) -> Projected:
-    """`asked` holds the keywords of `daskjl.project`."""
+
+def project_as_asked(asked: Keywords) -> Projected:
     started, run = time.perf_counter(), Run.of(asked)
-    request, source = run.request, run.source
+    request = run.request
     with claimed(run.target) as claim, ExitStack() as ending:
         updater = (IsometryUpdater if isinstance(request, IsometryRequest) else Updater)(run, claim)
         ending.callback(updater.drop_stream)
-        # Asked again, since another run may have written the target while this one waited for its claim.
-        found = existing_target(run.target, request.overwrite)
-        updated = updater.resume(*continued(request, source, found)) if found else updater.create(run.new_record())
-        _warn_about(updated.record, source)
-        done = verify_and_retry(updater, updated, request.verify) if request.verify else Attempted(updated)
+        found = run.found_now()
+        updated = updater.resume(*found) if found else updater.create(run.new_record())
+        for caution in cautions(updater.plan):
+            warn(caution)
+        warn_about_values(updated.record, run.source, run.source.rows)
+        if request.verify:
+            done = verify_and_retry(updater, updated, request.verify)
+        elif settings := updater.withdrawn and recorded_settings(updater.withdrawn):
+            log.info("No vector has changed, but that does not prove the source's rows the same. Verifying again.")
+            done = Attempted(verify_and_retry(updater, updated, settings).updated)
+        else:
+            done = Attempted(updated)
+    return outcome(run, done, Changes.of(updater.plan, done.updated.written), started)
 
-    array, record = done.updated.array, done.updated.record
-    rows_projected, notes = rows_in(array, done.updated.written), [*done.notes, *request.notes]
-    if not (found or request.given or request.notes):
+
+def cautions(plan: UpdatePlan) -> list[str]:
+    """What an operator must hear about an update, beyond its list of changes."""
+    texts = []
+    if plan.outdated and plan.added and len(plan.removed) > len(plan.kept):
+        texts.append(
+            f"Most of the source's earlier files are gone ({len(plan.removed):,} of them), and {len(plan.added):,} "
+            "others have come. The target mirrors its source, so it loses the rows of those that are gone."
+        )
+    if (row := plan.first_renumbered) is not None:
+        texts.append(
+            f"Rows are renumbered, from the earlier row {row:,} on, because files before them have come, gone or "
+            "changed in length. Refresh whatever refers to rows by their number. To keep each row's number for ever, "
+            "make a target with append instead."
+        )
+    return texts
+
+
+def outcome(run: Run, done: Attempted, changes: Changes, started: float) -> Projected:
+    request, source, array, record = run.request, run.source, done.updated.array, done.updated.record
+    rows_projected, notes = sum(map(len, done.updated.written)), [*done.notes, *request.notes]
+    if not (run.found or request.given or request.notes):
         notes += filter(None, [rotation_advice(request.method, source.columns, array.k, source.sparse)])
+    if record.is_violated and not (done.verification and done.verification.verdict == "violated"):
+        notes.append("The target's stored verdict is `violated`. daskjl status names the pair.")
     return Projected(
         source=source.name,
         target=str(run.target),
@@ -64,10 +95,11 @@ def project_as_asked(asked: SimpleNamespace) -> Projected:
         notes=tuple(notes),
         non_finite=record.non_finite,
         preprocess=request.preprocess,
+        changes=changes,
     ).stored_at(run.target)
 
 
-def _warn_about(record: Record, source: Source) -> None:
+def warn_about_values(record: Record, source: Source, rows: int) -> None:
     absent = record.missing_chunks if source.location else count_chunks(source).absent
     warn_of_absent_chunks(source, absent, f" {option('strict', True)} refuses it.")
     if record.non_finite_values:
@@ -78,11 +110,11 @@ def _warn_about(record: Record, source: Source) -> None:
     k, sizing, shape = (
         record.projection["k"],
         Sizing(None, record.eps, record.bound, record.delta, 0),
-        (source.rows, source.columns),
+        (rows, source.columns),
     )
     if (needed := sizing.needed_k(*shape, record.eps)) > k:
         instead = f"; it supports eps {eps_text(least)}" if (least := sizing.least_eps(*shape, k)) else ""
         warn(
-            f"The {source.rows} rows have outgrown k = {k}: eps {record.eps:g} now needs k = {needed}{instead}. "
+            f"The {rows} rows have outgrown k = {k}: eps {record.eps:g} now needs k = {needed}{instead}. "
             f"To make room, project anew with {option('overwrite', True)} and {option('expected_rows')}."
         )

@@ -1,14 +1,15 @@
 """What a run of `project` would do, told without writing anything or reading a value."""
 
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
-from daskjl.operations.project.losses import vanished, vanished_error
-from daskjl.operations.project.provenance import is_described
-from daskjl.operations.project.request import IsometryRequest
-from daskjl.operations.project.run import Run, rows_in
-from daskjl.operations.project.survey import survey
+from daskjl.operations.changes import UpdatePlan, merged
+from daskjl.operations.project.operation import cautions
+from daskjl.operations.project.report import NO_CHANGES, Changes
+from daskjl.operations.project.request import IsometryRequest, Keywords
+from daskjl.operations.project.run import Run
+from daskjl.operations.project.staleness import assess, refuse_emptied_files, vanished
 from daskjl.operations.project.tasks import Work
+from daskjl.operations.recorded import files_of, is_described
 from daskjl.operations.result import Result
 from daskjl.operations.verify.recorded import stored_verification
 from daskjl.storage.nodes import node_at
@@ -40,6 +41,7 @@ class Preview(Result):
     target_bytes: int
     verifies: bool
     notes: tuple[str, ...]
+    changes: Changes = NO_CHANGES
 
     def headline(self) -> str:
         if self.action == "keep":
@@ -52,34 +54,42 @@ class Preview(Result):
             ("target", f"{self.target} ({self.rows:,} x {self.k:,} {self.dtype}, {size_text(self.target_bytes)})"),
             ("matrix", f"{self.method}, seed {self.seed}"),
             ("would verify", ("yes" + (f", against eps {self.eps:g}" if self.eps else "")) if self.verifies else "no"),
+            *(self.changes.facts("rows to write") if self.action in ("update", "finish") else []),
         ]
 
     def remarks(self) -> list[str]:
         return list(self.notes)
 
 
-def preview_as_asked(asked: SimpleNamespace) -> Preview:
-    """`asked` holds the keywords of `daskjl.project`."""
+def preview_as_asked(asked: Keywords) -> Preview:
     run = Run.of(asked)
     request, source, notes = run.request, run.source, list(run.request.notes)
     if run.found is None:
         record = run.new_record()
         array = run.new_array(record.projection["k"] or min(source.rows, source.columns))
-        outdated, action = [range(array.bands)], "replace" if request.overwrite and node_at(run.target) else "create"
+        plan = UpdatePlan(new=[range(array.rows)], added=tuple(file.name for file in files_of(source).files))
+        action = "replace" if asked.overwrite and node_at(run.target) else "create"
     else:
         record, array = request.with_eps(run.found.record), replace(run.found.array, rows=source.rows)
-        found = survey(Work(array, record.projection, request.non_finite), source, run.runner)
-        if not request.accept_vanished and (what := vanished(source, run.described, record, found)):
-            raise vanished_error(source, what)
-        outdated = found.outdated if is_described(source, record.source) else [range(array.bands)]
-        action = "finish" if not record.complete else "update" if outdated or array != run.found.array else "keep"
-        if request.checksum or (request.relocate and outdated):
+        is_other = not is_described(source, record.source)
+        found = assess(
+            Work(array, record.projection, request.non_finite), record, source, run.runner, doubt_all=is_other
+        )
+        plan = found.plan
+        if not asked.accept_vanished:
+            refuse_emptied_files(plan)
+            if refusal := vanished(source, run.described, record, found):
+                raise refusal
+        action = "finish" if not record.complete else "update" if plan.outdated or array != run.found.array else "keep"
+        if asked.checksum or (asked.relocate and plan.outdated):
             notes.append("The run would first compare rows by content, and write only those that differ.")
+    outdated = plan.outdated
+    bands = merged(array.bands_with(outdated))
     if outdated and not isinstance(request, IsometryRequest):
-        run.partition(Work(array, record.projection, request.non_finite), outdated)
-    elif action == "update" and not (request.checksum or request.relocate) and isinstance(request, IsometryRequest):
+        run.partition(Work(array, record.projection, request.non_finite), bands)
+    elif action == "update" and not (asked.checksum or asked.relocate) and isinstance(request, IsometryRequest):
         raise request.cannot_update(run.target)
-    run.require_space(array, outdated)
+    run.require_space(array, bands)
     settings = request.verify
     stands = settings and action == "keep" and stored_verification(record.verification, record.verified_with, settings)
     if stands:
@@ -95,8 +105,9 @@ def preview_as_asked(asked: SimpleNamespace) -> Preview:
         seed=record.projection["seed"],
         dtype=array.dtype.name,
         eps=settings.eps if settings else record.eps,
-        rows_to_project=rows_in(array, outdated),
+        rows_to_project=sum(map(len, outdated)),
         target_bytes=array.rows * array.k * array.dtype.itemsize,
         verifies=settings is not None and not stands,
-        notes=tuple(notes),
+        notes=(*notes, *cautions(plan)),
+        changes=Changes.of(plan, outdated),
     )

@@ -1,12 +1,47 @@
 """What `project` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from daskjl.operations.changes import UpdatePlan
 from daskjl.operations.result import Result
 from daskjl.operations.verify.report import Verification
 from daskjl.storage.location import Location
 from daskjl.units import duration_text, size_text
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Which of the source's files have changed since the last finished run, and which rows of the target follow."""
+
+    added: tuple[str, ...] = ()
+    replaced: tuple[str, ...] = ()
+    removed: tuple[str, ...] = ()
+
+    rows: tuple[tuple[int, int], ...] = ()
+    """Each `(start, stop)` is a run of rows that were written, or that would be."""
+
+    @classmethod
+    def of(cls, plan: UpdatePlan, rows: list[range]) -> "Changes":
+        return cls(plan.added, plan.replaced, plan.removed, tuple((run.start, run.stop) for run in rows))
+
+    def facts(self, rows_label: str) -> list[tuple[str, str]]:
+        """Lines for a summary, which name the first few of each kind."""
+        facts = [
+            (f"{len(names):,} {'file' if len(names) == 1 else 'files'} {kind}", _first_few(names))
+            for kind, names in (("added", self.added), ("replaced", self.replaced), ("removed", self.removed))
+            if names
+        ]
+        runs = [f"{start:,} to {stop - 1:,}" if stop - start > 1 else f"{start:,}" for start, stop in self.rows]
+        return facts + [(rows_label, _first_few(runs))] * bool(runs)
+
+
+NO_CHANGES = Changes()
+
+
+def _first_few(texts: Sequence[str]) -> str:
+    return ", ".join(texts[:2]) + f" and {len(texts) - 2:,} more" * (len(texts) > 2)
 
 
 @dataclass(frozen=True)
@@ -38,6 +73,7 @@ class Projected(Result):
     notes: tuple[str, ...]
     non_finite: str = "error"
     preprocess: tuple[str, ...] = ()
+    changes: Changes = NO_CHANGES
 
     @property
     def array(self) -> Any:
@@ -67,6 +103,8 @@ class Projected(Result):
             ("matrix", self.method if self.method == "isometry" else f"{self.method}, seed {self.seed}"),
         ]
         facts += [("preprocess", ", ".join(self.preprocess))] * bool(self.preprocess)
+        if self.rows_reused or self.changes.replaced or self.changes.removed:
+            facts += self.changes.facts("rows written")
         counts = {
             "rows reused": self.rows_reused,
             "rows skipped": self.rows_skipped,

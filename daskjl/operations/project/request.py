@@ -1,27 +1,99 @@
-"""What the caller asked for, checked."""
+"""What the caller of `project` or `append` asked for, completed from the target's record, and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from types import SimpleNamespace
-from typing import Any, ClassVar, get_args
+from typing import Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from daskjl.checks import MAX_SEED, one_of, valid_seed, whole_number
-from daskjl.choices import NonFinite, ProjectMethod
+from daskjl.choices import ERROR, EXACT, Bound, Default, NonFinite, PathLike, ProjectMethod, SourceLike
+from daskjl.distortion.bounds import effective_delta
 from daskjl.errors import InputError
+from daskjl.execution.choose import ClientLike
+from daskjl.execution.progress import ProgressCallback
 from daskjl.operations.preprocessed import unprocessed
 from daskjl.operations.sizing import Sizing
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.projection import Projection
-from daskjl.sources.source import Source
+from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
-from daskjl.targets.array import read_record
+from daskjl.targets.array import TargetArray, read_record
 from daskjl.targets.record import Record
 from daskjl.transforms import isometry
 from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.preprocess import parse_steps
+
+
+class Existing(NamedTuple):
+    """A target that a run goes on with."""
+
+    array: TargetArray
+    record: Record
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keywords:
+    """Those of `daskjl.project`, as they were given."""
+
+    source: SourceLike
+    target: PathLike
+    eps: float | None = None
+    k: int | None = None
+    like: PathLike | None = None
+    projection: Projection | None = None
+    method: str | None = None
+    s: int | None = None
+    seed: int | None = None
+    dtype: DTypeLike | None = None
+    bound: Bound = EXACT
+    delta: float | None = None
+    expected_rows: int | None = None
+    preprocess: str | Sequence[str] | None = None
+    column: str | None = None
+    ids: str | None = None
+    row_dimension: str | None = None
+    non_finite: str = ERROR
+    strict: bool = False
+    checksum: bool = False
+    verify: bool | Mapping[str, Any] = False
+    attempts: int = 1
+    overwrite: bool = False
+    relocate: bool = False
+    accept_vanished: bool = False
+    accept_low_space: bool = False
+    client: ClientLike = None
+    progress: ProgressCallback | None = None
+    storage_options: Mapping[str, Any] | None = None
+    target_storage_options: Mapping[str, Any] | None = None
+
+    @property
+    def selection(self) -> SourceOptions:
+        return SourceOptions(self.column, self.ids, self.row_dimension)
+
+    @property
+    def target_options(self) -> Mapping[str, Any] | None:
+        return self.storage_options if self.target_storage_options is None else self.target_storage_options
+
+    def completed_from(self, found: Existing) -> "Keywords":
+        """With the target's settings in place of those that were not given."""
+        array, record = found
+        spec = record.projection
+        recorded: dict[str, Any] = {"dtype": array.dtype, "non_finite": record.non_finite}
+        if self.like is None and self.projection is None:
+            recorded |= {"preprocess": spec.get("preprocess"), "method": spec["method"], "seed": record.requested_seed}
+            recorded |= {"s": spec.get("s")} if self.method in (None, spec["method"]) else {}
+            if record.bound is not None and self.k is None and not self.relocate:
+                recorded |= {"eps": record.eps, "bound": record.bound}
+                recorded |= {"delta": record.delta} if _is_left_out(self.bound) or self.bound == record.bound else {}
+            elif spec["method"] != "isometry" and (self.relocate or self.eps in (None, record.eps)):
+                recorded["k"] = spec["k"]
+        return replace(self, **{name: value for name, value in recorded.items() if _is_left_out(getattr(self, name))})
+
+
+def _is_left_out(value: object) -> bool:
+    return value is None or isinstance(value, Default)
 
 
 @dataclass(frozen=True)
@@ -38,26 +110,24 @@ class Request:
     non_finite: str
     attempts: int
     verify: VerifySettings | None
-    checksum: bool
-    overwrite: bool
-    relocate: bool
-    accept_vanished: bool
-    accept_low_space: bool
 
     notes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def of(
-        cls, asked: SimpleNamespace, target_options: Mapping[str, Any] | None, recorded_eps: float | None
-    ) -> "Request":
-        """`asked` holds the keywords of `daskjl.project`."""
-        attempts, (given, followed_eps) = whole_number("attempts", asked.attempts), _given(asked, target_options)
+    def of(cls, asked: Keywords, recorded_eps: float | None) -> "Request":
+        attempts, (given, followed) = whole_number("attempts", asked.attempts), _given(asked)
         method = given.method if given else one_of("method", asked.method or "srht", get_args(ProjectMethod))
-        sizing, steps = (
-            Sizing.of(asked, method),
-            None if asked.preprocess is None else list(parse_steps(asked.preprocess)),
-        )
-        matrix = {"method": asked.method, "seed": asked.seed, "k": sizing.k, "s": asked.s, "preprocess": steps}
+        sizing = Sizing.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows)
+        steps = None if asked.preprocess is None else list(parse_steps(asked.preprocess))
+        followed_eps = followed.eps if followed and followed.eps_fixed else None
+        policy = followed.non_finite if followed and _is_left_out(asked.non_finite) else asked.non_finite
+        matrix: dict[str, Any] = {
+            "method": asked.method,
+            "seed": asked.seed,
+            "k": sizing.k,
+            "s": asked.s,
+            "preprocess": steps,
+        }
         matrix = {name: value for name, value in matrix.items() if value is not None}
         matrix = matrix if given is None else _agreed(given, matrix)
         sizing = replace(sizing, k=matrix.pop("k", None), eps=sizing.eps or followed_eps)
@@ -69,14 +139,9 @@ class Request:
             given=given,
             sizing=sizing,
             dtype=asked.dtype,
-            non_finite=one_of("non_finite policy", asked.non_finite, get_args(NonFinite)),
+            non_finite=str(one_of("non_finite policy", policy, get_args(NonFinite))),
             attempts=attempts,
             verify=_verify_settings(asked.verify, sizing.eps or recorded_eps, attempts),
-            checksum=asked.checksum,
-            overwrite=asked.overwrite,
-            relocate=asked.relocate,
-            accept_vanished=asked.accept_vanished,
-            accept_low_space=asked.accept_low_space,
         )
 
     def __post_init__(self) -> None:
@@ -141,8 +206,8 @@ class IsometryRequest(Request):
         )
 
 
-def _given(asked: SimpleNamespace, options: Mapping[str, Any] | None) -> tuple[Projection | None, float | None]:
-    """The matrix to use, and the eps of the target that it comes from."""
+def _given(asked: Keywords) -> tuple[Projection | None, Record | None]:
+    """The matrix to use, and the record of the target that it comes from."""
     if asked.like is None:
         if asked.projection is not None and not isinstance(asked.projection, Projection):
             raise InputError(f"projection must be a daskjl.Projection, not {type(asked.projection).__name__}.")
@@ -151,10 +216,10 @@ def _given(asked: SimpleNamespace, options: Mapping[str, Any] | None) -> tuple[P
         raise InputError("Give either like or projection, not both.")
     if asked.attempts != 1:
         raise InputError("Another seed would leave the space of the target to follow: like allows no further attempts.")
-    record = read_record(asked.like, options)
+    record = read_record(asked.like, asked.target_options)
     if record is not None and record.retrying:
         raise InputError("The target to follow is still trying seeds, so its matrix may change. Finish its run first.")
-    return Projection.from_store(asked.like, options), record.eps if record and record.eps_fixed else None
+    return Projection.from_store(asked.like, asked.target_options), record
 
 
 def _verify_settings(verify: object, eps: float | None, attempts: int) -> VerifySettings | None:
@@ -181,3 +246,38 @@ def _agreed(given: Projection, asked: Mapping[str, Any]) -> dict[str, Any]:
                 f"The projection to follow has {name} {has.get(name)}, not {value}. Leave {option(name)} out."
             )
     return has
+
+
+def differences(request: Request, source: Source, found: Existing, *, is_same_source: bool) -> list[str]:
+    """What the request would change about an existing target, each in a few words."""
+    array, record = found
+    k, sizing = array.k, request.sizing
+    compared: dict[str, tuple[Any, Any]] = {}
+    if request.sized_by_eps and record.bound is not None:
+        # k stays as recorded while the rows grow, unless room for more rows is asked for outright.
+        compared["bound"] = record.bound, sizing.bound
+        compared["delta"] = record.delta, effective_delta(sizing.bound, sizing.delta)
+        if sizing.expected_rows and sizing.eps:
+            compared["k"] = k, max(k, sizing.needed_k(0, source.columns, sizing.eps))
+    elif request.sized_by_eps and sizing.eps:
+        compared["k"] = k, sizing.needed_k(source.rows, source.columns, sizing.eps)
+    else:
+        compared["k"] = k, sizing.k or k
+    if record.eps is not None and record.eps_fixed and sizing.eps is not None:
+        compared["eps"] = record.eps, sizing.eps
+    if record.complete:
+        compared["non-finite"] = record.non_finite, request.non_finite
+    for name in ("column", "row_dimension") if is_same_source else ():
+        if name in source.options or (name == "column" and name in record.source):
+            compared[name] = record.source.get(name), getattr(source, name)
+    compared["dtype"] = array.dtype.name, request.dtype_for(source).name
+    compared["method"] = record.projection["method"], request.method
+    compared["preprocess"] = list(record.projection.get("preprocess", [])), list(request.preprocess)
+    compared["d"] = record.projection["d"], source.columns
+    if request.seed != record.projection["seed"]:
+        # Retries may have moved the seed that was asked for, but a given matrix must be the stored one.
+        compared["seed"] = record.projection["seed"] if request.given else record.requested_seed, request.seed
+    if all(was == now for was, now in compared.values()):
+        asked = {**request.spec(source, k), "seed": record.projection["seed"]}
+        compared = {name: (record.projection.get(name), asked[name]) for name in asked if name != "format"}
+    return [f"{name} {was}, not {now}" for name, (was, now) in compared.items() if was != now]

@@ -1,39 +1,47 @@
-"""A run of `project` that is opened and checked. Nothing here writes."""
+"""A run of `project` or `append` that is opened and checked. Nothing here writes."""
 
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import SimpleNamespace
+from pathlib import Path
 from typing import Any
 
 from daskjl.distortion.bounds import effective_delta
-from daskjl.errors import InputError
+from daskjl.errors import InputError, RunError
 from daskjl.execution.choose import runner_for
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import refuse_absent_chunks
 from daskjl.operations.partition import Partition, choose_band_rows, partition_work
 from daskjl.operations.preprocessed import preprocessed
-from daskjl.operations.project.existing import Existing, continued, existing_target, open_as_recorded, replayed
-from daskjl.operations.project.losses import refuse_low_space
-from daskjl.operations.project.names import warn_of_misleading_name
-from daskjl.operations.project.provenance import describe
-from daskjl.operations.project.request import IsometryRequest, Request
+from daskjl.operations.project.request import Existing, IsometryRequest, Keywords, Request, differences
 from daskjl.operations.project.tasks import Work
+from daskjl.operations.recorded import describe, in_recorded_order, is_described, open_as_recorded
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
+from daskjl.spelling import option
+from daskjl.storage import files
 from daskjl.storage.location import Location
-from daskjl.targets.array import TargetArray, read_record
+from daskjl.targets.array import TargetArray, read_record, record_of
+from daskjl.targets.attached import read_attached, required_text, text_digest
 from daskjl.targets.groups import ParentGroups
-from daskjl.targets.guard import refuse_overlap, target_location
+from daskjl.targets.guard import (
+    existing_array,
+    refuse_overlap,
+    refuse_strangers_in_array,
+    target_location,
+    warn_of_misleading_name,
+)
 from daskjl.targets.record import Record
+from daskjl.units import size_text
 
 
 @dataclass(frozen=True)
 class Run:
+    asked: Keywords
     request: Request
 
     source: Source
-    """With its preprocessing steps."""
+    """In the target's order of columns, and with its preprocessing steps."""
 
     target: Location
     parents: ParentGroups
@@ -45,30 +53,35 @@ class Run:
     remade: Record | None
     """The target's own record, if it is overwritten `like` itself."""
 
+    texts: dict[str, str]
+    """What the target is to have attached."""
+
     @classmethod
-    def of(cls, asked: SimpleNamespace) -> "Run":
-        """`asked` holds the keywords of `daskjl.project`."""
-        runner, options = runner_for(asked.client, asked.progress), asked.target_storage_options
-        target_options = asked.storage_options if options is None else options
-        target = target_location(asked.target, target_options)
+    def of(cls, asked: Keywords) -> "Run":
+        runner, target = runner_for(asked.client, asked.progress), target_location(asked.target, asked.target_options)
         try:
             found = existing_target(target, asked.overwrite)
         except InputError:
-            refuse_overlap(target, open_as_recorded(asked, None).reads_from())  # the likelier cause
+            # This is the likelier cause.
+            refuse_overlap(
+                target, open_as_recorded(asked.source, asked.storage_options, asked.selection, None).reads_from()
+            )
             raise
-        asked = replayed(asked, found)
-        kind = IsometryRequest if asked.method == "isometry" else Request
-        request = kind.of(asked, target_options, found and found.record.eps)
-        source = open_as_recorded(asked, found)
+        asked, record = (asked, None) if found is None else (asked.completed_from(found), found.record)
+        request = (IsometryRequest if asked.method == "isometry" else Request).of(asked, record.eps if record else None)
+        source = open_as_recorded(asked.source, asked.storage_options, asked.selection, record)
         refuse_overlap(target, source.reads_from())
+        if record is not None:
+            _refuse_other_source(asked, source, target, record)
+        source, texts = _with_known_columns(asked, source, target, record)
         source = preprocessed(source, request.preprocess, request.dtype_for(source))
         if found is None:
-            request.spec(source)  # for its refusals, which must come before the lock is written
+            request.spec(source)  # Its refusals must come before the lock is written.
         else:
-            found = continued(request, source, found)
+            _refuse_other_parameters(asked, request, source, found)
         if request.verify is not None:
             request.verify.check_budget(source.rows)
-            request = replace(request, verify=request.verify.located(source, [target], target_options))
+            request = replace(request, verify=request.verify.located(source, [target], asked.target_options))
         request.sizing.warn_unless_shrinking(source.columns)
         if asked.strict:
             refuse_absent_chunks(source)
@@ -76,7 +89,23 @@ class Run:
         if found is None and not parents.in_anndata:
             warn_of_misleading_name(asked.source, target)
         is_remade = isinstance(asked.like, str | os.PathLike) and Location.parse(asked.like) == target
-        return cls(request, source, target, parents, runner, found, read_record(target) if is_remade else None)
+        return cls(
+            asked, request, source, target, parents, runner, found, read_record(target) if is_remade else None, texts
+        )
+
+    def found_now(self) -> Existing | None:
+        """Asked again under the claim, since another run may have written the target in the meantime."""
+        found = existing_target(self.target, self.asked.overwrite)
+        if found is not None and found != self.found:
+            if found.record.attached not in (self.attached, self.found and self.found.record.attached):
+                raise RunError(f"Another run has just changed the columns of {self.target}. Run this one again.")
+            _refuse_other_source(self.asked, self.source, self.target, found.record)
+            _refuse_other_parameters(self.asked, self.request, self.source, found)
+        return found
+
+    @property
+    def attached(self) -> dict[str, str]:
+        return {kind: text_digest(text) for kind, text in self.texts.items()}
 
     @cached_property
     def described(self) -> dict[str, Any]:
@@ -91,12 +120,13 @@ class Run:
         request, sizing = self.request, self.request.sizing
         record = Record(
             projection=request.spec(self.source),
-            source=self.described,
+            source=self.described | {"listing": ""},
             requested_seed=request.seed,
             bound=sizing.bound if request.sized_by_eps else None,
             delta=effective_delta(sizing.bound, sizing.delta) if request.sized_by_eps else None,
             non_finite=request.non_finite,
             retrying=request.may_retry,
+            attached=self.attached,
         )
         if (old := self.remade) is not None and old.eps == sizing.eps:  # so that the job that made it goes on with it
             record = replace(
@@ -110,7 +140,7 @@ class Run:
         return TargetArray(self.target, self.parents.zarr_format, source.rows, k, band_rows, dtype)
 
     def partition(self, work: Work, runs: list[range], reserved: int = 0) -> Partition:
-        """Refuses work that does not fit a task's memory, of which a listener takes the `reserved` bytes."""
+        """For runs of bands. Refuses work that does not fit a task's memory, of which a listener takes `reserved`."""
         return partition_work(
             self.source,
             Projection.from_dict(work.spec).transform,
@@ -118,15 +148,73 @@ class Run:
             work.array.band_rows,
             slots=self.runner.slots,
             memory=self.runner.memory - reserved,
-            rows_to_do=rows_in(work.array, runs),
+            rows_to_do=sum(len(work.source_rows(bands)) for bands in runs),
             cleans=work.non_finite != "error",
             remote=not self.target.is_local,
         )
 
     def require_space(self, array: TargetArray, runs: list[range]) -> None:
-        if not self.request.accept_low_space:
-            refuse_low_space(array, sum(map(len, runs)))
+        """Refuses to write these runs of bands if they would fill the disk."""
+        free, band_bytes = files.free_space(array.location), array.chunk_bytes + 4
+        if self.asked.accept_low_space or free is None or sum(map(len, runs)) * band_bytes <= free:
+            return
+        # Chunks that are there already are replaced.
+        held = sum(
+            Path(folder, name).lstat().st_size for folder, _, names in os.walk(array.location.path) for name in names
+        )
+        if (needed := array.bands * band_bytes - held) > free:
+            raise InputError(
+                f"The target {array.location} needs {size_text(needed)}, but its disk has only {size_text(free)} free. "
+                f"Make room, choose another place or a smaller k, or insist with {option('accept_low_space', True)}."
+            )
 
 
-def rows_in(array: TargetArray, runs: list[range]) -> int:
-    return sum(len(array.rows_of(run)) for run in runs)
+def existing_target(target: Location, overwrite: bool) -> Existing | None:
+    """None if the run starts afresh. Refuses a place that holds something else."""
+    node = existing_array(target)
+    if node is None:
+        return None
+    if overwrite:
+        refuse_strangers_in_array(target)
+        return None
+    record, array = record_of(node, str(target)), TargetArray.from_node(target, node)
+    if record is None or array is None or array.k != record.projection["k"]:
+        cause = "that daskjl did not write" if record is None else "that another program has rewritten"
+        raise _refusal(target, f"holds an array {cause}")
+    return Existing(array, record)
+
+
+def _with_known_columns(
+    asked: Keywords, source: Source, target: Location, record: Record | None
+) -> tuple[Source, dict[str, str]]:
+    """The source in the order of the columns that the matrix was made for, and the texts to attach."""
+    columns = None
+    if record is not None:
+        columns = required_text(target, "columns", record.attached.get("columns"))
+        cure = f"Restore them, or project all rows again with {option('overwrite', True)}."
+        source = in_recorded_order(source, columns, target, cure)
+    if asked.like is not None:
+        followed = read_attached(asked.like, "columns", asked.target_options)
+        source, columns = in_recorded_order(source, followed, asked.like), columns or followed
+    columns = (source.schema and source.schema.to_text()) or columns
+    return source, {"columns": columns} if columns else {}
+
+
+def _refuse_other_source(asked: Keywords, source: Source, target: Location, record: Record) -> None:
+    if not (asked.relocate or is_described(source, record.source)):
+        raise InputError(
+            f"The target {target} was made from another source, "
+            f"{'also ' * (record.source['name'] == source.name)}{record.source['name']}. If this is that source, "
+            f"moved, copied or grown, give {option('relocate', True)}: k and the seed stay, and only rows that differ "
+            f"are written. Otherwise choose another target, or replace it with {option('overwrite', True)}."
+        )
+
+
+def _refuse_other_parameters(asked: Keywords, request: Request, source: Source, found: Existing) -> None:
+    if listed := differences(request, source, found, is_same_source=not asked.relocate):
+        raise _refusal(found.array.location, f"was made with other parameters: {'; '.join(listed)}")
+
+
+def _refusal(target: Location, cause: str) -> InputError:
+    cure = f"Choose another target, or replace it with {option('overwrite', True)}."
+    return InputError(f"The target {target} {cause}. {cure}")

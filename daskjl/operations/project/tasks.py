@@ -1,8 +1,11 @@
-"""What runs on the workers: read tiles, project them, write bands and their receipts."""
+"""What runs on the workers: read tiles, project them, write bands and their receipts.
+
+Where rows are too few to keep every worker busy, each task takes a share of the columns instead.
+"""
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +13,7 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.operations.project.live import retried_if_written
+from daskjl.operations.changes import Snapshot, content_versions, file_versions, retried_if_written
 from daskjl.operations.scan import CleanTile, RowReader, scan
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
@@ -26,6 +29,9 @@ if TYPE_CHECKING:
 
 _EXACT_IN_FLOAT32 = 2**24
 
+_LEAST_IN_FLOAT16 = 2.0**-16
+"""float16 rounds small values to multiples of 2**-24, which leaves a row of only such values less than 8 bits."""
+
 
 @dataclass(frozen=True)
 class Work:
@@ -37,6 +43,9 @@ class Work:
     checksum: bool = False
     min_rows: int = 1
 
+    appended_at: int | None = None
+    """Under `append`, the row of the target that the source's first row becomes."""
+
     @property
     def matrix_digest(self) -> str:
         return hashlib.sha256(json.dumps(self.spec, sort_keys=True).encode()).hexdigest()[:16]
@@ -46,9 +55,10 @@ class Work:
         """Of the arithmetic."""
         return arithmetic_dtype(self.array.dtype)
 
-    def files_changed(self, source: Source, bands: range, origins: "list[Origin]") -> bool:
-        now = source.fingerprints([self.array.rows_of(band) for band in bands])
-        return [found.digest for found in now] != [origin.files for origin in origins]
+    def source_rows(self, bands: range | int) -> range:
+        """The rows of the source that go into these bands."""
+        rows, first = self.array.rows_of(bands), self.appended_at or 0
+        return range(max(rows.start - first, 0), rows.stop - first)
 
     def reader(self, source: Source) -> RowReader:
         """Under `error` the input is not searched at all: NaN and infinity show in the much smaller output."""
@@ -65,18 +75,30 @@ class Strip(NamedTuple):
     gaps: Dense
 
 
-class Origin(NamedTuple):
-    """Digests of what a band is made from. Taken before reading, so that a change meanwhile shows later."""
+class Origins(NamedTuple):
+    """What some bands are made from, for their receipts. `content` is taken only under `checksum`."""
 
-    files: str | None
-    content: str | None
+    files: Snapshot
+    content: Snapshot | None
+
+    @classmethod
+    def of(cls, work: Work, source: Source, bands: range) -> "Origins":
+        rows = [work.source_rows(band) for band in bands]
+        return cls(file_versions(source, rows), content_versions(source, rows) if work.checksum else None)
+
+    def digests(self, position: int) -> dict[str, Any]:
+        """The fields of one band's receipt."""
+        content = self.content and self.content.bands[position].digest
+        return {"source_files": self.files.bands[position].digest, "source_content": content}
 
 
 class Written(NamedTuple):
     rows: int
+    non_finite_values: int
+    rows_with_gaps: int
 
-    rounded_row: int | None
-    """A row with an integer that the arithmetic had to round."""
+    doubtful: dict[str, tuple[int, int]]
+    """For each kind of row that deserves a warning: the first such row of the source, and their number."""
 
     receipts: list[bytes]
     """Those that went to an object store."""
@@ -89,18 +111,10 @@ def project_bands(
 ) -> Written:
     if claim.target.is_local:  # on an object store each wave of uploads checks it
         claim.require()
-    origins = origins_of(work, source, bands)
-    with retried_if_written(source, lambda: work.files_changed(source, bands, origins)):
-        strips = project_rows(work, source, work.array.rows_of(bands), listener)
+    origins = Origins.of(work, source, bands)
+    with retried_if_written(source, origins.files):
+        strips = project_rows(work, source, work.source_rows(bands), listener)
         return write_bands(work, claim, source, bands, origins, strips)
-
-
-def origins_of(work: Work, source: Source, bands: Sequence[int]) -> list[Origin]:
-    rows = [work.array.rows_of(band) for band in bands]
-    files = [found.digest for found in source.fingerprints(rows)]
-    if not work.checksum:
-        return [Origin(digest, None) for digest in files]
-    return list(map(Origin, files, (found.digest for found in source.fingerprints(rows, checksum=True))))
 
 
 class Projector:
@@ -140,32 +154,58 @@ def project_rows(work: Work, source: Source, rows: range, listener: "StreamListe
 
 
 def write_bands(
-    work: Work, claim: Claim, source: Source, bands: range, origins: list[Origin], strips: Iterable[Strip]
+    work: Work, claim: Claim, source: Source, bands: range, origins: Origins, strips: Iterable[Strip]
 ) -> Written:
     """Each band is written as soon as its rows are there, so an interrupted task keeps what it finished."""
     array, matrix, largest = work.array, work.matrix_digest, (0.0, 0)
+    non_finite_values = rows_with_gaps = 0
+    doubtful: dict[str, tuple[int, int]] = {}
     with BandWriter(array, claim) as writer:
-        for band, origin, strip in zip(bands, origins, as_bands(work, bands, strips), strict=True):
-            rows, values = array.rows_of(band), as_stored(work, strip)
+        for band, strip in zip(bands, as_bands(work, bands, strips), strict=True):
+            rows, values = work.source_rows(band), as_stored(work, strip)
             if (row := _first_unstorable(work, strip, values)) is not None:
                 raise _explain_non_finite(work, source, rows[row])
             if source.dtype.kind in "iu" and source.dtype.itemsize >= work.dtype.itemsize == 4:
                 at = int(strip.values.argmax())
                 largest = max(largest, (float(strip.values.flat[at]), rows[at // array.k]))
-            writer.write(
-                band,
-                values,
-                matrix=matrix,
-                source_files=origin.files,
-                source_content=origin.content,
-                non_finite=work.non_finite,
-                non_finite_values=int(strip.gaps.sum()),
-                rows_with_gaps=int(np.count_nonzero(strip.gaps)),
-            )
+            doubtful = added_up(doubtful, _vanishing_rows(work, strip, rows))
+            counts = {"non_finite_values": int(strip.gaps.sum()), "rows_with_gaps": int(np.count_nonzero(strip.gaps))}
+            non_finite_values += counts["non_finite_values"]
+            rows_with_gaps += counts["rows_with_gaps"]
+            if work.appended_at is None:
+                made_from = origins.digests(band - bands.start)
+                writer.write(band, values, matrix=matrix, non_finite=work.non_finite, **made_from, **counts)
+            elif earlier := len(array.rows_of(band)) - len(rows):
+                writer.write(band, np.concatenate([array.read_band(band)[:earlier], values]))
+            else:
+                writer.write(band, values)
     # A projection keeps a row's length, so only a large one can come from such an integer.
     size, row = largest
-    is_rounded = size * array.k**0.5 > _EXACT_IN_FLOAT32 / 4 and _holds_rounded_integer(work, source, row)
-    return Written(len(array.rows_of(bands)), row if is_rounded else None, writer.uploaded_receipts)
+    if size * array.k**0.5 > _EXACT_IN_FLOAT32 / 4 and _holds_rounded_integer(work, source, row):
+        doubtful["rounded integers"] = row, 1
+    return Written(len(work.source_rows(bands)), non_finite_values, rows_with_gaps, doubtful, writer.uploaded_receipts)
+
+
+def added_up(one: dict[str, tuple[int, int]], other: dict[str, tuple[int, int]]) -> dict[str, tuple[int, int]]:
+    """Two of `Written.doubtful` as one."""
+    both = {kind: (min(one[kind][0], other[kind][0]), one[kind][1] + other[kind][1]) for kind in one.keys() & other}
+    return one | other | both
+
+
+def _vanishing_rows(work: Work, band: Strip, rows: range) -> dict[str, tuple[int, int]]:
+    """Rows that are zero though a step should have scaled them, and rows that are too small for float16."""
+    is_scaled = any(step.startswith(("unit", "total")) for step in work.spec.get("preprocess", ()))
+    if not (is_scaled or work.array.dtype == np.float16):
+        return {}
+    # One column rules out nearly every row.
+    suspects = np.flatnonzero(np.abs(band.values[:, 0]) < _LEAST_IN_FLOAT16)
+    suspects = suspects[band.gaps[suspects] == 0] if work.non_finite == "skip" else suspects
+    sizes = np.abs(band.values[suspects]).max(axis=1)
+    found = {
+        "zero": suspects[(sizes == 0) & is_scaled],
+        "underflow": suspects[(sizes > 0) & (sizes < _LEAST_IN_FLOAT16) & (work.array.dtype == np.float16)],
+    }
+    return {kind: (rows[places[0]], len(places)) for kind, places in found.items() if len(places)}
 
 
 def as_stored(work: Work, band: Strip) -> Dense:
@@ -192,7 +232,7 @@ def _holds_rounded_integer(work: Work, source: Source, row: int) -> bool:
 def as_bands(work: Work, bands: range, strips: Iterable[Strip]) -> Iterator[Strip]:
     """The same rows, recut at the edges of the bands."""
     array = work.array
-    heights = (len(array.rows_of(band)) for band in bands)
+    heights = (len(work.source_rows(band)) for band in bands)
     joined: Strip | None = None
     height = filled = 0
     for strip in strips:
@@ -206,7 +246,8 @@ def as_bands(work: Work, bands: range, strips: Iterable[Strip]) -> Iterator[Stri
             if count == height:
                 yield piece
                 continue
-            joined = joined or Strip(np.empty((height, array.k), strip.values.dtype), np.empty(height, np.int64))
+            if joined is None or len(joined.gaps) < height:
+                joined = Strip(np.empty((height, array.k), strip.values.dtype), np.empty(height, np.int64))
             joined.values[filled - count : filled], joined.gaps[filled - count : filled] = piece
             if filled == height:
                 yield Strip(joined.values[:height], joined.gaps[:height])
@@ -218,3 +259,44 @@ def _explain_non_finite(work: Work, source: Source, row: int) -> InputError:
     if dtype != np.float64:
         cure = f"Run again with {option('dtype', f'float{16 * dtype.itemsize}')} and {option('overwrite', True)}"
     return InputError(f"Row {row} of {source.name} is so large that its projection overflows {dtype}. {cure}.")
+
+
+class Share(NamedTuple):
+    """The projection of some rows over some columns, as one partial sum for each segment."""
+
+    sums: list[Dense]
+    gaps: Dense
+
+
+def project_share(work: Work, source: Source, rows: range, columns: range) -> Share:
+    transform, dtype = Projection.from_dict(work.spec).transform, work.dtype
+    segment = transform.segment
+    share = Share(
+        [np.empty((len(rows), transform.k), dtype) for _ in columns[::segment]], np.zeros(len(rows), np.int64)
+    )
+    for tile in scan(work.reader(source), rows, min_rows=work.min_rows, columns=columns):
+        height, width = tile.values.shape
+        strip = slice(tile.row - rows.start, tile.row - rows.start + height)
+        share.gaps[strip] += tile.non_finite
+        values, column = np.asarray(tile.values), tile.column
+        while column < tile.column + width:
+            if column % segment == 0:
+                accumulator = transform.accumulator(height, dtype, column)
+            stop = min(column - column % segment + segment, tile.column + width)
+            accumulator.add(values[:, column - tile.column : stop - tile.column])
+            if stop % segment == 0 or stop == columns.stop:
+                share.sums[(column - columns.start) // segment][strip] = accumulator.finish()
+            column = stop
+    return share
+
+
+def write_shares(
+    work: Work, claim: Claim, source: Source, bands: range, origins: Origins, shares: list[Share]
+) -> Written:
+    """Adds the segments from left to right, exactly as one accumulator would have."""
+    first, *others = (partial for share in shares for partial in share.sums)
+    total = first.copy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        for partial in others:
+            total += partial
+    return write_bands(work, claim, source, bands, origins, [Strip(total, np.sum([s.gaps for s in shares], axis=0))])

@@ -1,81 +1,89 @@
 """What a target's record adds to a verification: defaults, a sign of staleness, and the last report."""
 
+import math
 import os
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from daskjl.errors import InputError, warn
+from daskjl.arrays import Dense
+from daskjl.errors import InputError, RunError, warn
 from daskjl.execution.runner import Runner
+from daskjl.operations import recorded
 from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
+from daskjl.operations.changes import Snapshot, UpdatePlan, Version, Watch, compare, file_versions
 from daskjl.operations.preprocessed import preprocessed
-from daskjl.operations.scan import open_rows
-from daskjl.operations.verify.changes import Watch
+from daskjl.operations.scan import RowReader, open_rows
 from daskjl.operations.verify.operation import check_same_rows, verify_sources
-from daskjl.operations.verify.report import Verification
+from daskjl.operations.verify.report import Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings
-from daskjl.sources.source import Source
+from daskjl.sources.ids import as_text
+from daskjl.sources.source import Source, SourceOptions
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
 from daskjl.targets.array import TargetArray, read_record
+from daskjl.targets.attached import required_text
 from daskjl.targets.receipts import honoured_receipts
 from daskjl.targets.record import Record
 from daskjl.transforms.preprocess import parse_steps
 
 
-def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:
-    """The record is that of the array which is opened: `target` may name the group or the zip file around it."""
-    opened = open_rows(target, storage_options, role="target")
-    record = None
+def open_pair(
+    source: object,
+    target: object,
+    storage_options: Mapping[str, Any] | None,
+    target_options: Mapping[str, Any] | None,
+    selection: SourceOptions,
+    preprocess: object,
+) -> tuple[Source, Source, Record | None]:
+    """The source as the target was made from it, the target, and its record if it has one.
+
+    A `preprocess` of None stands for the recorded steps. No steps at all are for a source that has been through them.
+    """
+    projected, record, texts = _open_target(target, target_options)
+    raw = recorded.open_as_recorded(source, storage_options, selection, record, verifies=True)
+    raw = recorded.in_recorded_order(raw, texts.get("columns"), projected.name)
+    return with_steps(raw, projected, record, preprocess), projected, record
+
+
+def with_steps(raw: Source, projected: Source, record: Record | None, preprocess: object) -> Source:
+    made_with = parse_steps(record.projection.get("preprocess") if record else None)
+    steps = made_with if preprocess is None else parse_steps(preprocess)
+    if steps and made_with and steps != made_with:
+        warn(f"The target was projected after {', '.join(made_with)}, not after {', '.join(steps)}.")
+    return preprocessed(raw, steps, np.float64 if projected.dtype == np.float64 else None)
+
+
+def _open_target(target: Any, options: Mapping[str, Any] | None) -> tuple[Source, Record | None, dict[str, str | None]]:
+    """With its attached texts. `target` may name the group or zip file around the array, or a saved copy of it."""
+    opened, holder, record = open_rows(target, options, role="target"), target, None
     if opened.location is not None:
         inside = opened.name.partition(f"{opened.location}/")[2]
-        record = read_record(opened.location / inside if inside else opened.location)
+        record = read_record(place := opened.location / inside if inside else opened.location)
+        holder = target if record is None else place
     if record is None and not isinstance(target, str | os.PathLike):
         record = read_record(target)
-    if record is not None and not record.complete:
+    record = record or Record.from_attributes(opened.attributes, opened.name)
+    if record is None:
+        return opened, None, {}
+    if not record.complete:
         raise InputError(
             f"The target {opened.name} is incomplete: its run failed or is still going. "
             "To finish it, run daskjl project on it again."
         )
-    return opened, record
+    attributes = {**getattr(target, "attrs", {}), **opened.attributes}
+    texts = {
+        kind: attributes.get(f"daskjl_{kind}") or required_text(holder, kind, digest)
+        for kind, digest in record.attached.items()
+    }
+    return opened, record, texts
 
 
 def places_of(target: object, opened: Source) -> list[Location]:
     """Where its values lie, and what the caller named, which may be the group around them."""
     return opened.reads_from() + ([Location.parse(target)] if isinstance(target, str | os.PathLike) else [])
-
-
-def open_as_recorded(
-    source: object, storage_options: Mapping[str, Any] | None, record: Record | None, **selection: str | None
-) -> Source:
-    """With the recorded column, ids and row dimension, unless others are given or this source has no such thing."""
-    given = {name: value for name, value in selection.items() if value is not None}
-    options = (record.source.get("options") if record else None) or {}
-    recorded = {name: options[name] for name in selection if name in options}
-    try:
-        return open_rows(source, storage_options, **recorded | given)
-    except InputError:
-        # The same values may have been copied to another format, or without their names.
-        for dropped in ({"ids"} & recorded.keys(), recorded.keys()):
-            with suppress(InputError):
-                if dropped := set(dropped) - given.keys():
-                    kept = {name: value for name, value in (recorded | given).items() if name not in dropped}
-                    opened = open_rows(source, storage_options, **kept)
-                    if all(getattr(opened, name) is None for name in dropped - {"ids"}):
-                        return opened
-        raise
-
-
-def with_steps(source: Source, target: Source, record: Record | None, preprocess: object) -> Source:
-    """None stands for the recorded steps. No steps at all are for a source that has been through them already."""
-    recorded = parse_steps(record.projection.get("preprocess") if record else None)
-    steps = recorded if preprocess is None else parse_steps(preprocess)
-    if steps and recorded and steps != recorded:
-        warn(f"The target was projected after {', '.join(recorded)}, not after {', '.join(steps)}.")
-    return preprocessed(source, steps, np.float64 if target.dtype == np.float64 else None)
 
 
 def verify_as_recorded(
@@ -90,23 +98,60 @@ def verify_as_recorded(
         settings, non_finite = replace(settings, eps=settings.eps or record.eps), non_finite or record.non_finite
     projection = record.projection if record else None
     check_same_rows(source, target)
-    watches = [Watch(array, runner) for array in (source, target)]
-    try:
-        report = verify_sources(
-            source, target, settings, runner, projection=projection, non_finite=non_finite or "error"
-        )
-    except InputError:
-        for watch in watches:
-            watch.refuse_if_rewritten()
-        raise
-    for watch in watches:
-        watch.refuse_if_rewritten(report)
+
+    def measure() -> Verification:
+        return verify_sources(source, target, settings, runner, projection=projection, non_finite=non_finite or "error")
+
+    report = _undisturbed(measure, (source, target), runner)
     for array in (source, target):
         warn_of_absent_chunks(array, count_chunks(array).absent)
     if record is None or (row := _changed_worst_row(report, source, target, record)) is None:
         return report
     warn(f"The target is stale: the files of {source.name} that hold row {row}, of the worst pair, have changed.")
     return replace(report, diagnosis="stale", suggested_k=None)
+
+
+def _undisturbed(measure: Callable[[], Verification], arrays: Sequence[Source], runner: Runner) -> Verification:
+    """The report, unless rows were rewritten meanwhile.
+
+    In some formats an append touches the files of many earlier rows. Those are then measured a second time, and
+    watched by their values.
+    """
+    doubted: Sequence[list[range]] = [[] for _ in arrays]
+    first: Verification | None = None
+    while True:
+        watches = [Watch(array, runner, rows) for array, rows in zip(arrays, doubted, strict=True)]
+        try:
+            report = measure()
+        except InputError:  # A row that cannot be read may be due to a writer.
+            for watch in watches:
+                _refuse_changed(watch.source, watch.look().touched)
+            raise
+        looks = [watch.look() for watch in watches]
+        for array, look, earlier in zip(arrays, looks, doubted, strict=True):
+            is_append = first is None and len(look.touched) == 1 and look.touched[0].stop == array.rows
+            _refuse_changed(array, look.changed or ([] if is_append else look.doubted))
+            _refuse_changed(array, [] if first in (None, report) else earlier)
+        if not any(doubted := [look.doubted for look in looks]):
+            return replace(report, source_rows_read=(report.source_rows_read or 0) + watches[0].rows_read)
+        first = report
+
+
+def _refuse_changed(array: Source, rows: list[range]) -> None:
+    if rows:
+        raise RunError(
+            f"{array.name} changed during the verification, in rows {rows[0].start:,} to {rows[-1].stop - 1:,}, "
+            "so there is no verdict. Bring the target up to date, and verify again."
+        )
+
+
+def recorded_settings(record: Record) -> VerifySettings | None:
+    """Those of the stored verification, without its cache, whose place is not recorded."""
+    names = {each.name for each in fields(VerifySettings)} - {"cache"}
+    try:
+        return VerifySettings(**{name: value for name, value in (record.verified_with or {}).items() if name in names})
+    except InputError:
+        return None
 
 
 def stored_verification(stored: Any, verified_with: Any, settings: VerifySettings) -> Verification | None:
@@ -135,6 +180,72 @@ def _changed_worst_row(report: Verification, source: Source, target: Source, rec
     for row in (report.worst.i, report.worst.j):
         band = row // array.band_rows
         (receipt,) = honoured_receipts(array, [band], thorough=False)
-        if receipt is not None and receipt.source_files != source.fingerprints([array.rows_of(band)])[0].digest:
+        before = Snapshot((Version(array.rows_of(band), receipt.source_files),) if receipt else ())
+        if compare(before, file_versions(source, [array.rows_of(band)]), trust_unknown=True).changed:
             return row
     return None
+
+
+def remaining_violation(
+    record: Record, source: Source, target: Source, runner: Runner, plan: UpdatePlan
+) -> dict[str, Any] | None:
+    """The stored violation as it is after an update; None if its rows have changed or are gone."""
+    try:
+        report = Verification.from_dict(record.verification or {})
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return record.verification
+    listed = [pair for pair in report.worst_pairs if pair.distortion > (report.eps or 0)]
+    for pair in listed:
+        i, j = sorted(_number_now(row, plan) for row in (pair.i, pair.j))
+        if i < j < source.rows and (now := measured_again(report, i, j, source, target, runner)):
+            if (
+                (i, j) == (pair.i, pair.j)
+                and pair == report.worst
+                and math.isclose(now.ratio, pair.ratio, rel_tol=1e-4)
+            ):
+                return record.verification
+            return with_present_names(replace(report, worst_pairs=(now,), frequent_rows=()), source).to_dict()
+    # The report lists only the worst pairs. The others stand as long as there are rows that have not changed.
+    has_unlisted = (report.violations or 0) > len(listed) or report.split_zero_pairs
+    return record.verification if has_unlisted and plan.outdated != [range(source.rows)] else None
+
+
+def _number_now(row: int, plan: UpdatePlan) -> int:
+    return next((now[row - was.start] for was, now in plan.kept.items() if row in was), row)
+
+
+def measured_again(report: Verification, i: int, j: int, source: Source, target: Source, runner: Runner) -> Pair | None:
+    """Reads two rows of both arrays. None unless they violate the report's eps."""
+    policy = "skip" if report.non_finite == "error" else report.non_finite
+    jobs = [(RowReader(array.part(row, row + 1), policy), row) for array in (source, target) for row in (i, j)]
+    x_i, x_j, y_i, y_j = runner.gather(_read_row, jobs)
+    before, after = float(np.square(x_i - x_j).sum()), float(np.square(y_i - y_j).sum())
+    if not (before > 0 and abs(after - before) > (report.eps or 0) * before):
+        return None
+    return Pair(i, j, after / before, abs(after - before) / before)
+
+
+def _read_row(reader: RowReader, row: int) -> Dense:
+    """In float64. A row that is skipped is NaN."""
+    tile = reader.read(range(row, row + 1))
+    values = tile.values if isinstance(tile.values, np.ndarray) else tile.values.toarray()
+    return np.asarray(values[0], np.float64) * (np.nan if reader.non_finite == "skip" and tile.non_finite[0] else 1)
+
+
+def with_present_names(report: Verification, source: Source) -> Verification:
+    """Rows may be renamed while their values stay."""
+    rows = [row for pair in report.worst_pairs for row in (pair.i, pair.j)] + [
+        each.row for each in report.frequent_rows
+    ]
+    names = dict(zip(rows, as_text(source.ids.take(np.array(rows))), strict=True)) if source.ids and rows else {}
+    pairs = tuple(replace(pair, i_id=names.get(pair.i), j_id=names.get(pair.j)) for pair in report.worst_pairs)
+    frequent = tuple(replace(each, id=names.get(each.row)) for each in report.frequent_rows)
+    return replace(report, worst=pairs[0] if pairs else report.worst, worst_pairs=pairs, frequent_rows=frequent)
+
+
+def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:
+    return _open_target(target, storage_options)[:2]
+
+
+def open_as_recorded(source: object, options: Mapping[str, Any] | None, record: Record | None, **given: Any) -> Source:
+    return recorded.open_as_recorded(source, options, SourceOptions(**given), record, verifies=True)

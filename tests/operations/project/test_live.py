@@ -88,7 +88,7 @@ def test_rows_that_were_resized_but_not_yet_written(tmp_path, fill, stage, after
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_rows_that_are_about_to_be_written_are_no_bad_input(tmp_path, monkeypatch, strict):
-    monkeypatch.setattr("daskjl.operations.project.live.APPEND_SECONDS", 60)
+    monkeypatch.setattr("daskjl.operations.changes.APPEND_SECONDS", 60)
     monkeypatch.setattr("daskjl.operations.absent_chunks.APPEND_SECONDS", 60)
     source = zarr.open_array(stored(tmp_path / "x", X[:10], (25, 700), fill_value=np.nan))
     source.resize((40, 700))

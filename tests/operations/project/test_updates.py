@@ -10,8 +10,8 @@ import zarr
 
 import daskjl
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.project.existing import existing_target
-from daskjl.operations.project.survey import survey
+from daskjl.operations.project.run import existing_target
+from daskjl.operations.project.staleness import check_bands
 from daskjl.operations.project.tasks import Work
 from daskjl.sources.opening import open_source
 from daskjl.storage.location import Location
@@ -202,13 +202,13 @@ def test_any_order_of_changes_ends_as_a_fresh_run_would(request, tmp_path, clien
 
 
 def test_workers_check_ranges_of_bands_and_answer_with_runs(paths, monkeypatch):
-    monkeypatch.setattr("daskjl.operations.project.survey.BANDS_PER_LOOK", 5)
+    monkeypatch.setattr("daskjl.operations.project.staleness.BANDS_PER_LOOK", 5)
     daskjl.project(*paths, k=32)
     zarr.open_array(paths[0])[100:175] = 1
     (paths[1] / "c/11/0").unlink()
     array, record = existing_target(Location.parse(paths[1]), overwrite=False)
-    found = survey(Work(array, record.projection, "error"), open_source(paths[0]), ThreadRunner(2))
-    assert (found.touched, found.unwritten) == ([range(4, 7)], [range(11, 12)])
+    found = check_bands(Work(array, record.projection, "error"), open_source(paths[0]), ThreadRunner(2))
+    assert (found.touched, found.plan.new) == ([range(100, 175)], [range(275, 300)])
     assert daskjl.project(*paths, k=32).rows_projected == 100
     assert_projection_of(paths[1], values_of(paths[0]))
 
