@@ -12,6 +12,11 @@ CHUNK_VALUES = 2**21
 CHUNK_COLUMNS = 2**15
 
 
+class _Placeholder(ZarrSource):
+    def _check_limits(self) -> None:
+        """Any size can be planned for, since nothing is read."""
+
+
 def placeholder_source(rows: int, columns: int) -> Source:
     width = max(min(columns, CHUNK_COLUMNS), columns >> 20)
     document = {
@@ -24,7 +29,7 @@ def placeholder_source(rows: int, columns: int) -> Source:
         "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "zstd"}],
         "attributes": {},
     }
-    source = ZarrSource(Node(LocalFolder(Location("file", os.devnull)), document, is_array=True))
+    source = _Placeholder(Node(LocalFolder(Location("file", os.devnull)), document, is_array=True))
     source.name = f"a source of {rows:,} x {columns:,}"
     source.notes = ("Sizes, tasks and memory assume float32 in compressed chunks of 8 MB.",)
     return source

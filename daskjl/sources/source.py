@@ -133,6 +133,9 @@ class Source(ABC):
     is_computed: bool = False
     """Whether a Dask graph makes its values, so that reading twice means computing twice."""
 
+    bits: int | None = None
+    """Of a target whose rows were rounded to codes."""
+
     caution: str = ""
     """A sentence to warn with, where the rows may not be those that were meant."""
 

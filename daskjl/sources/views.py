@@ -33,6 +33,7 @@ _DESCRIPTION = (
         "caution",
         "masks_default_fill",
         "is_computed",
+        "bits",
     ),
 )
 

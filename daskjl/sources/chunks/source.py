@@ -41,14 +41,18 @@ class ChunkedSource(Source):
         self._meaning = value_rules(layout, cf)
         self.name, self.location = name, folder.on_disk
         self._seeks = self._reader().seeks
-        check_chunking(name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)
-        check_chunk_count(name, math.prod(map(divide_up, layout.shape, layout.chunk)))
-        check_dense_columns(name, math.prod(layout.shape[1:]))
+        self._check_limits()
         self._tiling = Tiling(layout, seeks=self._seeks, remote=folder.remote)
         self.rows, self.columns = layout.shape[0], self._tiling.columns
         self.row_shape = layout.shape[1:]
         self.dtype = layout.dtype if cf is None else cf.dtype
         self.chunk_rows, self.chunk_columns = self._tiling.least_rows, self._tiling.least_columns
+
+    def _check_limits(self) -> None:
+        layout = self._layout
+        check_chunking(self.name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)
+        check_chunk_count(self.name, math.prod(map(divide_up, layout.shape, layout.chunk)))
+        check_dense_columns(self.name, math.prod(layout.shape[1:]))
 
     def identity(self) -> str:
         return self.name

@@ -16,6 +16,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError, warn
 from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
 from daskjl.sources.chunks.versions import fingerprints
+from daskjl.sources.coded import decoded
 from daskjl.sources.files.container import in_pieces
 from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
 from daskjl.sources.limits import check_name_length
@@ -44,10 +45,10 @@ def described(
     dimensions, attributes = dimension_names(document), document["attributes"]
 
     def with_labels(options: SourceOptions) -> Source:
-        source = open_matrix(options)
+        source = decoded(open_matrix(options), attributes)
         _name_rows(source, path, look, options.ids)
         shape, genes = source.row_shape or (source.columns,), _table_of_columns(path)
-        if dimensions and None not in dimensions:
+        if dimensions and None not in dimensions and source.bits is None:
             others = list(dimensions)
             others.remove(source.row_dimension)
             source.schema = Schema(_axes(others, shape, look), units_of(attributes))
