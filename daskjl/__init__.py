@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from daskjl.distortion.bounds import min_dim
     from daskjl.jobs.run import run
     from daskjl.operations.plan import Plan
-    from daskjl.operations.project.report import Projected
+    from daskjl.operations.project.report import Changes, Projected
     from daskjl.operations.status import Status
     from daskjl.operations.sweep.report import Baseline, Setting, Sweep
     from daskjl.operations.tune.report import Try, Tuning
@@ -30,7 +30,7 @@ _NAMES_IN = {
     "distortion.bounds": "min_dim",
     "jobs.run": "run",
     "operations.plan": "Plan",
-    "operations.project.report": "Projected",
+    "operations.project.report": "Changes Projected",
     "operations.status": "Status",
     "operations.sweep.report": "Baseline Setting Sweep",
     "operations.tune.report": "Try Tuning",
@@ -42,7 +42,7 @@ _HOMES = {name: module for module, names in _NAMES_IN.items() for name in names.
 __all__ = ["DaskJLError", "DaskJLWarning", "InputError", "RunError", "__version__"]
 __all__ += ["Projection", "min_dim", "open_target", "plan", "project", "run", "status", "sweep", "tune", "verify"]
 __all__ += ["Plan", "Projected", "Status", "Sweep", "Tuning", "Verification"]
-__all__ += ["Baseline", "FrequentRow", "Histogram", "Pair", "Setting", "Try"]
+__all__ += ["Baseline", "Changes", "FrequentRow", "Histogram", "Pair", "Setting", "Try"]
 
 
 def __getattr__(name: str) -> Any:
