@@ -6,7 +6,7 @@ import textwrap
 EXAMPLES = {
     "project": {
         "Keep all squared distances within 30%, and check that they are kept": "data.npy small.zarr --eps 0.3 --verify",
-        "Later, project only the rows that are new or have changed": "data.npy small.zarr --eps 0.3",
+        "Later, project only the rows that are new or have changed": "data.npy small.zarr",
         "Put other rows into the same space": "new.npy new.zarr --like small.zarr",
         "Project a column of many files, and keep the rows' names": (
             "'parts/*.parquet' named.zarr --k 512 --column vector --ids id"

@@ -144,7 +144,7 @@ def _add(group: argparse._ArgumentGroup, keyword: Keyword) -> argparse.Action:
     name, default = keyword.parameter.name, keyword.parameter.default
     text = keyword.summary.replace("`", "").replace("%", "%%")
     text += f" One of: {', '.join(keyword.choices)}." * bool(keyword.choices)
-    text += f" Default: {default}." * (type(default) in (int, float, str))
+    text += f" Default: {default}." * (isinstance(default, int | float | str) and not isinstance(default, bool))
     if _is_positional(keyword):
         counts = ("+", "*") if name in SOURCES else (None, "?")
         return group.add_argument(name, metavar=POSITIONAL[name], nargs=counts[not keyword.is_required], help=text)

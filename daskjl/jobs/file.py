@@ -163,6 +163,8 @@ def _parse(text: str) -> dict[str, Any]:
             message += '. The file has curly quotes; TOML needs straight ones (")'
         elif set(text) & set("\u00a0\u202f\u200b"):
             message += ". The file has no-break or invisible spaces, as pasted from a web page; retype them"
+        elif text.lstrip().startswith("```"):
+            message += ". Remove the lines with ```, which belong to the page that it was copied from"
         elif "\\" in text:
             message += ". Write a path with backslashes in single quotes"
         raise InputError(f"Not valid TOML: {message}.") from error

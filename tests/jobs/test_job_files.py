@@ -67,6 +67,7 @@ def test_files_from_any_editor(job, tmp_path, encoding, newline):
         (PATHS + "eps = [0.2,", "line 3"),
         (PATHS + "method = \u201csrht\u201d", "curly quotes"),
         (PATHS + "eps =\u00a00.2", "line 3.*no-break"),
+        (f"```toml\n{PATHS}```", "Remove the lines with ```"),
         (PATHS + "eps = '0.2'", "eps must be a number"),
         (PATHS + "k = true", "k must be a whole number"),
         (PATHS + "k = 5\noverwrite = 'no'", "true or false"),
