@@ -50,10 +50,9 @@ OWN_KEYS = {
     "expand_variables": ["bool"],
 }
 JOB_KEYS = {**PROJECT_KEYS, **OWN_KEYS, "cluster": ["Mapping"]}
-# What verify shares with project is said once, at the top; but it has an eps and a seed of its own.
-VERIFY_KEYS = {
-    name: types for name, types in _keys_of(verify).items() if name not in PROJECT_KEYS.keys() - {"eps", "seed", "html"}
-}
+# What verify shares with project is said once, at the top; but it may have a promise and a seed of its own.
+_ONLY_AT_THE_TOP = PROJECT_KEYS.keys() - {"eps", "min_distance", "seed", "html"}
+VERIFY_KEYS = {name: types for name, types in _keys_of(verify).items() if name not in _ONLY_AT_THE_TOP}
 CLUSTER_KEYS = _keys_of(ClusterSettings)
 TABLES = {"at the top, before any table": JOB_KEYS, "under [verify]": VERIFY_KEYS, "under [cluster]": CLUSTER_KEYS}
 PATH_KEYS = {name: types for keys in TABLES.values() for name, types in keys.items() if _PATH_TYPES & set(types)}
