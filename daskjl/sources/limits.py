@@ -8,7 +8,7 @@ import numpy as np
 
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS
 from daskjl.errors import InputError
-from daskjl.sources import bfloat16
+from daskjl.sources.cf_encoding import BFLOAT16_NAME
 from daskjl.sources.source import ChunkCount, SourceOptions
 from daskjl.spelling import option
 from daskjl.units import size_text
@@ -40,7 +40,7 @@ class NoRows(InputError):
 
 def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
     """The type itself, if it is one of real numbers; for bfloat16, float32. A string names a type that NumPy lacks."""
-    if str(dtype) == bfloat16.NAME:
+    if str(dtype) == BFLOAT16_NAME:
         return np.dtype(np.float32)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.itemsize <= 8:
         return dtype

@@ -1,25 +1,76 @@
-"""A dense array in this process: NumPy's, or anything else that can be sliced by rows."""
+"""A dense array in this process: NumPy's, or one of another library, such as h5py's, that is read a slice at a time."""
 
 import copy
 import hashlib
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.errors import DaskJLError, InputError, TransientError
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.chunks.tiling import TILE_BYTES
 from daskjl.sources.content import by_version
-from daskjl.sources.limits import flattening_notes, real_type
+from daskjl.sources.limits import flattening_notes, real_type, rows_first
 from daskjl.sources.origins import is_zarr_array
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
-from daskjl.storage.location import Location
+from daskjl.storage.location import Location, without_url_credentials
+
+_one_at_a_time = threading.Lock()
 
 IN_MEMORY = Fingerprint("in memory", 0)
 """Other content makes another source, so there is nothing left for a fingerprint to tell."""
 
 _ROWS_TO_TRANSPOSE = 64
+
+
+@dataclass(frozen=True)
+class Sliced:
+    """Gives the user's numbers, with the axis of the rows first."""
+
+    name: str
+    array: Any
+    dtype: np.dtype[Any]
+    stored_chunks: Sequence[int]
+    axis: int = 0
+    decode: Callable[[Any], Dense] = np.asarray
+    thread_safe: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return rows_first(self.array.shape, self.axis)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return rows_first(self.stored_chunks, self.axis)
+
+    def __getitem__(self, selection: Any) -> Dense:
+        rows, *others = selection if isinstance(selection, tuple) else (selection,)
+        with foreign_faults("Reading", self.name), nullcontext() if self.thread_safe else _one_at_a_time:
+            others += [slice(None)] * (self.ndim - 1 - len(others))
+            stored = self.array[(*others[: self.axis], rows, *others[self.axis :])]
+        return np.moveaxis(self.decode(stored), self.axis, 0)
+
+
+@contextmanager
+def foreign_faults(doing: str, name: str) -> Iterator[None]:
+    """For another library's code, or the user's own, which may raise anything."""
+    try:
+        yield
+    except DaskJLError:
+        raise
+    except Exception as error:
+        kind = TransientError if isinstance(error, ConnectionError | TimeoutError) else InputError
+        detail = without_url_credentials(f"{type(error).__name__}: {error}")
+        raise kind(f"{doing} {name} failed ({detail}). Check that this works without daskjl.") from error
 
 
 class ArraySource(Source):

@@ -58,7 +58,7 @@ def _load_whole(folder: Folder, form: str, shape: tuple[int, ...]) -> Source:
     """The rare formats, which SciPy converts in this process."""
     import scipy.sparse
 
-    from daskjl.sources.sparse.from_scipy import open_scipy
+    from daskjl.sources.sparse.by_rows import open_scipy
 
     name = str(folder.location)
     needed = {"bsr": _COMPRESSED[::-1], "dia": ("data", "offsets"), "coo": ("data", "coords")}.get(form)

@@ -58,7 +58,7 @@ def open_path(location: Location, options: SourceOptions, role: str = "source") 
         return source
     if (unmarked := find_unmarked(location)) and (source := _open_found(unmarked, options)):
         return source
-    from daskjl.sources.objects.memmap import reopen_raw
+    from daskjl.sources.npy import reopen_raw
 
     if source := reopen_raw(str(location)):
         return source

@@ -1,8 +1,11 @@
 """Every kind of source, a line each. An opener is `module:function` below this package, imported on use."""
 
+import importlib
 import re
 from importlib import import_module
 from typing import Any, NamedTuple
+
+from daskjl.errors import InputError
 
 
 class FileFormat(NamedTuple):
@@ -37,7 +40,7 @@ FILES = (
     FileFormat("npy:open_npy", ".npy or .npz", b"\x93NUMPY", (".npy",)),
     FileFormat("parquet.opening:open_parquet", "Parquet", b"PAR1", (".parquet", ".parq", ".pq"), has_footer=True),
     HDF5,
-    FileFormat("netcdf.classic:open_classic", "netCDF", b"CDF[\1\2\5]", (".nc", ".nc4", ".cdf")),
+    FileFormat("netcdf3:open_classic", "netCDF", b"CDF[\1\2\5]", (".nc", ".nc4", ".cdf")),
     FileFormat("safetensors:open_safetensors", "safetensors", b".{4}\0{4}\\{", (".safetensors",)),
 )
 
@@ -49,9 +52,9 @@ FOLDERS = ("zarr.opening:open_zarr", "npz:open_npz", "files.opening:open_folder"
 
 OBJECTS = (
     ObjectFormat("zarr", ("Array", "Group"), "zarr.opening:open_zarr_object"),
-    ObjectFormat("scipy.sparse", ("spmatrix", "sparray"), "sparse.from_scipy:open_scipy_object"),
-    ObjectFormat("dask.array", ("Array",), "lazy.dask_array:open_dask"),
-    ObjectFormat("dask.dataframe", ("DataFrame", "Series"), "lazy.frames:open_dask_frame"),
+    ObjectFormat("scipy.sparse", ("spmatrix", "sparray"), "sparse.by_rows:open_scipy_object"),
+    ObjectFormat("dask.array", ("Array",), "objects.dask_array:open_dask"),
+    ObjectFormat("dask.dataframe", ("DataFrame", "Series"), "objects.dask_frames:open_dask_frame"),
     ObjectFormat("xarray", ("Dataset", "DataArray", "Variable"), "objects.xarray:open_xarray"),
     ObjectFormat("anndata", ("AnnData",), "objects.anndata:open_anndata"),
     ObjectFormat("anndata.abc", ("CSRDataset", "CSCDataset"), "objects.anndata:open_backed"),
@@ -59,11 +62,11 @@ OBJECTS = (
     ObjectFormat("h5py", ("Group",), "objects.anndata:open_hdf5_group"),
     ObjectFormat("h5netcdf", ("Variable",), "objects.variables:open_variable"),
     ObjectFormat("netCDF4", ("Variable",), "objects.variables:open_variable"),
-    ObjectFormat("sparse", ("SparseArray",), "sparse.from_scipy:open_pydata"),
+    ObjectFormat("sparse", ("SparseArray",), "sparse.by_rows:open_pydata"),
     ObjectFormat("pandas", ("DataFrame", "Series"), "objects.frames:open_frame"),
     ObjectFormat("polars", ("DataFrame",), "objects.frames:open_frame"),
     ObjectFormat("pyarrow", ("Table", "RecordBatch"), "objects.frames:open_frame"),
-    ObjectFormat("numpy", ("memmap",), "objects.memmap:open_memmap"),
+    ObjectFormat("numpy", ("memmap",), "npy:open_memmap"),
     ObjectFormat("builtins", ("list", "tuple"), "files.opening:open_list"),
     ObjectFormat("builtins", ("object",), "objects.arrays:open_array"),
 )
@@ -81,3 +84,15 @@ def kinds_by_content(start: bytes) -> list[FileFormat]:
 def opener(name: str) -> Any:
     module, function = name.split(":")
     return getattr(import_module(f"daskjl.sources.{module}"), function)
+
+
+def require(module: str, extra: str | None, name: object) -> Any:
+    """The module, or an error with the line that installs it. `name` is what needs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        line = f"pip install 'daskjl[{extra}]' (or just: pip install {package})" if extra else f"pip install {package}"
+        raise InputError(
+            f"{name} needs {package}, which cannot be imported here ({error}). Install it on every host: {line}"
+        ) from None

@@ -11,6 +11,7 @@ from daskjl.arrays import Block, Dense
 from daskjl.sources.ids import HeldIds, RowIds
 from daskjl.sources.schema import Labelled, Schema
 from daskjl.storage.location import Location
+from daskjl.transforms.codes import Codes
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ class Source(ABC):
     is_computed: bool = False
     """Whether a Dask graph makes its values, so that reading twice means computing twice."""
 
-    bits: int | None = None
+    codes: Codes | None = None
     """Of a target whose rows were rounded to codes."""
 
     caution: str = ""

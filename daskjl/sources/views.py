@@ -11,11 +11,11 @@ import numpy as np
 from daskjl.arrays import Block, Dense
 from daskjl.errors import InputError
 from daskjl.sources.content import combined
-from daskjl.sources.files.strips import converted
 from daskjl.sources.ids import HeldIds, RowIds
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.schema import Axis, Schema, column_order
 from daskjl.sources.source import ChunkCount, Compute, Fingerprint, ListedFile, Source, SourceOptions, Tile
+from daskjl.sources.strips import converted
 from daskjl.spelling import option
 from daskjl.storage.location import Location
 
@@ -33,7 +33,7 @@ _DESCRIPTION = (
         "caution",
         "masks_default_fill",
         "is_computed",
-        "bits",
+        "codes",
     ),
 )
 

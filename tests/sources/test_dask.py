@@ -181,7 +181,7 @@ def test_shared_work_holds_few_blocks_at_once():
 
 
 def test_a_shared_result_that_is_too_large_is_not_held(monkeypatch):
-    monkeypatch.setattr("daskjl.sources.lazy.dask_array._TILE_BYTES", 1000)
+    monkeypatch.setattr("daskjl.sources.objects.dask_array._TILE_BYTES", 1000)
     source = open_source((da.from_array(TALL, (320, 1)) + 1).rechunk((10, 12), method="tasks", threshold=1000))
     with pytest.warns(DaskJLWarning, match="Up to 32 blocks .* computed again for each"):
         source.compute_shared(ThreadRunner(0).compute, 16_000)

@@ -268,7 +268,7 @@ def test_only_a_finished_read_touches_the_cache(tmp_path, monkeypatch):
     values = np.ones((40, 2**16), np.float32)
     np.save(tmp_path / "x.npy", values)
     source, cached = open_source(next(tmp_path.iterdir())), []
-    monkeypatch.setattr("daskjl.sources.chunks.scratch._idle.put", lambda key, item: cached.append(item))
+    monkeypatch.setattr("daskjl.sources.chunks.seeking._idle.put", lambda key, item: cached.append(item))
     abandoned = source.tiles(0, 40)
     next(abandoned)
     cached.clear()

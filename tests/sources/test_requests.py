@@ -61,7 +61,7 @@ def test_each_chunk_is_one_request_and_many_wait_at_once(server):
 
 def test_a_file_is_opened_once_however_many_pieces_are_read(server, monkeypatch):
     monkeypatch.setattr("daskjl.sources.chunks.tiling.REMOTE_TILE_BYTES", 2**18)
-    monkeypatch.setattr("daskjl.sources.chunks.ahead.REQUESTS_AT_ONCE", 1)
+    monkeypatch.setattr("daskjl.sources.chunks.reader.REQUESTS_AT_ONCE", 1)
     np.save(server.root / "a.npy", NOISE)
     source = open_source(f"{server.url}/a.npy", server.options)
     server.requests.clear()

@@ -14,9 +14,8 @@ from numcodecs import blosc, lz4, zstd
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.chunks.checksum import without_checksum
 from daskjl.sources.chunks.layout import ChunkLayout, Step, inverse
-from daskjl.sources.chunks.shards import ABSENT, read_index
+from daskjl.sources.chunks.shards import ABSENT, read_index, without_checksum
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import HeldFile
 

@@ -1,10 +1,14 @@
 """Copying values out of the files of a chunked array."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cached_property
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,19 +16,23 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.chunks.decoding import Decoder, decoding_copies, wrong_size
 from daskjl.sources.chunks.layout import ChunkLayout, inverse
-from daskjl.sources.chunks.scratch import Scratch
-from daskjl.sources.chunks.seeking import SPAN_BYTES, read_part
+from daskjl.sources.chunks.seeking import SPAN_BYTES, Scratch, read_part
 from daskjl.sources.chunks.shards import ABSENT, fetch_together, fetched_shape, index_bytes, index_place, read_index
 from daskjl.storage.archive import member_memory
 from daskjl.storage.faults import Damage, storage_faults
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile
 from daskjl.storage.remote import RemoteFile, RemoteFolder
+from daskjl.storage.retries import REQUESTS_AT_ONCE
 
 Part = tuple[Any, ...]
 """A slice for each axis; the rows may be an array of sorted, distinct numbers instead."""
 
 _INDEX_CACHE_BYTES = 8 << 20
 _WORTH_REMEMBERING = 1 << 20
+
+T = TypeVar("T")
+
+_BYTES_IN_FLIGHT = 32 << 20
 
 
 class Job(NamedTuple):
@@ -237,3 +245,43 @@ def _assign(out: Dense, whole: Dense, part: Part) -> None:
     step = max(SPAN_BYTES // out[0].nbytes, 1)  # picking rows makes a copy, which must stay small
     for first in range(0, len(rows), step):
         out[first : first + step] = whole[(rows[first : first + step], *others)]
+
+
+def how_many(each_bytes: int) -> int:
+    """How many things of that size to have under way."""
+    return min(max(_BYTES_IN_FLIGHT // each_bytes, 1), REQUESTS_AT_ONCE)
+
+
+def run_ahead(reader: ChunkReader, batches: Iterable[tuple[T, Iterable[Job]]], ahead: int, threads: int) -> Iterator[T]:
+    """Yield each batch's result once its jobs are done, with up to `ahead` later batches under way."""
+    own = threading.local()
+    running: deque[Future[None]] = deque()
+    waiting: deque[tuple[T, int]] = deque()
+    submitted = 0
+
+    def run(job: Job) -> None:
+        reader.run(job, own.__dict__.setdefault("scratch", Scratch()))
+
+    def finish(count: int) -> None:
+        while submitted - len(running) < count:
+            running.popleft().result()
+
+    def oldest() -> T:
+        result, count = waiting.popleft()
+        finish(count)
+        return result
+
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="daskjl-read")
+    try:
+        for result, jobs in batches:
+            for job in jobs:
+                running.append(pool.submit(copy_context().run, run, job))
+                submitted += 1
+                finish(submitted - 16 * threads)
+            waiting.append((result, submitted))
+            if len(waiting) > ahead:
+                yield oldest()
+        while waiting:
+            yield oldest()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
+import google_crc32c
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.sources.chunks.checksum import without_checksum
 from daskjl.sources.chunks.layout import ChunkLayout, divide_up, even_step, inverse
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import File, HeldFile
@@ -81,3 +81,9 @@ def fetch_together(shard: File, stretches: Sequence[range]) -> list[File]:
 
     held = in_parallel(fetch, requests)
     return [held[request] for request in served_by]
+
+
+def without_checksum(encoded: Dense, what: str = "it") -> Dense:
+    if len(encoded) < 4 or google_crc32c.value(encoded[:-4]) != int.from_bytes(encoded[-4:].tobytes(), "little"):
+        raise Damage(f"{what} does not match its crc32c checksum")
+    return encoded[:-4]

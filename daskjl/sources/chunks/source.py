@@ -11,13 +11,11 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.sources.cf_encoding import CfEncoding
 from daskjl.sources.chunks import versions
-from daskjl.sources.chunks.ahead import how_many, run_ahead
 from daskjl.sources.chunks.layout import ChunkLayout, divide_up
-from daskjl.sources.chunks.reader import ChunkReader, Job
-from daskjl.sources.chunks.scratch import Scratch, borrowed_scratch
-from daskjl.sources.chunks.seeking import SPAN_BYTES
+from daskjl.sources.chunks.reader import ChunkReader, Job, how_many, run_ahead
+from daskjl.sources.chunks.seeking import SPAN_BYTES, Scratch, borrowed_scratch
 from daskjl.sources.chunks.tiling import TILE_BYTES, Tiling
-from daskjl.sources.chunks.value_rules import value_rules
+from daskjl.sources.chunks.versions import value_rules
 from daskjl.sources.content import by_content
 from daskjl.sources.limits import check_chunk_count, check_chunking, check_dense_columns
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from daskjl.errors import InputError, warn
-from daskjl.sources.extras import require
+from daskjl.sources.registry import require
 from daskjl.storage import files
 from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location

@@ -13,7 +13,7 @@ from daskjl.checks import check_deadline
 from daskjl.errors import DaskJLError, InputError
 from daskjl.sources import registry
 from daskjl.sources.content import comes_true
-from daskjl.sources.files.joined import JoinedSource, listing_digest
+from daskjl.sources.files.joined import PER_PACK, JoinedIds, JoinedSource, Parts, listing_digest, packed
 from daskjl.sources.files.listing import (
     Entry,
     Listing,
@@ -23,13 +23,12 @@ from daskjl.sources.files.listing import (
     natural_order,
     version_at,
 )
-from daskjl.sources.files.parts import PER_PACK, JoinedIds, Parts, packed
 from daskjl.sources.files.stored import Prefetched
-from daskjl.sources.files.strips import usual_chunk_rows
 from daskjl.sources.limits import NoRows, matrix_shape
 from daskjl.sources.opening import open_file, open_path
 from daskjl.sources.schema import Schema
 from daskjl.sources.source import ListedFile, Source, SourceOptions
+from daskjl.sources.strips import usual_chunk_rows
 from daskjl.sources.views import matched
 from daskjl.storage.archive import ZipFolder
 from daskjl.storage.faults import storage_faults
@@ -63,7 +62,7 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
 def open_list(places: Sequence[Any], options: SourceOptions) -> Source | None:
     """`open_source` has made Locations of paths. A shell's `parts/*` brings markers along."""
     if not places or not all(isinstance(place, Location) for place in places):
-        from daskjl.sources.objects.lists import open_objects
+        from daskjl.sources.objects.arrays import open_objects
 
         return open_objects(places, options)
     listing = listing_of_list(places)

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 from daskjl.errors import InputError
-from daskjl.sources.cf_encoding import missing_values
+from daskjl.sources.cf_encoding import ATTRIBUTES, default_fill, missing_values, text_of
 from daskjl.sources.chunks.layout import ChunkLayout
-from daskjl.sources.files.array import ArrayBytes, ArrayInFile
-from daskjl.sources.files.container import Array, Container
+from daskjl.sources.files.container import Array, ArrayBytes, ArrayInFile, Container
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.hdf5.datasets import Hdf5Ids, stored_values
-from daskjl.sources.hdf5.handles import Handle, attribute, attributes_of
+from daskjl.sources.hdf5.datasets import Handle, Hdf5Ids, attribute, attributes_of, stored_values
 from daskjl.sources.ids import RowIds
 from daskjl.sources.limits import matrix_shape, real_type, row_axis
-from daskjl.sources.netcdf.conventions import ATTRIBUTES, default_fill, text_of
 from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option

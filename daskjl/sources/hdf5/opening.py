@@ -7,12 +7,10 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.files.array import ArrayInFile, layout_of
-from daskjl.sources.files.container import Array
+from daskjl.sources.files.container import Array, ArrayInFile, layout_of
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.hdf5.datasets import DecodedChunks, Hdf5Ids, checked_chunks
+from daskjl.sources.hdf5.datasets import DecodedChunks, Handle, Hdf5Ids, attribute, checked_chunks, opened
 from daskjl.sources.hdf5.file import Hdf5File
-from daskjl.sources.hdf5.handles import Handle, attribute, opened
 from daskjl.sources.ids import RowIds
 from daskjl.sources.limits import matrix_shape, real_type, row_axis
 from daskjl.sources.schema import Axis, Schema

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from daskjl.errors import InputError
+from daskjl.sources.memory import foreign_faults
 from daskjl.sources.objects.frames import held_ids
 from daskjl.sources.opening import open_object, open_path
 from daskjl.sources.schema import Labelled, Schema
-from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.storage.location import Location

@@ -86,7 +86,7 @@ def frame_rows(
         frame, ids = frame[own] if hasattr(frame, "iloc") else frame.select(own), None
     options = SourceOptions(column if column in names else None, ids if ids in names else None)
     if is_lazy_table(frame):
-        from daskjl.sources.lazy.frames import lazy_rows
+        from daskjl.sources.objects.dask_frames import lazy_rows
 
         return lazy_rows(frame, options)
     source = open_frame(frame, options)

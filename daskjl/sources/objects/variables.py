@@ -8,9 +8,10 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
+from daskjl.sources.cf_encoding import plain_attributes
+from daskjl.sources.cf_times import decode_times
 from daskjl.sources.chunks.layout import divide_up
-from daskjl.sources.hdf5.datasets import checked_chunks
-from daskjl.sources.hdf5.handles import attributes_of
+from daskjl.sources.hdf5.datasets import attributes_of, checked_chunks
 from daskjl.sources.ids import HeldIds
 from daskjl.sources.limits import (
     check_chunk_count,
@@ -21,11 +22,8 @@ from daskjl.sources.limits import (
     row_axis,
     rows_first,
 )
-from daskjl.sources.memory import ArraySource
-from daskjl.sources.netcdf.conventions import plain_attributes
-from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.memory import ArraySource, Sliced, foreign_faults
 from daskjl.sources.schema import Axis, Schema, units_of
-from daskjl.sources.sliced import Sliced, foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.transforms.inputs import dense_rows

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from daskjl.errors import InputError
+from daskjl.sources.cf_encoding import auxiliary_names
+from daskjl.sources.cf_times import decode_times
 from daskjl.sources.ids import HeldIds
 from daskjl.sources.limits import flattening_notes, matrix_shape, row_axis, rows_first
-from daskjl.sources.netcdf.conventions import auxiliary_names
-from daskjl.sources.netcdf.times import decode_times
+from daskjl.sources.memory import foreign_faults
 from daskjl.sources.opening import open_object
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
-from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.views import with_scalar_time
 from daskjl.spelling import option
@@ -56,7 +56,7 @@ def _open_array(array: Any, value: Any, options: SourceOptions) -> Source:
         if not hasattr(data, "dask"):
             source = open_object(np.moveaxis(data, axis, 0) if axis else data, SourceOptions())
         else:
-            from daskjl.sources.lazy.dask_array import DaskSource
+            from daskjl.sources.objects.dask_array import DaskSource
 
             source = DaskSource(data, axis=axis)
         source.row_dimension = str(array.dims[axis])

@@ -14,12 +14,12 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.content import by_content
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.files.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.parquet.pages import MOST_INDICES, Pages, pooled, stored_type
 from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
 from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.sources.strips import LowStrips, converted, usual_chunk_rows
 from daskjl.storage.faults import Damage
 
 _BATCH_VALUES = 1 << 18

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from daskjl.checks import check_deadline
-from daskjl.sources.extras import require
 from daskjl.sources.files.stored import HELD_BYTES, LastOpened, LibraryFile, StoredFile
 from daskjl.sources.parquet.pages import Pages
+from daskjl.sources.registry import require
 from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import Damage
 

@@ -4,13 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from daskjl.errors import InputError
-from daskjl.sources import bfloat16
-from daskjl.sources.cf_encoding import BFLOAT16, CfEncoding, cf_encoding_of, dimension_names
+from daskjl.sources.cf_encoding import BFLOAT16, BFLOAT16_NAME, CfEncoding, cf_encoding_of, dimension_names
 from daskjl.sources.chunks import versions
 from daskjl.sources.chunks.decoding import Decoder
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.chunks.source import ChunkedSource
-from daskjl.sources.chunks.value_rules import value_rules
+from daskjl.sources.chunks.versions import value_rules
 from daskjl.sources.limits import flattening_notes, matrix_shape, real_type, row_axis, rows_first
 from daskjl.sources.source import SourceOptions
 from daskjl.sources.zarr.metadata import parse_layout, stored_type
@@ -69,6 +68,6 @@ def _describe(node: Node, axis: int) -> tuple[ChunkLayout, CfEncoding | None]:
     if may_be_nested and node.folder.location.is_local and Path(node.name, "0").is_dir():
         layout = replace(layout, key=layout.key.replace(".", "/"))
     cf = cf_encoding_of(node.name, node.document, dtype)
-    if stored == bfloat16.NAME:
+    if stored == BFLOAT16_NAME:
         cf = replace(cf, from_bfloat16=True) if cf else BFLOAT16
     return layout.with_rows_on(axis) if axis < len(layout.shape) else layout, cf

@@ -1,25 +1,28 @@
 """Zarr arrays that are left to zarr itself: stores that are not files, and extensions that only it knows."""
 
+import pickle
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import dask.array
 import numpy as np
+from dask.hashing import hash_buffer_hex
 from zarr.storage import MemoryStore, ZipStore
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.cf_encoding import CfEncoding, cf_encoding_of, dimension_names
-from daskjl.sources.lazy.dask_array import DaskSource
 from daskjl.sources.limits import matrix_shape, real_type, row_axis, rows_first
-from daskjl.sources.memory import ArraySource
+from daskjl.sources.memory import ArraySource, Sliced
+from daskjl.sources.objects.dask_array import DaskSource
 from daskjl.sources.origins import icechunk_session, lasting_name
-from daskjl.sources.sliced import Sliced
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.any_store import document_of
-from daskjl.sources.zarr.release_1 import identity_in_release_1
 from daskjl.storage.nodes import Node
+
+_FRAME_START = 3
+_BODY_START = 11
 
 
 def through_zarr(array: Any, options: SourceOptions, node: Node | None = None) -> Source:
@@ -54,7 +57,7 @@ def through_zarr(array: Any, options: SourceOptions, node: Node | None = None) -
 
 def only_array(group: Any) -> Any:
     """Of a group that is not in files."""
-    from daskjl.sources.netcdf.conventions import auxiliary_names
+    from daskjl.sources.cf_encoding import auxiliary_names
 
     arrays = {path: member for path, member in group.members(max_depth=None) if hasattr(member, "shape")}
     auxiliary = auxiliary_names({path: dict(array.attrs) for path, array in arrays.items()})
@@ -76,3 +79,24 @@ def _travels(array: Any) -> bool:
     with suppress(Exception):
         return not in_memory and bool(cloudpickle.dumps(array))
     return False
+
+
+def identity_in_release_1(array: Any) -> str:
+    """Of one that needs no decoding by xarray's rules."""
+    meta = np.empty((0,) * array.ndim, array.dtype.newbyteorder("="))
+    return f"dask {dask.array.from_array(_Values(array), chunks=array.chunks, meta=meta).name}"
+
+
+class _Values:
+    """Its name and its attributes, in this order, are part of the hash."""
+
+    def __init__(self, array: Any) -> None:
+        self._array, self._packing = array, None
+        self.shape, self.ndim, self.chunks = array.shape, array.ndim, array.chunks
+        self.dtype = array.dtype.newbyteorder("=")
+
+    def __dask_tokenize__(self) -> tuple[str, list[str]]:
+        here, there = (bytes([len(module)]) + module.encode() for module in (__name__, "daskjl.stores.other_zarr"))
+        pickled = pickle.dumps(self, protocol=5)
+        body = pickled[_BODY_START:].replace(here, there, 1)
+        return hash_buffer_hex(pickled[:_FRAME_START] + len(body).to_bytes(8, "little") + body), []

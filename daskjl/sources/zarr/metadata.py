@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from daskjl.sources import bfloat16
+from daskjl.sources.cf_encoding import BFLOAT16_NAME, bfloat16_bits
 from daskjl.sources.chunks.layout import ChunkLayout, ShardIndex, Step, inverse
 
 _V3_FIELDS = {
@@ -30,8 +30,8 @@ def stored_type(document: Mapping[str, Any]) -> np.dtype[Any] | str:
         name = document["data_type"]
         name = str(name["name"] if isinstance(name, Mapping) else name)
         return np.dtype(name) if name in _V3_TYPES else name
-    if document["dtype"] == bfloat16.NAME:  # which NumPy knows only once ml_dtypes is imported
-        return bfloat16.NAME
+    if document["dtype"] == BFLOAT16_NAME:  # which NumPy knows only once ml_dtypes is imported
+        return BFLOAT16_NAME
     try:
         return np.dtype(document["dtype"]) if isinstance(document["dtype"], str) else "structured"
     except TypeError:
@@ -43,7 +43,7 @@ def parse_layout(document: Mapping[str, Any], dtype: np.dtype[Any] | str) -> Chu
     if isinstance(dtype, str):
         fill, dtype = document.get("fill_value"), np.dtype("<u2")
         if not str(fill).startswith("0x"):
-            fill = int(bfloat16.bits_of(float(fill or 0)))
+            fill = int(bfloat16_bits(float(fill or 0)))
         document = {**document, "fill_value": fill, **({"data_type": "uint16"} if "data_type" in document else {})}
     layout = _version_3(document, dtype) if "data_type" in document else _version_2(document, dtype)
     if len(layout.shape) > 1:

@@ -15,14 +15,14 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError, warn
 from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
+from daskjl.sources.cf_times import decode_times, is_time
 from daskjl.sources.chunks.versions import fingerprints
 from daskjl.sources.coded import decoded
 from daskjl.sources.files.container import in_pieces
 from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
 from daskjl.sources.limits import check_name_length
-from daskjl.sources.netcdf.times import decode_times, is_time
+from daskjl.sources.memory import foreign_faults
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
-from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.views import with_scalar_time
 from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
@@ -48,7 +48,7 @@ def described(
         source = decoded(open_matrix(options), attributes)
         _name_rows(source, path, look, options.ids)
         shape, genes = source.row_shape or (source.columns,), _table_of_columns(path)
-        if dimensions and None not in dimensions and source.bits is None:
+        if dimensions and None not in dimensions and source.codes is None:
             others = list(dimensions)
             others.remove(source.row_dimension)
             source.schema = Schema(_axes(others, shape, look), units_of(attributes))

@@ -8,9 +8,8 @@ from daskjl.errors import DaskJLError, InputError
 from daskjl.sources.origins import origin_of
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.views import SideBySide
-from daskjl.sources.zarr.anndata import open_sparse_group, sparse_format
 from daskjl.sources.zarr.array import ZarrSource
-from daskjl.sources.zarr.groups import choose_matrix
+from daskjl.sources.zarr.groups import choose_matrix, open_sparse_group, sparse_format
 from daskjl.sources.zarr.metadata import Unfamiliar, stored_type
 from daskjl.sources.zarr.names import described, in_files, in_store
 from daskjl.storage.finding import find

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.sources.cf_encoding import missing_values
-from daskjl.sources.extras import require
-from daskjl.sources.netcdf.conventions import default_fill
+from daskjl.sources.cf_encoding import default_fill, missing_values
+from daskjl.sources.registry import require
 
 _UNITS = re.compile(
     r"\s*(?P<unit>[a-z_]+)\s+since\s+(?P<year>\d{1,4})(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?)"

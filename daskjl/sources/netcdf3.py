@@ -13,12 +13,11 @@ from typing import Any
 import numpy as np
 
 from daskjl.errors import InputError
+from daskjl.sources.cf_encoding import text_of
 from daskjl.sources.chunks.layout import ChunkLayout
-from daskjl.sources.files.array import ArrayBytes, Extent, PlainBytes, layout_of
-from daskjl.sources.files.container import Array, Container
+from daskjl.sources.files.container import Array, ArrayBytes, Container, Extent, PlainBytes, layout_of
 from daskjl.sources.files.stored import LibraryFile, StoredFile
 from daskjl.sources.limits import check_axes, check_header_length
-from daskjl.sources.netcdf.conventions import text_of
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import Folder, ends_early

@@ -1,6 +1,8 @@
 """A Dask array. A task computes the blocks that it needs, in its own thread, but not what they share with others."""
 
 import copy
+import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
@@ -12,22 +14,25 @@ import numpy as np
 import scipy.sparse
 
 from daskjl.arrays import Block, Dense, Sparse
-from daskjl.errors import warn
+from daskjl.errors import InputError, warn
 from daskjl.sources.content import by_version
-from daskjl.sources.lazy.blocks import dense_block, is_sparse, sparse_block, stored_entries
-from daskjl.sources.lazy.graph import Graph
 from daskjl.sources.limits import flattening_notes, matrix_shape, real_type, rows_first
+from daskjl.sources.objects.dask_graph import Graph
 from daskjl.sources.origins import is_zarr_array, origin_of
 from daskjl.sources.source import ChunkCount, Compute, Fingerprint, Source, SourceOptions, Tile
 from daskjl.sources.sparse.base import STRIP_ROWS, only_columns, sparse_type
-from daskjl.sources.sparse.from_scipy import open_scipy
+from daskjl.sources.sparse.by_rows import open_scipy
 from daskjl.storage.location import Location
+from daskjl.transforms.inputs import dense_rows
 
 # Each computation costs Dask about a millisecond.
 _TILE_BYTES = 8 << 20
 _MOST_HELD_BYTES = 128 << 20
 _HARMLESS_REPEATS = 4
 _FEW_CHUNKS = 100_000
+
+# Floats may be rounded to a narrower declared type by this share of what tells a block's rows apart.
+_HARMLESS_ROUNDING = 1e-5
 
 
 def open_dask(array: Any, options: SourceOptions) -> Source:
@@ -217,3 +222,71 @@ def _runs(edges: Dense, wanted: range, least: int) -> Iterator[range]:
         stop = min(int(edges[edges.searchsorted(min(start + max(least, 1), wanted.stop))]), wanted.stop)
         yield range(start, stop)
         start = stop
+
+
+def is_sparse(block: Any) -> bool:
+    """SciPy's, or pydata/sparse's unless what it leaves out is not 0."""
+    return bool(scipy.sparse.issparse(block) or (_is_pydata(block) and block.fill_value == 0))
+
+
+def stored_entries(block: Any) -> int:
+    return int(block.nnz if is_sparse(block) else np.count_nonzero(_dense(block)))
+
+
+def dense_block(name: str, block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Dense:
+    """A computed block, as its array declares it. Dask takes on trust what `map_blocks` is told."""
+    if np.ma.is_masked(block) and dtype.kind != "f":
+        raise InputError(f"{name} has masked {dtype} values. Convert it to floats, or fill them.")
+    return _declared(name, _matrix(name, _dense(block), shape), dtype)
+
+
+def sparse_block(name: str, block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
+    """In any of SciPy's formats."""
+    if not is_sparse(block):
+        return scipy.sparse.csr_array(dense_block(name, block, shape, dtype))
+    block = _matrix(name, block, shape)
+    if _is_pydata(block):
+        block = block.to_scipy_sparse()
+    if block.dtype == dtype:
+        return block
+    entries = block.tocoo()
+    return scipy.sparse.coo_array((_declared(name, entries.data, dtype), (entries.row, entries.col)), shape=shape)
+
+
+def _is_pydata(block: Any) -> bool:
+    return isinstance(block, getattr(sys.modules.get("sparse"), "SparseArray", ()))
+
+
+def _dense(block: Any) -> Dense:
+    if hasattr(block, "toarray"):
+        block = block.toarray()
+    return dense_rows(block.todense() if _is_pydata(block) else block)
+
+
+def _matrix(name: str, block: Any, shape: tuple[int, int]) -> Any:
+    if (*block.shape[:1], math.prod(block.shape[1:])) != shape:
+        raise _not_as_declared(name, f"has shape {block.shape}, not the declared {shape[0]} rows of {shape[1]} values")
+    return block if block.ndim == 2 else block.reshape(shape)
+
+
+def _declared(name: str, values: Dense, dtype: np.dtype[Any]) -> Dense:
+    if values.dtype == dtype or (values.dtype.itemsize < 8 and np.can_cast(values.dtype, dtype)):
+        return values.astype(dtype, copy=False)
+    if values.dtype.kind in "biuf":
+        with np.errstate(all="ignore"):
+            cast = values.astype(dtype)
+            # Both ways round, since either comparison alone may wrap or round.
+            changed = ((cast != values) | (cast.astype(values.dtype) != values)) & ~(np.isnan(cast) & np.isnan(values))
+            if not changed.any():
+                return cast
+            if values.dtype.kind == dtype.kind == "f":
+                finite = np.where(np.isfinite(values), values, np.nan)
+                along = 0 if len(values) > 1 else None
+                spread = np.fmax.reduce(np.fmax.reduce(finite, along) - np.fmin.reduce(finite, along), None)
+                if np.abs(cast[changed] - values[changed]).max() <= _HARMLESS_ROUNDING * spread:
+                    return cast
+    raise _not_as_declared(name, f"holds {values.dtype} values that the declared {dtype} would change")
+
+
+def _not_as_declared(name: str, fault: str) -> InputError:
+    return InputError(f"A block of {name} {fault}. Give the right `chunks`, `dtype` and `meta` where it is built.")

@@ -1,1 +1,0 @@
-"""netCDF: the classic formats, and the conventions that all its versions share."""
