@@ -1,8 +1,10 @@
 """A random projection, named by a few numbers and never stored."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,8 +16,15 @@ from daskjl.choices import Method
 from daskjl.errors import InputError
 from daskjl.projection.queries import rows_of
 from daskjl.projection.rules import Mapper, TargetRules
+from daskjl.sources.opening import open_source
 from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.weights import weights_for
+from daskjl.storage.finding import find
+from daskjl.storage.location import Location
+from daskjl.storage.nodes import read_node
+from daskjl.targets.array import read_record
+from daskjl.targets.attached import read_attached
+from daskjl.targets.record import Record
 from daskjl.transforms.base import Transform
 from daskjl.transforms.inputs import dask_array, result_dtype
 from daskjl.transforms.preprocess import Preprocessor, Weights, parse_steps, steps_dtype
@@ -235,7 +244,7 @@ class Projection:
         Parameters
         ----------
         target : path, URL, zarr.Array or xarray.DataArray
-            What `project` wrote, or what `open_target` gives of it.
+            What `project` wrote, what `open_target` gives of it, or a saved copy of that.
         storage_options : mapping, optional
             Options for an object store, such as its endpoint and credentials.
 
@@ -243,7 +252,7 @@ class Projection:
         -------
         Projection
             It equals the plain one of the same parameters. Its `apply` also follows the target's type, its policy for
-            non-finite values and the shape of its source's rows, so a raw query lands where the same row did.
+            non-finite values and its source's columns, so a raw query lands where the same row did.
 
         Raises
         ------
@@ -261,13 +270,9 @@ class Projection:
         >>> np.array_equal(query, zarr.open_array("small.zarr")[7])
         True
         """
-        from daskjl.storage.finding import find
-        from daskjl.storage.location import Location
-        from daskjl.storage.nodes import read_node
-        from daskjl.targets.array import read_record
-
         target = Location.parse(target, storage_options) if isinstance(target, str | os.PathLike) else target
-        record, name = read_record(target), target if isinstance(target, Location) else f"This {type(target).__name__}"
+        name = target if isinstance(target, Location) else f"This {type(target).__name__}"
+        record, attached, dtype = _recorded(target)
         if record is None:
             raise InputError(
                 f"{name} is not a target of daskjl, so it records no projection. "
@@ -278,14 +283,17 @@ class Projection:
                 f"{name} was made by 'isometry', which depends on the data and cannot map new rows. "
                 "Project all the rows together, or use another method."
             )
-        projection, shape = cls.from_dict(record.projection), record.row_shape
-        node = read_node(find(target).folder) if isinstance(target, Location) else None
+        projection, options = (
+            cls.from_dict({**record.projection, "weights": attached("weights")}),
+            record.source.get("options", {}),
+        )
         rules = {
             "non_finite": record.non_finite,
-            "dtype": np.dtype(node.document.get("data_type") or node.document["dtype"] if node else target.dtype).name,
+            "dtype": dtype.name if dtype.kind == "f" else "float32",  # codes are bytes, and queries are not rounded
             "source_dtype": record.source.get("dtype"),
-            "row_dimension": record.source.get("options", {}).get("row_dimension"),
-            "row_shape": shape and tuple(shape),
+            "row_shape": record.row_shape and tuple(record.row_shape),
+            "columns": attached("columns"),
+            **{name: options.get(name) for name in ("row_dimension", "column", "ids")},
         }
         projection.__setstate__(rules)
         return projection
@@ -313,3 +321,20 @@ class Projection:
 
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("A Projection cannot be changed.")
+
+
+def _recorded(target: Any) -> tuple[Record | None, Callable[[str], str | None], np.dtype[Any]]:
+    """Of a target or a copy of one: its record, what reads the texts that are attached to that, and its type."""
+    record = read_record(target)
+    if record is None and isinstance(target, Location):
+        with suppress(InputError):  # whatever is there, it is then no copy
+            copy = open_source(target)
+            attributes = copy.attributes
+            return (
+                Record.from_attributes(attributes, copy.name),
+                lambda kind: attributes.get(f"daskjl_{kind}"),
+                copy.dtype,
+            )
+    node = read_node(find(target).folder) if record and isinstance(target, Location) else None
+    dtype = node.document.get("data_type") or node.document["dtype"] if node else getattr(target, "dtype", None)
+    return record, partial(read_attached, target), np.dtype(dtype)

@@ -53,7 +53,8 @@ def _as_array(frame: Any, options: SourceOptions, with_names: bool) -> tuple[Any
     with dask.config.set(_PLAIN_GRAPHS), foreign_faults("Computing", _NAME):
         sample = _open_sample(frame, options)
         options = SourceOptions(sample.column, options.ids)
-        used = {options.ids, *(sample.schema.names if sample.schema and sample.column is None else [sample.column])}
+        numeric = None if sample.schema is None else sample.schema.names
+        used = {options.ids, sample.column, *([] if numeric is None else numeric)}
         frame = frame[[name for name in frame.columns if str(name) in used]]
         key, optimized = f"rows-{tokenize(frame, options.given())}", frame.optimize()
         tasks, names = dict(optimized.__dask_graph__()), []

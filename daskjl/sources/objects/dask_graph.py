@@ -195,7 +195,7 @@ def _computed(tasks: dict[Any, Any], limits: dict[Any, int], compute: Compute) -
 def _if_within(limit: int) -> Callable[[Any], tuple[Any, int] | None]:
     # A nested function travels by value, so the scheduler needs no daskjl.
     def if_within(value: Any) -> tuple[Any, int] | None:
-        import cloudpickle  # type: ignore[import-untyped]
+        import cloudpickle
         from dask.sizeof import sizeof
 
         try:
