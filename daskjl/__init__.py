@@ -7,6 +7,7 @@ from daskjl.errors import DaskJLError, DaskJLWarning, InputError, RunError
 from daskjl.version import __version__
 
 if TYPE_CHECKING:
+    from daskjl.api.nearest import nearest
     from daskjl.api.open_target import open_target
     from daskjl.api.plan import plan
     from daskjl.api.project import project
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from daskjl.api.verify import verify
     from daskjl.distortion.bounds import min_dim
     from daskjl.jobs.run import run
+    from daskjl.operations.nearest import Neighbours
     from daskjl.operations.plan import Plan
     from daskjl.operations.project.report import Changes, Projected
     from daskjl.operations.status import Status
@@ -26,9 +28,11 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import daskjl` and `daskjl --help` load neither NumPy nor Dask.
 _NAMES_IN = {
-    **{f"api.{name}": name for name in ("open_target", "plan", "project", "status", "sweep", "tune", "verify")},
+    **{f"api.{name}": name for name in ("nearest", "open_target", "plan", "project")},
+    **{f"api.{name}": name for name in ("status", "sweep", "tune", "verify")},
     "distortion.bounds": "min_dim",
     "jobs.run": "run",
+    "operations.nearest": "Neighbours",
     "operations.plan": "Plan",
     "operations.project.report": "Changes Projected",
     "operations.status": "Status",
@@ -40,8 +44,9 @@ _NAMES_IN = {
 _HOMES = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
 
 __all__ = ["DaskJLError", "DaskJLWarning", "InputError", "RunError", "__version__"]
-__all__ += ["Projection", "min_dim", "open_target", "plan", "project", "run", "status", "sweep", "tune", "verify"]
-__all__ += ["Plan", "Projected", "Status", "Sweep", "Tuning", "Verification"]
+__all__ += ["Projection", "min_dim", "nearest", "open_target", "plan", "project", "run"]
+__all__ += ["status", "sweep", "tune", "verify"]
+__all__ += ["Neighbours", "Plan", "Projected", "Status", "Sweep", "Tuning", "Verification"]
 __all__ += ["Baseline", "Changes", "FrequentRow", "Histogram", "Pair", "Setting", "Try"]
 
 

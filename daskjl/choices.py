@@ -27,3 +27,4 @@ class Default(str):
 
 EXACT = cast(Bound, Default("exact"))
 ERROR = cast(NonFinite, Default("error"))
+Metric = Literal["euclidean", "inner"]

@@ -1,19 +1,19 @@
 """Recall over the whole corpus: every row streams past uniformly drawn queries."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.distortion.differences import distances
-from daskjl.distortion.recall import Nearest, find_nearest, mean_interval
-from daskjl.distortion.rows import Points
+from daskjl.distortion.recall import Nearest, find_nearest, mean_interval, measure_pairs
+from daskjl.distortion.rows import HeldRows, Points, Rows, side_by_side
 from daskjl.distortion.sampling import around
 from daskjl.operations.verify.anchors import Anchors
 from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
 from daskjl.operations.verify.reading import Selection, opened
+from daskjl.projection import Projection
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ _MOST_DRAWS = 20_000
 _HALF_WIDTH = 0.02
 
 # Distances that single precision cannot tell apart are a tie, as in a sweep.
-_TIE = 1 + 2.0**-23
+_TIE = 2.0**-23
 
 # Of a task's memory, beside the anchors' share.
 _QUERY_SHARE = 0.15
@@ -37,8 +37,19 @@ class Recall(NamedTuple):
 class NeighbourSearch:
     """Finds the `count` nearest rows of the queries in both arrays, in another's pass over all rows or in its own."""
 
-    def __init__(self, comparison: Comparison, count: int, seed: int) -> None:
-        self._comparison, self._count = comparison, min(count, comparison.rows - 1)
+    def __init__(
+        self,
+        comparison: Comparison,
+        count: int,
+        seed: int,
+        metric: str = "euclidean",
+        projection: Mapping[str, Any] | None = None,
+    ) -> None:
+        """In a target with `bits`, the queries are mapped by its `projection` and not rounded, as `nearest` does it."""
+        self._comparison, self._count, self._inner = comparison, min(count, comparison.rows - 1), metric == "inner"
+        self._projection = None
+        if getattr(comparison.target, "codes", None) and projection and projection["method"] != "isometry":
+            self._projection = projection if projection["d"] == comparison.source.columns else None
         self._generator = np.random.default_rng([seed, 2])
         self._anchors = Anchors(comparison, _QUERY_SHARE)
         self._draws = self._drawn(np.zeros(0, np.int64), _FIRST_DRAWS)
@@ -52,14 +63,17 @@ class NeighbourSearch:
         queries = self._anchors.in_turns(self._waiting())[0]
         self._anchors.hold(queries)
         in_source = in_target = Nearest(len(queries), self._count)
-        shared = self._anchors.handle, self._count, int(WORK_SHARE * self._comparison.memory)
+        handle = self._anchors.handle
+        unrounded = self._projection and self._comparison.runner.keep(_projected, handle, self._projection)
+        shared = handle, unrounded, self._count, self._inner, int(WORK_SHARE * self._comparison.memory)
         joined = ((*shared, (in_source.limits(), in_target.limits()), function, *job) for job in jobs)
         for position, (found, result) in self._comparison.map(_search_and_call, joined):
             in_source, in_target = in_source + found[0], in_target + found[1]
             yield position, result
         # A neighbour in the target is kept if it is, or ties with, one of those in the source.
         query = in_target.found["query"]
-        is_kept = in_target.found["before"] <= _TIE * in_source.limits()[query]
+        reach = in_source.limits()[query]
+        is_kept = in_target.found["before"] <= reach + _TIE * np.abs(reach)
         recalls = np.bincount(query[is_kept], minlength=len(queries)) / self._count
         self._recalls.update(zip(queries.tolist(), recalls.tolist(), strict=True))
 
@@ -98,9 +112,22 @@ class NeighbourSearch:
         return np.setdiff1d(self._draws, np.array(list(self._recalls), np.int64))
 
 
+def _projected(held: Points | Selection, spec: Mapping[str, Any]) -> Rows:
+    """The queries' source rows have been through the steps already, so only the matrix is left to apply."""
+    transform, rows, dtype = Projection.from_dict(spec).transform, opened(held).source, np.dtype(np.float32)
+    sums = transform.accumulator(rows.count, dtype)
+    for block, _ in side_by_side(rows, rows):
+        if not isinstance(block, np.ndarray):
+            return HeldRows(transform.apply_sparse(block, dtype))
+        sums.add(block)
+    return HeldRows(sums.finish())
+
+
 def _search_and_call(
     held: Points | Selection,
+    unrounded: Rows | None,
     count: int,
+    inner: bool,
     room: int,
     limits: tuple[Dense, Dense],
     function: Callable[..., T],
@@ -109,12 +136,14 @@ def _search_and_call(
 ) -> tuple[list[Nearest], T]:
     queries, band = opened(held), selection.open()
     result = function(band, *rest)
+    asked = queries.source, unrounded or queries.target
     found = [
-        find_nearest(asked, others, band.rows, count, limit, room, own=queries.rows)
-        for asked, others, limit in zip(queries.spaces, band.spaces, limits, strict=True)
+        find_nearest(ours, theirs, band.rows, count, limit, room, inner=inner, own=queries.rows)
+        for ours, theirs, limit in zip(asked, band.spaces, limits, strict=True)
     ]
     records = found[1].found
-    records["before"] = distances(queries.source, band.source, records["query"], band.rows.searchsorted(records["row"]))
+    pairs = records["query"], band.rows.searchsorted(records["row"])
+    records["before"] = measure_pairs(queries.source, band.source, *pairs, inner)
     return found, result
 
 
