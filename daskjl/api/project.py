@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from daskjl.operations.project.report import Projected
     from daskjl.projection import Projection
 
+WeightsLike = Any
+
 
 @strict_keywords
 def project(
@@ -31,10 +33,13 @@ def project(
     s: int | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
+    bits: int | None = None,
+    min_distance: float | None = None,
     bound: Bound = EXACT,
     delta: float | None = None,
     expected_rows: int | None = None,
     preprocess: str | Sequence[str] | None = None,
+    weights: WeightsLike | None = None,
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
@@ -84,6 +89,12 @@ def project(
     dtype : str or numpy.dtype, optional
         The type of the target: float16, float32 or float64. By default float64 for a float64 source, and float32 for
         all others. float16 is computed in float32, and rounded once.
+    bits : int, optional
+        Store this many bits a column, from 1 to 8, in place of floats. With neither `k` nor `eps`, k is the source's
+        number of columns, and the default method is rotation.
+    min_distance : float, optional
+        Pairs closer than this must stay close, but need not keep their ratio. A pair's distortion is then its change in
+        squared distance over the larger of that squared distance and min_distance². It is recorded like `eps`.
     bound : str
         The rule that gives k for an eps.
     delta : float, optional
@@ -93,6 +104,9 @@ def project(
     preprocess : str or list of str, optional
         Steps for each row before it is projected: unit, total=N, log1p. They are recorded in the target, and later runs
         and queries repeat them.
+    weights : array, path or str, optional
+        A factor for each column, applied after the steps; 0 leaves the column out. An array, a .npy file, or the name
+        of a column of var or of a variable on the grid. They are recorded like the steps.
     column : str, optional
         The column of a table that holds the vectors. By default as the target records.
     ids : str, optional
@@ -164,10 +178,13 @@ def project(
         s=s,
         seed=seed,
         dtype=dtype,
+        bits=bits,
+        min_distance=min_distance,
         bound=bound,
         delta=delta,
         expected_rows=expected_rows,
         preprocess=preprocess,
+        weights=weights,
         column=column,
         ids=ids,
         row_dimension=row_dimension,

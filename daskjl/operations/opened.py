@@ -15,7 +15,8 @@ from daskjl.storage.location import Location
 from daskjl.targets.array import record_of
 from daskjl.targets.attached import required_text
 from daskjl.targets.ids import ids_folder, read_ids
-from daskjl.targets.record import text_attributes
+from daskjl.targets.record import Record, text_attributes
+from daskjl.transforms.codes import Codes
 
 
 def lazy_array(target: Location) -> Any:
@@ -59,4 +60,9 @@ def _lazy(array: Any) -> Any:
     import dask.array
 
     # A name of its own, or a cluster would answer with what it kept of the target before an update.
-    return dask.array.from_zarr(array, name=f"target-{uuid.uuid4().hex}")
+    stored = dask.array.from_zarr(array, name=f"target-{uuid.uuid4().hex}")
+    record = Record.from_attributes(array.attrs, "the target")
+    if record is None or record.bits is None:
+        return stored
+    codes = Codes(record.projection["k"], record.bits)
+    return stored.map_blocks(codes.decode, chunks=(stored.chunks[0], (codes.k,)), meta=np.empty((0, 0), np.float32))

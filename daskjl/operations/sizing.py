@@ -12,6 +12,7 @@ from daskjl.errors import InputError, warn
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.transforms import isometry
+from daskjl.transforms.codes import MOST_BITS, Codes
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,18 @@ class Sizing:
     bound: Bound
     delta: float | None
     expected_rows: int
+    bits: int | None = None
 
     @classmethod
     def checked(
-        cls, method: str, k: int | None, eps: float | None, bound: str, delta: float | None, expected_rows: int | None
+        cls,
+        method: str,
+        k: int | None,
+        eps: float | None,
+        bound: str,
+        delta: float | None,
+        expected_rows: int | None,
+        bits: int | None = None,
     ) -> "Sizing":
         return cls(
             None if k is None else whole_number("k", k, 1, MAX_K),
@@ -34,6 +43,7 @@ class Sizing:
             checked_bound(cast(Bound, str(bound)), method),
             None if delta is None else fraction("delta", delta),
             0 if expected_rows is None else whole_number("expected_rows", expected_rows, 1, MAX_ROWS),
+            None if bits is None else whole_number("bits", bits, 1, MOST_BITS),
         )
 
     @classmethod
@@ -54,6 +64,8 @@ class Sizing:
         """Refuses an eps that needs k >= d, and says what would shrink the source."""
         if self.k is not None:
             return self.k
+        if self.eps is None and self.bits is not None:
+            return source.columns
         if self.eps is None:
             raise InputError(f"Say how large the target should be: give {option('eps')} or {option('k')}.")
         rows, d = self.points(source.rows), source.columns
@@ -73,8 +85,9 @@ class Sizing:
             f"eps {self.eps:g} needs k = {k} for {rows} rows, but the source has only d = {d} columns. {cure}"
         )
 
-    def warn_unless_shrinking(self, d: int) -> None:
-        if self.k is not None and self.k >= d:
+    def warn_unless_shrinking(self, d: int, itemsize: int = 4) -> None:
+        """`itemsize` is the source's. Rows of a few bits a column may be smaller with any k."""
+        if self.k is not None and self.k >= d and not (self.bits and Codes(self.k, self.bits).row_bytes < d * itemsize):
             warn(f"k = {self.k} is not below the source's d = {d} columns, so nothing is shrunk.")
 
 

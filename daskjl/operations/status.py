@@ -9,7 +9,7 @@ from daskjl.execution.threads import ThreadRunner
 from daskjl.operations.changes import UpdatePlan, merged, without
 from daskjl.operations.project.operation import cautions
 from daskjl.operations.project.report import NO_CHANGES, Changes
-from daskjl.operations.project.staleness import assess
+from daskjl.operations.project.staleness import assess, emptied_files
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.recorded import in_recorded_order, is_there, moved_paths, recorded_paths
 from daskjl.operations.result import Result
@@ -62,18 +62,24 @@ class Status(Result):
     changes: Changes = NO_CHANGES
     """What the next run would find, and write."""
 
+    bits: int | None = None
+
+    obstacle: str | None = None
+    """Why the next run would refuse the source as it is now, and what to do about that."""
+
     def headline(self) -> str:
         faults = ["its verification found a violation"] * (self.verdict == "violated")
         faults += ["its source is gone"] * (self.source_state == "gone")
         but = f", {'but' if self.state == 'complete' else 'and'} {' and '.join(faults)}" if faults else ""
+        cure = self.obstacle or "Project it again to bring it up to date."
         return {
             "complete": f"{self.target} is complete{but}.",
             "incomplete": f"{self.target} is incomplete{but}. Project it again to finish it, unless a run is going.",
-            "stale": f"{self.target} is stale: its source has changed{but}. Project it again to bring it up to date.",
+            "stale": f"{self.target} is stale: its source has changed{but}. {cure}",
         }[self.state]
 
     def facts(self) -> list[tuple[str, str]]:
-        matrix = dict(self.projection)
+        matrix = {**self.projection, **({"bits": self.bits} if self.bits else {})}
         steps = matrix.pop("preprocess", None)
         if self.rows_done == self.rows:
             rows = f"all {self.rows:,} are written" + " and match the source" * (self.source_state == "unchanged")
@@ -97,12 +103,17 @@ class Status(Result):
         return f"{self.verdict} ({', '.join(details)})" + ", but of the rows as they were before" * is_outdated
 
     def remarks(self) -> list[str]:
-        remarks, worst = list(self.notes), (self.verification or {}).get("worst")
+        remarks, worst = (
+            list(self.notes),
+            (self.verification or {}).get("worst"),
+        )
         if self.verdict == "violated" and isinstance(worst, Mapping) and {"i", "j"} <= worst.keys():
             remarks.append(
                 f"The worst pair found is rows {worst['i']} and {worst['j']}. A violation stands until its rows "
                 f"change, or until a run with {option('verify', True)} no longer finds one."
             )
+        if self.obstacle and self.state == "incomplete":
+            remarks.append(self.obstacle)
         if self.source_moved:
             remarks.append(f"The source has moved with the target: the next run needs {option('relocate', True)}.")
         return remarks
@@ -129,7 +140,7 @@ def status_of(
 
     with speaking("python"):  # A note is the same for every caller.
         sought = _seek(record, place, storage_options, record.source.get("options", {}) | selection.given())
-        source, misfit = _fitted(sought.source, record, place)
+    source, misfit = _fitted(sought.source, record, place)
     work, runner = Work(array, record.projection, record.non_finite), ThreadRunner(0)
     has_grown = source is not None and source.rows != array.rows
     if misfit:
@@ -140,8 +151,8 @@ def status_of(
         plan = _resized(own, array, source.rows)
     changed = source is not None and bool(without(own.changed, own.new) or has_grown or misfit)
     state = "incomplete" if not record.complete or own.new else "stale" if changed else "complete"
-    notes = [*sought.notes, *misfit, *cautions(plan)]
-    notes += [f"{name} had rows and now has 0 bytes, which the next run will refuse." for name in plan.emptied[:3]]
+    obstacle = misfit or (str(refusal) if (refusal := emptied_files(plan)) else None)
+    notes = [*sought.notes, *([] if obstacle else cautions(plan))]
     notes += ["Its run has not ended, and may yet try another seed."] * record.retrying
     verdict = (record.verification or {}).get("verdict")
     is_sound = state == "complete" and source is not None
@@ -161,6 +172,8 @@ def status_of(
         source_moved=sought.moved,
         exit_code=0 if not check else 1 if verdict == "violated" else 0 if is_sound else 3,
         changes=Changes.of(plan, plan.outdated),
+        bits=record.bits,
+        obstacle=obstacle,
     )
 
 
@@ -192,18 +205,18 @@ def _seek(record: Record, target: Location, options: Mapping[str, Any] | None, s
     return _Sought(source.name if moved else name, bool(moved), source)
 
 
-def _fitted(source: Source | None, record: Record, target: Location) -> tuple[Source | None, tuple[str, ...]]:
-    """The source in the target's order of columns, or a note that says why it no longer fits."""
+def _fitted(source: Source | None, record: Record, target: Location) -> tuple[Source | None, str | None]:
+    """The source in the target's order of columns, and any reason why it no longer fits."""
     if source is None:
-        return None, ()
-    cure = "Restore them, or project all rows again with overwrite."
+        return None, None
+    cure = f"Restore them, or project all rows again with {option('overwrite', True)}."
     try:
         columns = attached_text(target, record.attached["columns"]) if "columns" in record.attached else None
         source = in_recorded_order(source, columns, target, cure)
     except InputError as error:
-        return source, (str(error),)
+        return source, str(error)
     misfit = f"The source has {source.columns:,} columns now, and had {record.projection['d']:,}. {cure}"
-    return source, (misfit,) * (source.columns != record.projection["d"])
+    return source, misfit if source.columns != record.projection["d"] else None
 
 
 def _resized(plan: UpdatePlan, array: TargetArray, rows: int) -> UpdatePlan:

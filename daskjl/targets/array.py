@@ -19,6 +19,8 @@ from daskjl.storage.location import Location
 from daskjl.storage.nodes import Node, read_node
 from daskjl.targets.encodings import CHECKSUM_BYTES, Crc32c, Encoding, StoredZlib
 from daskjl.targets.record import Record
+from daskjl.transforms.codes import SCALE_BYTES, UNWRITTEN, Codes
+from daskjl.transforms.precision import rounded
 
 Documents = dict[str, dict[str, Any]]
 """Metadata files by their names."""
@@ -36,6 +38,9 @@ class TargetArray:
     k: int
     band_rows: int
     dtype: np.dtype[Any]
+    """Of the rows as they are read. With `bits` that is float32, though the array holds bytes."""
+
+    bits: int | None = None
 
     crc32c_in_v2: bool = False
     """As release 1 wrote version 2. Such a target keeps its encoding."""
@@ -50,11 +55,12 @@ class TargetArray:
             )
             dtype = np.dtype(document["dtype" if node.zarr_format == 2 else "data_type"])
             (rows, k), band_rows = document["shape"], chunks[0]
-        except (KeyError, TypeError, ValueError):
+            if (bits := node.attributes.get("daskjl", {}).get("bits")) is not None:
+                k, dtype = int(node.attributes["daskjl"]["projection"]["k"]), np.dtype(np.float32)
+        except (AttributeError, KeyError, TypeError, ValueError):
             return None
-        array = cls(
-            location, node.zarr_format, rows, k, band_rows, dtype, document.get("compressor") == Crc32c.compressor
-        )
+        is_old_v2 = document.get("compressor") == Crc32c.compressor
+        array = cls(location, node.zarr_format, rows, k, band_rows, dtype, bits, is_old_v2)
         *_, ours = array.documents(("", ""), {}).values()
         same = all(document.get(key) == ours[key] for key in ours.keys() - {"attributes", "dimension_names"})
         # Under another separator readers would look for the chunks elsewhere.
@@ -62,10 +68,11 @@ class TargetArray:
 
     def documents(self, dimensions: tuple[str, str], attributes: dict[str, Any]) -> Documents:
         """In the order to write them: the attributes, which say whether the array is complete, before the shape."""
-        chunks = [self.band_rows, self.k]
-        common = {"zarr_format": self.zarr_format, "shape": [self.rows, self.k], "fill_value": "NaN"}
+        chunks = [self.band_rows, self.width]
+        fill, order = (UNWRITTEN, {}) if self.bits else ("NaN", {"configuration": {"endian": "little"}})
+        common = {"zarr_format": self.zarr_format, "shape": [self.rows, self.width], "fill_value": fill}
         if self.zarr_format == 2:
-            layout = {"chunks": chunks, "dtype": self.dtype.newbyteorder("<").str, "order": "C", "filters": None}
+            layout = {"chunks": chunks, "dtype": self.stored_dtype.str, "order": "C", "filters": None}
             return {
                 ".zattrs": {**attributes, "_ARRAY_DIMENSIONS": list(dimensions)},
                 ".zarray": {**common, **layout, "compressor": self.encoding.compressor},
@@ -73,10 +80,10 @@ class TargetArray:
         document = {
             **common,
             "node_type": "array",
-            "data_type": self.dtype.name,
+            "data_type": self.stored_dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+            "codecs": [{"name": "bytes", **order}, {"name": "crc32c"}],
             "dimension_names": list(dimensions),
             "attributes": attributes,
         }
@@ -87,13 +94,44 @@ class TargetArray:
         return StoredZlib if self.zarr_format == 2 and not self.crc32c_in_v2 else Crc32c
 
     @property
+    def codes(self) -> Codes | None:
+        return None if self.bits is None else Codes(self.k, self.bits)
+
+    @property
+    def width(self) -> int:
+        """The columns of the Zarr array."""
+        return self.codes.row_bytes if self.codes else self.k
+
+    @property
+    def stored_dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.uint8) if self.bits else self.dtype.newbyteorder("<")
+
+    @property
+    def row_bytes(self) -> int:
+        return self.width * self.stored_dtype.itemsize
+
+    def as_stored(self, projected: Dense) -> Dense:
+        """Rows of the Zarr array, from rows in the type of the arithmetic."""
+        return self.codes.encode(projected) if self.codes else rounded(projected, self.dtype)
+
+    def decoded(self, stored: Dense) -> Dense:
+        """Rows of the Zarr array as a reader gets them."""
+        return self.codes.decode(stored) if self.codes else stored
+
+    def lacks_values(self, stored: Dense) -> Dense:
+        """For each row of the Zarr array, whether it reads as NaN or infinity."""
+        if self.bits:
+            return np.asarray((stored[:, -SCALE_BYTES:] == UNWRITTEN).all(axis=1))
+        return np.asarray(~np.isfinite(stored).all(axis=1))
+
+    @property
     def bands(self) -> int:
         return -(-self.rows // self.band_rows)
 
     @property
     def chunk_bytes(self) -> int:
         """Without the checksum."""
-        return self.encoding.body_bytes(self.band_rows * self.k * self.dtype.itemsize)
+        return self.encoding.body_bytes(self.band_rows * self.row_bytes)
 
     def rows_of(self, bands: range | int) -> range:
         first, stop = (bands, bands + 1) if isinstance(bands, int) else (bands.start, bands.stop)
@@ -112,8 +150,15 @@ class TargetArray:
     def encode(self, values: Dense) -> tuple[memoryview, bytes]:
         """A band's chunk as its body, which may be a view of `values`, and its checksum."""
         if len(values) < self.band_rows:
-            values = np.concatenate([values, np.full((self.band_rows - len(values), self.k), np.nan, self.dtype)])
-        stored = np.ascontiguousarray(values, self.dtype.newbyteorder("<"))
+            values = np.concatenate(
+                [
+                    values,
+                    np.full(
+                        (self.band_rows - len(values), self.width), UNWRITTEN if self.bits else np.nan, values.dtype
+                    ),
+                ]
+            )
+        stored = np.ascontiguousarray(values, self.stored_dtype)
         return self.encoding.encode(stored.reshape(-1).view(np.uint8))
 
     def read_band(self, band: int) -> Dense:
@@ -121,7 +166,7 @@ class TargetArray:
         content = files.read(self.chunk(band)) or b""
         if len(content) != self.chunk_bytes + CHECKSUM_BYTES or not self.encoding.is_sound(content):
             raise InputError(f"The chunk {self.chunk(band)} is missing or damaged. Restore it from a good copy.")
-        values = np.frombuffer(self.encoding.decode(content), self.dtype.newbyteorder("<"))
+        values = np.frombuffer(self.encoding.decode(content), self.stored_dtype)
         return values.reshape(self.band_rows, -1)[: len(self.rows_of(band))]
 
     def differing_rows(self, band: int, values: Dense) -> range:

@@ -54,6 +54,9 @@ class Record:
     row_shape: list[int] | None = None
     """The source's axes after the rows, before they were flattened."""
 
+    min_distance: float | None = None
+    bits: int | None = None
+
     attached: dict[str, str] = field(default_factory=dict)
     """The digests of the texts `columns` and `weights`, where the target has them."""
 
@@ -64,7 +67,7 @@ class Record:
     @property
     def format(self) -> int:
         """The lowest whose readers understand the target. Each release refuses the formats that came after it."""
-        if "weights" in self.attached or self.batches is not None:
+        if "weights" in self.attached or self.bits is not None or self.batches is not None:
             return 3
         selects = self.source.get("options", {}).keys() - {"ids"}
         return 2 if self.projection.get("preprocess") or selects else 1
@@ -135,8 +138,8 @@ then has the key `sealed` only if that failed for its identity."""
 _MATRIX = {"method": str, "d": int, "k": int, "seed": int}
 _KINDS: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("format", "requested_seed", "missing_chunks", "non_finite_values", "rows_skipped"), int),
-    "batches": int,
-    **dict.fromkeys(("eps", "delta"), (int, float)),
+    **dict.fromkeys(("bits", "batches"), int),
+    **dict.fromkeys(("eps", "delta", "min_distance"), (int, float)),
     **dict.fromkeys(("bound", "non_finite", "last_batch"), str),
     **dict.fromkeys(("source", "verification", "verified_with", "attached"), Mapping),
     "row_shape": list,
@@ -149,7 +152,7 @@ def text_attributes(attribute: Mapping[str, Any]) -> dict[str, str]:
     Taken from the stored attribute, since a `Record` holds a job's values from the environment unsealed.
     """
     settings = {key: attribute.get(key) for key in ("format", "state", "eps", "eps_fixed", "non_finite", "row_shape")}
-    settings["attached"] = attribute.get("attached")
+    settings |= {key: attribute.get(key) for key in ("attached", "bits", "min_distance")}
     source = _mapping(attribute.get("source"))
     settings["source"] = {key: source[key] for key in ("dtype", "options", "row_dimension", "sealed") if key in source}
     return {"daskjl_projection": json.dumps(attribute["projection"]), "daskjl_settings": json.dumps(settings)}

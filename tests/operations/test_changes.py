@@ -209,3 +209,14 @@ def test_a_violation_stands_until_its_rows_change(tmp_path):
     write_part(folder, 1, twins()[0])
     daskjl.project(folder, target)
     assert daskjl.status(target, check=True).exit_code == 0
+
+
+def test_weights_and_min_distance_are_recorded_and_replayed(tmp_path):
+    source, target, weights = stored(tmp_path / "x", X[:60]), tmp_path / "y", np.arange(700) % 3
+    daskjl.project(source, target, k=32, weights=weights, min_distance=2)
+    zarr.open_array(source).append(X[60:])
+    again = daskjl.project(source, target)
+    assert (again.rows_reused, again.min_distance, record_in(target)["format"]) == (50, 2, 3)
+    assert_projection_of(target, X * weights.astype(np.float32))
+    with pytest.raises(daskjl.InputError, match="made with other weights"):
+        daskjl.project(source, target, weights=weights + 1)

@@ -87,7 +87,7 @@ def outcome(run: Run, done: Attempted, changes: Changes, started: float) -> Proj
         non_finite_values=record.non_finite_values,
         missing_chunks=record.missing_chunks,
         source_bytes=unprocessed(source).nbytes,
-        target_bytes=array.rows * array.k * array.dtype.itemsize,
+        target_bytes=array.rows * array.row_bytes,
         attempts=done.seeds_tried,
         seconds=time.perf_counter() - started,
         finished_at=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -96,6 +96,10 @@ def outcome(run: Run, done: Attempted, changes: Changes, started: float) -> Proj
         non_finite=record.non_finite,
         preprocess=request.preprocess,
         changes=changes,
+        bits=array.bits,
+        bytes_per_row=array.row_bytes,
+        min_distance=record.min_distance,
+        weighted="weights" in record.attached,
     ).stored_at(run.target)
 
 

@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 
 from daskjl.operations.changes import UpdatePlan, merged
 from daskjl.operations.project.operation import cautions
-from daskjl.operations.project.report import NO_CHANGES, Changes
+from daskjl.operations.project.report import NO_CHANGES, Changes, target_text
 from daskjl.operations.project.request import IsometryRequest, Keywords
 from daskjl.operations.project.run import Run
-from daskjl.operations.project.staleness import assess, refuse_emptied_files, vanished
+from daskjl.operations.project.staleness import assess, emptied_files, vanished
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.recorded import files_of, is_described
 from daskjl.operations.result import Result
 from daskjl.operations.verify.recorded import stored_verification
 from daskjl.storage.nodes import node_at
-from daskjl.units import size_text
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,7 @@ class Preview(Result):
     verifies: bool
     notes: tuple[str, ...]
     changes: Changes = NO_CHANGES
+    bits: int | None = None
 
     def headline(self) -> str:
         if self.action == "keep":
@@ -51,7 +51,7 @@ class Preview(Result):
     def facts(self) -> list[tuple[str, str]]:
         return [
             ("source", f"{self.source} ({self.rows:,} x {self.d:,})"),
-            ("target", f"{self.target} ({self.rows:,} x {self.k:,} {self.dtype}, {size_text(self.target_bytes)})"),
+            ("target", target_text(self.target, self.rows, self.k, self.dtype, self.bits, self.target_bytes)),
             ("matrix", f"{self.method}, seed {self.seed}"),
             ("would verify", ("yes" + (f", against eps {self.eps:g}" if self.eps else "")) if self.verifies else "no"),
             *(self.changes.facts("rows to write") if self.action in ("update", "finish") else []),
@@ -76,10 +76,10 @@ def preview_as_asked(asked: Keywords) -> Preview:
             Work(array, record.projection, request.non_finite), record, source, run.runner, doubt_all=is_other
         )
         plan = found.plan
-        if not asked.accept_vanished:
-            refuse_emptied_files(plan)
-            if refusal := vanished(source, run.described, record, found):
-                raise refusal
+        if not asked.accept_vanished and (
+            refusal := emptied_files(plan) or vanished(source, run.described, record, found)
+        ):
+            raise refusal
         action = "finish" if not record.complete else "update" if plan.outdated or array != run.found.array else "keep"
         if asked.checksum or (asked.relocate and plan.outdated):
             notes.append("The run would first compare rows by content, and write only those that differ.")
@@ -106,8 +106,9 @@ def preview_as_asked(asked: Keywords) -> Preview:
         dtype=array.dtype.name,
         eps=settings.eps if settings else record.eps,
         rows_to_project=sum(map(len, outdated)),
-        target_bytes=array.rows * array.k * array.dtype.itemsize,
+        target_bytes=array.rows * array.row_bytes,
         verifies=settings is not None and not stands,
         notes=(*notes, *cautions(plan)),
         changes=Changes.of(plan, outdated),
+        bits=array.bits,
     )

@@ -40,6 +40,11 @@ class Changes:
 NO_CHANGES = Changes()
 
 
+def target_text(target: str, rows: int, k: int, dtype: str, bits: int | None, size: int) -> str:
+    values = dtype if bits is None else f"at {bits} {'bit' if bits == 1 else 'bits'} a column"
+    return f"{target} ({rows:,} x {k:,} {values}, {size_text(size)})"
+
+
 def _first_few(texts: Sequence[str]) -> str:
     return ", ".join(texts[:2]) + f" and {len(texts) - 2:,} more" * (len(texts) > 2)
 
@@ -74,6 +79,12 @@ class Projected(Result):
     non_finite: str = "error"
     preprocess: tuple[str, ...] = ()
     changes: Changes = NO_CHANGES
+    bits: int | None = None
+    bytes_per_row: int | None = None
+    min_distance: float | None = None
+
+    weighted: bool = False
+    """Whether the columns have weights."""
 
     @property
     def array(self) -> Any:
@@ -99,10 +110,11 @@ class Projected(Result):
     def facts(self) -> list[tuple[str, str]]:
         facts = [
             ("source", f"{self.source} ({self.rows:,} x {self.d:,}, {size_text(self.source_bytes)})"),
-            ("target", f"{self.target} ({self.rows:,} x {self.k:,} {self.dtype}, {size_text(self.target_bytes)})"),
+            ("target", target_text(self.target, self.rows, self.k, self.dtype, self.bits, self.target_bytes)),
             ("matrix", self.method if self.method == "isometry" else f"{self.method}, seed {self.seed}"),
         ]
         facts += [("preprocess", ", ".join(self.preprocess))] * bool(self.preprocess)
+        facts += [("weights", "each column is multiplied by its weight")] * self.weighted
         if self.rows_reused or self.changes.replaced or self.changes.removed:
             facts += self.changes.facts("rows written")
         counts = {

@@ -47,10 +47,13 @@ class Keywords:
     s: int | None = None
     seed: int | None = None
     dtype: DTypeLike | None = None
+    bits: int | None = None
+    min_distance: float | None = None
     bound: Bound = EXACT
     delta: float | None = None
     expected_rows: int | None = None
     preprocess: str | Sequence[str] | None = None
+    weights: Any = None
     column: str | None = None
     ids: str | None = None
     row_dimension: str | None = None
@@ -80,7 +83,9 @@ class Keywords:
         """With the target's settings in place of those that were not given."""
         array, record = found
         spec = record.projection
-        recorded: dict[str, Any] = {"dtype": array.dtype, "non_finite": record.non_finite}
+        recorded: dict[str, Any] = {"dtype": array.dtype, "bits": array.bits, "non_finite": record.non_finite}
+        if self.bits is not None:  # The bits are compared, and the type follows from them.
+            del recorded["dtype"]
         if self.like is None and self.projection is None:
             recorded |= {"preprocess": spec.get("preprocess"), "method": spec["method"], "seed": record.requested_seed}
             recorded |= {"s": spec.get("s")} if self.method in (None, spec["method"]) else {}
@@ -109,15 +114,17 @@ class Request:
     dtype: DTypeLike | None
     non_finite: str
     attempts: int
+    min_distance: float | None
     verify: VerifySettings | None
 
     notes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def of(cls, asked: Keywords, recorded_eps: float | None) -> "Request":
+    def of(cls, asked: Keywords, record: Record | None) -> "Request":
         attempts, (given, followed) = whole_number("attempts", asked.attempts), _given(asked)
-        method = given.method if given else one_of("method", asked.method or "srht", get_args(ProjectMethod))
-        sizing = Sizing.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows)
+        usual = "rotation" if asked.bits and asked.k is None and asked.eps is None else "srht"
+        method = given.method if given else one_of("method", asked.method or usual, get_args(ProjectMethod))
+        sizing = Sizing.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows, asked.bits)
         steps = None if asked.preprocess is None else list(parse_steps(asked.preprocess))
         followed_eps = followed.eps if followed and followed.eps_fixed else None
         policy = followed.non_finite if followed and _is_left_out(asked.non_finite) else asked.non_finite
@@ -131,6 +138,9 @@ class Request:
         matrix = {name: value for name, value in matrix.items() if value is not None}
         matrix = matrix if given is None else _agreed(given, matrix)
         sizing = replace(sizing, k=matrix.pop("k", None), eps=sizing.eps or followed_eps)
+        min_distance = VerifySettings(min_distance=asked.min_distance).min_distance
+        min_distance = min_distance or (earlier.min_distance if (earlier := record or followed) else None)
+        verify = _verify_settings(asked.verify, sizing.eps or (record.eps if record else None), min_distance, attempts)
         return cls(
             method=matrix.pop("method", method),
             preprocess=tuple(matrix.pop("preprocess", ())),
@@ -141,26 +151,33 @@ class Request:
             dtype=asked.dtype,
             non_finite=str(one_of("non_finite policy", policy, get_args(NonFinite))),
             attempts=attempts,
-            verify=_verify_settings(asked.verify, sizing.eps or recorded_eps, attempts),
+            min_distance=verify.min_distance if verify else min_distance,
+            verify=verify,
         )
 
     def __post_init__(self) -> None:
-        if self.sizing.k is None and self.sizing.eps is None:
-            ways = f"{option('eps')}, {option('k')} or another target as {option('like')}"
+        if self.sizing.k is None and self.sizing.eps is None and self.sizing.bits is None:
+            ways = f"{option('eps')}, {option('k')}, {option('bits')} or another target as {option('like')}"
             raise InputError(f"Say how large the target should be: give {ways}.")
         if self.seed + self.attempts - 1 > MAX_SEED:
             raise InputError(f"{self.attempts} attempts from seed {self.seed} would pass the largest seed, {MAX_SEED}.")
 
     @property
     def sized_by_eps(self) -> bool:
-        return self.sizing.k is None
+        return self.sizing.k is None and self.sizing.eps is not None
 
     @property
     def may_retry(self) -> bool:
         return self.attempts > 1 and self.given is None
 
     def dtype_for(self, source: Source) -> np.dtype[Any]:
-        return result_dtype(unprocessed(source).dtype, self.dtype)
+        """Of the target's rows as they are read."""
+        dtype = result_dtype(
+            unprocessed(source).dtype, np.float32 if self.dtype is None and self.sizing.bits else self.dtype
+        )
+        if self.sizing.bits and dtype != np.float32:
+            raise InputError(f"A target with {option('bits')} is read as float32. Leave {option('dtype')} out.")
+        return dtype
 
     def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
         """`k` is that of a target which is already there."""
@@ -174,6 +191,7 @@ class Request:
 
     def with_eps(self, record: Record) -> Record:
         """An eps that only the verification was given is recorded too, but does not bind later runs."""
+        record = replace(record, min_distance=self.min_distance)
         if self.sizing.eps is not None:
             return replace(record, eps=self.sizing.eps, eps_fixed=True)
         if self.verify and self.verify.eps and not (record.eps and record.eps_fixed):
@@ -222,7 +240,9 @@ def _given(asked: Keywords) -> tuple[Projection | None, Record | None]:
     return Projection.from_store(asked.like, asked.target_options), record
 
 
-def _verify_settings(verify: object, eps: float | None, attempts: int) -> VerifySettings | None:
+def _verify_settings(
+    verify: object, eps: float | None, min_distance: float | None, attempts: int
+) -> VerifySettings | None:
     if not isinstance(verify, bool | Mapping):
         raise InputError(f"verify must be True, False or a mapping of verify()'s keywords, not {verify!r}.")
     if verify is False and attempts == 1:
@@ -232,6 +252,8 @@ def _verify_settings(verify: object, eps: float | None, attempts: int) -> Verify
         one_of("verify keyword", name, (field.name for field in fields(VerifySettings)))
     if keywords.get("eps") is None:
         keywords["eps"] = eps
+    if keywords.get("min_distance") is None:
+        keywords["min_distance"] = min_distance
     if attempts > 1 and keywords["eps"] is None:
         raise InputError(f"{option('attempts')} needs an eps to tell whether a seed holds: give {option('eps')} too.")
     return VerifySettings(**keywords)
@@ -239,7 +261,11 @@ def _verify_settings(verify: object, eps: float | None, attempts: int) -> Verify
 
 def _agreed(given: Projection, asked: Mapping[str, Any]) -> dict[str, Any]:
     """The parameters of the given matrix, which those that were asked for must not contradict."""
-    has = {name: value for name, value in {"preprocess": [], **given.to_dict()}.items() if name not in ("format", "d")}
+    has = {
+        name: value
+        for name, value in {"preprocess": [], **given.to_dict()}.items()
+        if name not in ("format", "d", "weights")
+    }
     for name, value in asked.items():
         if value != has.get(name):
             raise InputError(
@@ -270,6 +296,7 @@ def differences(request: Request, source: Source, found: Existing, *, is_same_so
     for name in ("column", "row_dimension") if is_same_source else ():
         if name in source.options or (name == "column" and name in record.source):
             compared[name] = record.source.get(name), getattr(source, name)
+    compared["bits"] = array.bits, sizing.bits
     compared["dtype"] = array.dtype.name, request.dtype_for(source).name
     compared["method"] = record.projection["method"], request.method
     compared["preprocess"] = list(record.projection.get("preprocess", [])), list(request.preprocess)

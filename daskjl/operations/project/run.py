@@ -12,12 +12,13 @@ from daskjl.execution.choose import runner_for
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import refuse_absent_chunks
 from daskjl.operations.partition import Partition, choose_band_rows, partition_work
-from daskjl.operations.preprocessed import preprocessed
+from daskjl.operations.preprocessed import preprocessed, preprocessing_of, unprocessed
 from daskjl.operations.project.request import Existing, IsometryRequest, Keywords, Request, differences
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.recorded import describe, in_recorded_order, is_described, open_as_recorded
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
+from daskjl.sources.weights import read_weights
 from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.location import Location
@@ -32,6 +33,7 @@ from daskjl.targets.guard import (
     warn_of_misleading_name,
 )
 from daskjl.targets.record import Record
+from daskjl.transforms.preprocess import Weights
 from daskjl.units import size_text
 
 
@@ -68,13 +70,15 @@ class Run:
             )
             raise
         asked, record = (asked, None) if found is None else (asked.completed_from(found), found.record)
-        request = (IsometryRequest if asked.method == "isometry" else Request).of(asked, record.eps if record else None)
+        request = (IsometryRequest if asked.method == "isometry" else Request).of(asked, record)
         source = open_as_recorded(asked.source, asked.storage_options, asked.selection, record)
         refuse_overlap(target, source.reads_from())
         if record is not None:
             _refuse_other_source(asked, source, target, record)
         source, texts = _with_known_columns(asked, source, target, record)
-        source = preprocessed(source, request.preprocess, request.dtype_for(source))
+        if (weights := _weights(asked, request, source, target, record)) is not None:
+            texts["weights"] = weights.text
+        source = preprocessed(source, request.preprocess, request.dtype_for(source), weights)
         if found is None:
             request.spec(source)  # Its refusals must come before the lock is written.
         else:
@@ -82,7 +86,7 @@ class Run:
         if request.verify is not None:
             request.verify.check_budget(source.rows)
             request = replace(request, verify=request.verify.located(source, [target], asked.target_options))
-        request.sizing.warn_unless_shrinking(source.columns)
+        request.sizing.warn_unless_shrinking(source.columns, unprocessed(source).dtype.itemsize)
         if asked.strict:
             refuse_absent_chunks(source)
         parents = ParentGroups.of(target, source.rows)
@@ -114,7 +118,8 @@ class Run:
 
     def source_anew(self) -> Source:
         """For a pass over rows that may have changed since the last, whose sums for the steps it must not use."""
-        return preprocessed(self.source, self.request.preprocess, self.request.dtype_for(self.source))
+        steps, weights = preprocessing_of(self.source)
+        return preprocessed(self.source, steps, self.request.dtype_for(self.source), weights)
 
     def new_record(self) -> Record:
         request, sizing = self.request, self.request.sizing
@@ -127,6 +132,7 @@ class Run:
             non_finite=request.non_finite,
             retrying=request.may_retry,
             attached=self.attached,
+            bits=sizing.bits,
         )
         if (old := self.remade) is not None and old.eps == sizing.eps:  # so that the job that made it goes on with it
             record = replace(
@@ -137,7 +143,9 @@ class Run:
     def new_array(self, k: int) -> TargetArray:
         source, dtype = self.source, self.request.dtype_for(self.source)
         band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.sizing.expected_rows))
-        return TargetArray(self.target, self.parents.zarr_format, source.rows, k, band_rows, dtype)
+        return TargetArray(
+            self.target, self.parents.zarr_format, source.rows, k, band_rows, dtype, self.request.sizing.bits
+        )
 
     def partition(self, work: Work, runs: list[range], reserved: int = 0) -> Partition:
         """For runs of bands. Refuses work that does not fit a task's memory, of which a listener takes `reserved`."""
@@ -198,6 +206,28 @@ def _with_known_columns(
         source, columns = in_recorded_order(source, followed, asked.like), columns or followed
     columns = (source.schema and source.schema.to_text()) or columns
     return source, {"columns": columns} if columns else {}
+
+
+def _weights(
+    asked: Keywords, request: Request, source: Source, target: Location, record: Record | None
+) -> Weights | None:
+    """Those that were given must agree with those of a given matrix, and of an existing target."""
+    weights = read_weights(asked.weights, source, asked.storage_options)
+    if request.given is not None:
+        if weights is not None and _digest(weights) != _digest(request.given.weighting):
+            raise InputError(f"The projection to follow has other weights, or none. Leave {option('weights')} out.")
+        weights = request.given.weighting
+    if record is None:
+        return weights
+    text = required_text(target, "weights", record.attached.get("weights"))
+    recorded = None if text is None else Weights.from_text(text)
+    if _digest(weights) != _digest(recorded) and (weights is not None or request.given is not None):
+        raise _refusal(target, "was made with other weights" if recorded else "was made without weights")
+    return recorded
+
+
+def _digest(weights: Weights | None) -> str | None:
+    return None if weights is None else weights.digest
 
 
 def _refuse_other_source(asked: Keywords, source: Source, target: Location, record: Record) -> None:

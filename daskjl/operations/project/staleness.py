@@ -215,14 +215,16 @@ def renew_receipt(claim: Claim, band: int, receipt: Receipt, digests: dict[str, 
         write_receipt(claim, band, renewed)
 
 
-def refuse_emptied_files(plan: UpdatePlan) -> None:
-    if plan.emptied:
-        more = f", like {len(plan.emptied) - 1:,} more files" * (len(plan.emptied) > 1)
-        raise InputError(
-            f"{plan.emptied[0]} is damaged: it had rows and now has 0 bytes{more}, as after a failed copy or on a full "
-            f"disk. The target's vectors are kept. Restore the file. To drop its rows instead, delete it, or give "
-            f"{option('accept_vanished', True)}."
-        )
+def emptied_files(plan: UpdatePlan) -> InputError | None:
+    """The refusal, if files have lost all their bytes."""
+    if not plan.emptied:
+        return None
+    more = f", like {len(plan.emptied) - 1:,} more files" * (len(plan.emptied) > 1)
+    return InputError(
+        f"{plan.emptied[0]} is damaged: it had rows and now has 0 bytes{more}, as after a failed copy or on a full "
+        f"disk. The target's vectors are kept. Restore the file. To drop its rows instead, project with "
+        f"{option('accept_vanished', True)}."
+    )
 
 
 def vanished(source: Source, now: dict[str, Any], record: Record, found: Assessment) -> InputError | None:

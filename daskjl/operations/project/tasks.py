@@ -7,25 +7,22 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.operations.changes import Snapshot, content_versions, file_versions, retried_if_written
-from daskjl.operations.scan import CleanTile, RowReader, scan
+from daskjl.operations.scan import CleanTile, Listener, RowReader, scan
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
 from daskjl.targets.bands import BandWriter
 from daskjl.targets.claim import Claim
-from daskjl.transforms.precision import arithmetic_dtype, rounded
+from daskjl.transforms.precision import arithmetic_dtype
 from daskjl.transforms.screening import first_non_finite, stored_values
-
-if TYPE_CHECKING:
-    from daskjl.operations.verify.stream import Heard, StreamListener
 
 _EXACT_IN_FLOAT32 = 2**24
 
@@ -74,6 +71,12 @@ class Strip(NamedTuple):
     values: Dense
     gaps: Dense
 
+    stored: Dense | None = None
+    """The rows as the target holds them, if a listener has needed that already. Codes are slow to make twice."""
+
+    def arrays(self) -> list[Dense]:
+        return [array for array in self if array is not None]
+
 
 class Origins(NamedTuple):
     """What some bands are made from, for their receipts. `content` is taken only under `checksum`."""
@@ -103,11 +106,15 @@ class Written(NamedTuple):
     receipts: list[bytes]
     """Those that went to an object store."""
 
-    heard: "Heard | None" = None
+
+class PassListener(Listener, Protocol):
+    """It is told each tile of the source, and then the same rows as the target will give them back."""
+
+    def projected(self, values: Dense) -> None: ...
 
 
 def project_bands(
-    work: Work, claim: Claim, source: Source, bands: range, listener: "StreamListener | None" = None
+    work: Work, claim: Claim, source: Source, bands: range, listener: PassListener | None = None
 ) -> Written:
     if claim.target.is_local:  # on an object store each wave of uploads checks it
         claim.require()
@@ -142,15 +149,17 @@ class Projector:
             del self._sums
 
 
-def project_rows(work: Work, source: Source, rows: range, listener: "StreamListener | None" = None) -> Iterator[Strip]:
+def project_rows(work: Work, source: Source, rows: range, listener: PassListener | None = None) -> Iterator[Strip]:
     projector = Projector(work)
     for _ in scan(
         work.reader(source), rows, [projector, listener] if listener else [projector], min_rows=work.min_rows
     ):
-        if projector.strip is not None:
+        if (strip := projector.strip) is not None:
             if listener is not None:
-                listener.projected(rounded(projector.strip.values, work.array.dtype))
-            yield projector.strip
+                stored = work.array.as_stored(strip.values)
+                listener.projected(work.array.decoded(stored))
+                strip = strip if work.array.bits is None else strip._replace(stored=stored)
+            yield strip
 
 
 def write_bands(
@@ -209,8 +218,9 @@ def _vanishing_rows(work: Work, band: Strip, rows: range) -> dict[str, tuple[int
 
 
 def as_stored(work: Work, band: Strip) -> Dense:
-    values = rounded(band.values, work.array.dtype)
-    return np.where(band.gaps[:, None] > 0, np.nan, values) if work.non_finite == "skip" and band.gaps.any() else values
+    if work.non_finite == "skip" and band.gaps.any():
+        return work.array.as_stored(np.where(band.gaps[:, None] > 0, np.nan, band.values))
+    return work.array.as_stored(band.values) if band.stored is None else band.stored
 
 
 def _first_unstorable(work: Work, band: Strip, stored: Dense) -> int | None:
@@ -218,9 +228,9 @@ def _first_unstorable(work: Work, band: Strip, stored: Dense) -> int | None:
     # The far faster test in float32 passes nearly every band of float16.
     if stored.itemsize == 2 and max(band.values.max(), -band.values.min()) <= np.finfo(np.float16).max:
         return None
-    if first_non_finite(stored) is None:
+    if work.array.bits is None and first_non_finite(stored) is None:
         return None
-    wrong = ~np.isfinite(stored).all(axis=1) & ((band.gaps == 0) | (work.non_finite != "skip"))
+    wrong = work.array.lacks_values(stored) & ((band.gaps == 0) | (work.non_finite != "skip"))
     return int(wrong.argmax()) if wrong.any() else None
 
 
@@ -231,9 +241,8 @@ def _holds_rounded_integer(work: Work, source: Source, row: int) -> bool:
 
 def as_bands(work: Work, bands: range, strips: Iterable[Strip]) -> Iterator[Strip]:
     """The same rows, recut at the edges of the bands."""
-    array = work.array
     heights = (len(work.source_rows(band)) for band in bands)
-    joined: Strip | None = None
+    joined: list[Dense] = []
     height = filled = 0
     for strip in strips:
         used = 0
@@ -241,22 +250,23 @@ def as_bands(work: Work, bands: range, strips: Iterable[Strip]) -> Iterator[Stri
             if filled == height:
                 height, filled = next(heights), 0
             count = min(height - filled, len(strip.values) - used)
-            piece = Strip(strip.values[used : used + count], strip.gaps[used : used + count])
+            pieces = [array[used : used + count] for array in strip.arrays()]
             used, filled = used + count, filled + count
             if count == height:
-                yield piece
+                yield Strip(*pieces)
                 continue
-            if joined is None or len(joined.gaps) < height:
-                joined = Strip(np.empty((height, array.k), strip.values.dtype), np.empty(height, np.int64))
-            joined.values[filled - count : filled], joined.gaps[filled - count : filled] = piece
+            if not joined or len(joined[0]) < height:
+                joined = [np.empty((height, *piece.shape[1:]), piece.dtype) for piece in pieces]
+            for whole, piece in zip(joined, pieces, strict=True):
+                whole[filled - count : filled] = piece
             if filled == height:
-                yield Strip(joined.values[:height], joined.gaps[:height])
+                yield Strip(*(whole[:height] for whole in joined))
 
 
 def _explain_non_finite(work: Work, source: Source, row: int) -> InputError:
     work.reader(source).check(row)
     dtype, cure = work.array.dtype, "Scale the source down"
-    if dtype != np.float64:
+    if dtype != np.float64 and work.array.bits is None:
         cure = f"Run again with {option('dtype', f'float{16 * dtype.itemsize}')} and {option('overwrite', True)}"
     return InputError(f"Row {row} of {source.name} is so large that its projection overflows {dtype}. {cure}.")
 

@@ -12,7 +12,7 @@ from typing import Any
 from daskjl.errors import InputError, RunError, warn
 from daskjl.operations.changes import UpdatePlan, merged
 from daskjl.operations.preflight import require_shared
-from daskjl.operations.project.listening import project_and_listen, scouted_stream
+from daskjl.operations.project.listening import StreamCheck, project_and_listen, scouted_stream
 from daskjl.operations.project.row_ids import store_ids
 from daskjl.operations.project.run import Run
 from daskjl.operations.project.staleness import (
@@ -20,14 +20,13 @@ from daskjl.operations.project.staleness import (
     assess,
     check_bands,
     differing_rows,
-    refuse_emptied_files,
+    emptied_files,
     vanished,
     with_recorded_files,
 )
 from daskjl.operations.project.tasks import Origins, Work, Written, added_up, project_bands, project_share, write_shares
 from daskjl.operations.recorded import files_of, is_described, listing_text
 from daskjl.operations.verify.recorded import remaining_violation
-from daskjl.operations.verify.stream import Stream
 from daskjl.sources.opening import open_source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
@@ -61,8 +60,8 @@ class Updater:
         self.withdrawn: Record | None = None
         """The record as it was, if its verification had to be withdrawn though no vector may have changed."""
 
-        self.stream: Stream | None = None
-        """One that has heard the last pass, if that gave every band its present rows."""
+        self.stream: StreamCheck | None = None
+        """The verifier's check that listened to the last pass, if no row has changed since."""
 
         # xarray wants one length for each name in a group, so only the source's own group shares the rows' name.
         source, name = run.source, run.target.name.removesuffix(".zarr")
@@ -173,20 +172,20 @@ class Updater:
                 rows = work.source_rows(own := range(cut.start + skipped, cut.stop + skipped))
                 part = source.part(rows.start, rows.stop)
                 if not split:
-                    yield work, self.claim, part, own, *([self.stream.briefing()] if self.stream else [])
+                    yield work, self.claim, part, own
                     continue
                 origins = Origins.of(work, part, own)
                 shares = runner.keep_all(project_share, [(work, part, rows, each) for each in partition.column_shares])
                 yield work, self.claim, part, own, origins, shares
 
-        task: Callable[..., Written] = write_shares if split else project_and_listen if self.stream else project_bands
+        task: Callable[..., Written] = write_shares if split else project_bands
         rows, non_finite_values, rows_with_gaps = sum(len(work.source_rows(run)) for run in bands), 0, 0
         doubtful: dict[str, tuple[int, int]] = {}
         with runner.progress.stage("Projecting", rows, nbytes=source.nbytes * rows // source.rows) as advance:
             try:
-                for _, done in runner.map(task, jobs()):
-                    if self.stream and done.heard:
-                        self.stream.take(done.heard)
+                for _, done in (
+                    self.stream.listen(project_and_listen, jobs()) if self.stream else runner.map(task, jobs())
+                ):
                     doubtful = added_up(doubtful, done.doubtful)
                     non_finite_values += done.non_finite_values
                     rows_with_gaps += done.rows_with_gaps
@@ -214,7 +213,8 @@ class Updater:
         found = assess(work, stored, source, self.run.runner, thorough=thorough, doubt_all=is_other or asked.checksum)
         compares = bool(found.touched) and (asked.relocate or asked.checksum)
         if not asked.accept_vanished:
-            refuse_emptied_files(found.plan)
+            if damage := emptied_files(found.plan):
+                raise damage
             refusal = vanished(source, self.run.described, stored, found)
             has_shrunk = source.rows < (stored.source["shape"] or [0])[0]
             # Chunked anew, a source may lack more chunks and hold the same values.

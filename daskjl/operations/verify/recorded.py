@@ -21,13 +21,14 @@ from daskjl.operations.verify.report import Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.sources.ids import as_text
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.weights import read_weights
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
 from daskjl.targets.array import TargetArray, read_record
 from daskjl.targets.attached import required_text
 from daskjl.targets.receipts import honoured_receipts
 from daskjl.targets.record import Record
-from daskjl.transforms.preprocess import parse_steps
+from daskjl.transforms.preprocess import Weights, parse_steps
 
 
 def open_pair(
@@ -37,23 +38,32 @@ def open_pair(
     target_options: Mapping[str, Any] | None,
     selection: SourceOptions,
     preprocess: object,
+    weights: object = None,
 ) -> tuple[Source, Source, Record | None]:
     """The source as the target was made from it, the target, and its record if it has one.
 
-    A `preprocess` of None stands for the recorded steps. No steps at all are for a source that has been through them.
+    None stands for the recorded steps or weights. No steps at all are for a source that has been through them.
     """
     projected, record, texts = _open_target(target, target_options)
     raw = recorded.open_as_recorded(source, storage_options, selection, record, verifies=True)
     raw = recorded.in_recorded_order(raw, texts.get("columns"), projected.name)
-    return with_steps(raw, projected, record, preprocess), projected, record
+    if weights is None and (text := texts.get("weights")):
+        weights = Weights.from_text(text)
+    return (
+        with_steps(raw, projected, record, preprocess, read_weights(weights, raw, storage_options)),
+        projected,
+        record,
+    )
 
 
-def with_steps(raw: Source, projected: Source, record: Record | None, preprocess: object) -> Source:
+def with_steps(
+    raw: Source, projected: Source, record: Record | None, preprocess: object, weights: Weights | None = None
+) -> Source:
     made_with = parse_steps(record.projection.get("preprocess") if record else None)
     steps = made_with if preprocess is None else parse_steps(preprocess)
     if steps and made_with and steps != made_with:
         warn(f"The target was projected after {', '.join(made_with)}, not after {', '.join(steps)}.")
-    return preprocessed(raw, steps, np.float64 if projected.dtype == np.float64 else None)
+    return preprocessed(raw, steps, np.float64 if projected.dtype == np.float64 else None, weights)
 
 
 def _open_target(target: Any, options: Mapping[str, Any] | None) -> tuple[Source, Record | None, dict[str, str | None]]:
@@ -95,7 +105,10 @@ def verify_as_recorded(
     non_finite: str | None,
 ) -> Verification:
     if record is not None:
-        settings, non_finite = replace(settings, eps=settings.eps or record.eps), non_finite or record.non_finite
+        settings = replace(
+            settings, eps=settings.eps or record.eps, min_distance=settings.min_distance or record.min_distance
+        )
+        non_finite = non_finite or record.non_finite
     projection = record.projection if record else None
     check_same_rows(source, target)
 
@@ -220,9 +233,10 @@ def measured_again(report: Verification, i: int, j: int, source: Source, target:
     jobs = [(RowReader(array.part(row, row + 1), policy), row) for array in (source, target) for row in (i, j)]
     x_i, x_j, y_i, y_j = runner.gather(_read_row, jobs)
     before, after = float(np.square(x_i - x_j).sum()), float(np.square(y_i - y_j).sum())
-    if not (before > 0 and abs(after - before) > (report.eps or 0) * before):
+    scale = max(before, (getattr(report, "min_distance", None) or 0) ** 2)
+    if not (scale > 0 and abs(after - before) > (report.eps or 0) * scale):
         return None
-    return Pair(i, j, after / before, abs(after - before) / before)
+    return Pair(i, j, after / before if before else math.inf, abs(after - before) / scale)
 
 
 def _read_row(reader: RowReader, row: int) -> Dense:
