@@ -19,6 +19,10 @@ EXAMPLES = {
         "Check a sample of pairs against another eps": "data.npy small.zarr --eps 0.4 --mode sample --pairs 1e4",
         "Also see how many of each row's ten nearest neighbours are kept": "data.npy small.zarr --neighbours 10",
     },
+    "nearest": {
+        "Find the five stored rows that are nearest to each new row": "small.zarr new.npy --neighbours 5",
+        "Rank by inner product, and print the answer for a program": "small.zarr new.npy --metric inner --json",
+    },
     "status": {
         "Describe a target": "small.zarr",
         "In a script, go on only if it is complete, current and not violated": "small.zarr --check",
@@ -51,7 +55,6 @@ TOPICS = {
 """A keyword that is not listed comes under OTHER."""
 
 SOURCES = """\
-a SOURCE may be:
   a file       Zarr, .npy, .npz, Parquet, HDF5, .h5ad, netCDF or safetensors
   part of one  cells.h5ad/layers/counts, or era5.nc/t2m
   many files   a folder, several paths, or a quoted pattern such as
@@ -75,8 +78,8 @@ def group_of(command: str, keyword: str, flag: str) -> str:
     return next((topic for topic, keywords in TOPICS.items() if keyword in keywords.split()), OTHER)
 
 
-def description(summary: str, *, has_source: bool) -> str:
-    return textwrap.fill(summary, 78) + f"\n\n{SOURCES}" * has_source
+def description(summary: str, sources: list[str]) -> str:
+    return textwrap.fill(summary, 78) + "".join(f"\n\n{name} may be:\n{SOURCES}" for name in sources)
 
 
 def epilog(command: str) -> str:

@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 from daskjl.api.declarations import Keyword, keywords_of
+from daskjl.api.nearest import nearest
 from daskjl.api.plan import plan
 from daskjl.api.project import project
 from daskjl.api.status import status
@@ -31,12 +32,12 @@ if TYPE_CHECKING:
     from daskjl.operations.result import Result
 
 COMMANDS: dict[str, Callable[..., "Result"]] = {
-    function.__name__: function for function in (project, verify, status, run, plan, tune, sweep, demo)
+    function.__name__: function for function in (project, verify, nearest, status, run, plan, tune, sweep, demo)
 }
-SOURCES = ("source", "rows", "queries")
+SOURCES = {"source": "SOURCE", "rows": "SOURCE", "queries": "QUERIES"}
 """Arguments that may be several paths."""
 
-POSITIONAL = {**dict.fromkeys(SOURCES, "SOURCE"), "target": "TARGET", "job": "JOB.toml", "folder": "FOLDER"}
+POSITIONAL = {**SOURCES, "target": "TARGET", "job": "JOB.toml", "folder": "FOLDER"}
 OUTPUT_FLAGS = {
     "--json": "Print one JSON object instead of the summary.",
     "--quiet": "No progress and no notes; warnings and errors still show.",
@@ -75,6 +76,7 @@ FORMS: dict[str, dict[str, Any]] = {
     "int": {"metavar": "N", "type": whole},
     "float": {"metavar": "X", "type": float},
     "PathLike": {"metavar": "PATH"},
+    "WeightsLike": {"metavar": "FILE.npy|NAME"},
     "Duration": {"metavar": "TIME"},
     "Size": {"metavar": "SIZE"},
     "Mapping": {"metavar": "KEY=VALUE", "type": storage_option, "action": "append"},
@@ -107,7 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output_flags(parser).add_argument("--version", action="version", version=f"daskjl {__version__}")
     for name, function in COMMANDS.items():
         summary, keywords = (function.__doc__ or "").partition("\n")[0].replace("`", ""), _keywords(function)
-        description = help_texts.description(summary, has_source=not keywords.keys().isdisjoint(SOURCES))
+        sources = [SOURCES[key] for key, each in keywords.items() if key in SOURCES and _is_positional(each)]
+        description = help_texts.description(summary, sources)
         command = commands.add_parser(
             name, help=summary, description=description, epilog=help_texts.epilog(name), **style
         )

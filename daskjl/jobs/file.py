@@ -33,6 +33,7 @@ FORMS: dict[str, tuple[str, tuple[type, ...]]] = {
     "Size": ('a size, such as "4GB"', (str, int, float)),
     "PathLike": ("a path in quotes", (str,)),
     "SourceLike": ("a path in quotes, or a list of them", (str, list)),
+    "WeightsLike": ("a name or a path in quotes, or a list of numbers", (str, list)),
     **dict.fromkeys(("list", "Sequence", "Iterable"), ("a list of texts", (list,))),
     **dict.fromkeys(("Mapping", "Projection"), ("a table", (dict,))),
 }
@@ -205,10 +206,11 @@ def _value(name: str, value: Any, types: list[str], folder: Path) -> Any:
     if types == ["int"] and isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
     fits = any(type(value) in allowed for allowed in forms.values())
-    if not fits or (isinstance(value, list) and not all(isinstance(line, str) for line in value)):
+    items = (int, float) if "WeightsLike" in types else (str,)
+    if not fits or (isinstance(value, list) and not all(isinstance(item, items) for item in value)):
         shown = "" if "Mapping" in types else f", not {value!r}"  # storage options may be secret
         raise InputError(f"{name} must be {' or '.join(forms)}{shown}.")
-    if _PATH_TYPES & set(types):
+    if _PATH_TYPES & set(types) or ("WeightsLike" in types and str(value).lower().endswith(".npy")):
         return _anchored(name, value, folder)
     return duration(name, value) if "Duration" in types else value
 

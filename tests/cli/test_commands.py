@@ -111,6 +111,15 @@ def test_status_check_exits_0_only_for_a_current_target(call, tmp_path):
     assert (code, "its source is gone" in out) == (3, True)
 
 
+def test_nearest_takes_several_files_of_queries(call):
+    np.save("a", random_rows()[[7, 42]] + 0.01)
+    np.save("b", random_rows()[[3]])
+    call("project x y --k 64")
+    code, out, _ = call("nearest y a.npy b.npy --neighbours 2 --json")
+    assert (code, [line[0] for line in strict_json(out)["rows"]]) == (0, [7, 42, 3])
+    assert strict_json(out) == daskjl.nearest("y", ["a.npy", "b.npy"], 2).to_dict()
+
+
 def test_sweep_and_tune(call):
     code, out, _ = call("sweep x --dims 50,10 --trials 2 --eps 0.3 --json")
     assert (code, sorted(result["k"] for result in strict_json(out)["results"])) == (0, [10, 50])
@@ -245,7 +254,7 @@ def test_the_help_ends_with_examples_that_run(call, tmp_path, monkeypatch, comma
     text = call(f"{command} --help")[1]
     lines = re.findall(r"^  daskjl (.*)", text.partition("\nexamples:\n")[2], re.MULTILINE)
     assert text.endswith(f"{lines[-1]}\n")
-    assert ("a SOURCE may be" in text) == ("SOURCE" in text.partition("\n")[0])
+    assert re.findall(r"(\w+) may be:", text) == re.findall("SOURCE|QUERIES", text.partition("\n")[0])
     for line in lines:
         code, out, err = call("", *shlex.split(line))
         assert (code, bool(out)) == (0, True), (line, err)
