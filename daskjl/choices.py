@@ -9,6 +9,9 @@ PathLike: TypeAlias = str | os.PathLike[str]
 SourceLike: TypeAlias = Any
 """A path, a URL, a list of files, or an array of NumPy, SciPy, Zarr, Dask, xarray, AnnData or pandas."""
 
+WeightsLike: TypeAlias = Any
+"""An array, the path of a .npy file, or the name of a column of `var` or of a variable on the grid."""
+
 Method = Literal[
     "srht", "gaussian", "rademacher", "achlioptas", "orthogonal", "sparse", "countsketch", "fjlt", "rotation"
 ]

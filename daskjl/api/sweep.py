@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
 from daskjl.checks import one_of, strict_keywords, whole_number
-from daskjl.choices import NonFinite, PathLike, Rule, SourceLike
+from daskjl.choices import NonFinite, PathLike, Rule, SourceLike, WeightsLike
 from daskjl.errors import InputError
 from daskjl.reports.page import check_page_path, write_page
 from daskjl.spelling import option
@@ -39,6 +39,7 @@ def sweep(
     seed: int = 0,
     non_finite: NonFinite = "error",
     preprocess: str | Sequence[str] | None = None,
+    weights: WeightsLike = None,
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
@@ -88,6 +89,9 @@ def sweep(
         Whether NaN and infinity are an error, count as 0, or leave their rows out.
     preprocess : list of str, or text with commas, optional
         Steps applied to each row first, in order: unit (length 1), total=N (sum N), log1p.
+    weights : array, path or str, optional
+        A factor for each column, applied after the steps. An array, a .npy file, or the name of a column of `var` or
+        of a variable on the grid.
     column : str, optional
         The column of a table that holds the vectors.
     ids : str, optional
@@ -122,13 +126,13 @@ def sweep(
     [(500, 3), (20, 0)]
     """
     from daskjl.execution.choose import runner_for
-    from daskjl.labels.columns import from_source
-    from daskjl.labels.reading import read_labels
+    from daskjl.labels.reading import from_source, read_labels
     from daskjl.operations.scan import open_reader
     from daskjl.operations.shell import command_on
     from daskjl.operations.sweep.downstream import Classifier
     from daskjl.operations.sweep.grid import Grid
     from daskjl.operations.sweep.operation import sweep_rows
+    from daskjl.operations.trials import weights_as_typed
     from daskjl.sources.opening import open_source
 
     grid = Grid.parse(dims, methods, trials, seed, eps, {"s": s})
@@ -143,9 +147,8 @@ def sweep(
     if html is not None:
         check_page_path(html)
 
-    reader = open_reader(
-        source, storage_options, non_finite, preprocess, column=column, ids=ids, row_dimension=row_dimension
-    )
+    selection = {"column": column, "ids": ids, "row_dimension": row_dimension}
+    reader = open_reader(source, storage_options, non_finite, preprocess, None, weights, **selection)
     opened = reader.source
     grid = grid.below(opened.columns, notes)
     known = classifier = None
@@ -178,6 +181,7 @@ def sweep(
         "distortion_only": bool(distortion_only),
         "seed": grid.seed,
         "non_finite": non_finite != "error" and non_finite,
+        "weights": weights_as_typed(weights),
     }
     result = replace(result, command=command_on(opened, "sweep", [], flags))
     if html is not None:

@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import fraction, strict_keywords, valid_seed, whole_number
-from daskjl.choices import Method, Mode, NonFinite, SourceLike
+from daskjl.choices import Method, Metric, Mode, NonFinite, SourceLike, WeightsLike
+from daskjl.errors import InputError
+from daskjl.spelling import option
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -19,9 +21,14 @@ if TYPE_CHECKING:
 @strict_keywords
 def tune(
     source: SourceLike,
-    eps: float,
+    eps: float | None = None,
     *,
-    method: Method = "srht",
+    recall: float | None = None,
+    neighbours: int | None = None,
+    metric: Metric = "euclidean",
+    bits: int | None = None,
+    min_distance: float | None = None,
+    method: Method | None = None,
     s: int | None = None,
     seed: int = 0,
     tries: int | None = None,
@@ -31,6 +38,7 @@ def tune(
     confidence: float = 0.95,
     non_finite: NonFinite = "error",
     preprocess: str | Sequence[str] | None = None,
+    weights: WeightsLike = None,
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
@@ -38,24 +46,36 @@ def tune(
     progress: ProgressCallback | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Tuning:
-    """Find a small k, and a seed, at which eps holds on this data.
+    """Find the smallest target that keeps an eps, or a recall, on this data.
 
-    The winner is verified on all rows. Nothing is written. A seed chosen on the data promises nothing for later rows.
+    For an eps it searches over k and the seed, and for a recall over k and the bits. The winner is verified on all
+    rows. Nothing is written. What was chosen on the data promises nothing for later rows.
 
     Parameters
     ----------
     source : path, URL or array
         The matrix whose rows are points.
-    eps : float
+    eps : float, optional
         The distortion allowed: squared distances stay within a factor 1 ± eps.
-    method : str, default "srht"
-        The family of the matrix.
+    recall : float, optional
+        In place of `eps`: the share of a row's nearest neighbours that a search must still find, such as 0.95.
+    neighbours : int, optional
+        How many neighbours that is a share of: 10 unless given.
+    metric : {"euclidean", "inner"}, default "euclidean"
+        Whether neighbours are the rows at the least distance, or those with the largest inner product.
+    bits : int, optional
+        Bits that the target will have for each column, from 1 to 8. For a recall, the best are found unless given.
+    min_distance : float, optional
+        Pairs closer than this must stay close, but need not keep their ratio. See `verify`.
+    method : str, optional
+        The family of the matrix. Unless given it is srht, or with `recall` or `bits`, rotation for dense rows of up to
+        16,384 columns.
     s : int, optional
         Entries for each source column, with the method sparse.
     seed : int, default 0
-        The first seed to try. Try t uses `seed + t`.
+        The seed of the matrix. For an eps, try t uses `seed + t`.
     tries : int, optional
-        Projections to try: unless given, 48 on up to 3000 rows and 16 on more.
+        The most projections to try. Unless given, 32 for a recall; for an eps, 48 on up to 3000 rows and 16 on more.
     dtype : dtype, optional
         The type that the target will have, whose rounding counts as distortion.
     mode : str, default "auto"
@@ -68,6 +88,9 @@ def tune(
         Whether NaN and infinity are an error, count as 0, or leave their rows out.
     preprocess : list of str, or text with commas, optional
         Steps applied to each row first, in order: unit (length 1), total=N (sum N), log1p.
+    weights : array, path or str, optional
+        A factor for each column, applied after the steps. An array, a .npy file, or the name of a column of `var` or
+        of a variable on the grid.
     column : str, optional
         The column of a table that holds the vectors.
     ids : str, optional
@@ -84,12 +107,13 @@ def tune(
     Returns
     -------
     Tuning
-        With `k`, `seed`, their `verification`, and the `command` that writes exactly what was verified.
+        With `k`, `bits`, `method`, `seed`, their `verification`, and the
+        `command` that writes exactly what was verified.
 
     Raises
     ------
     InputError
-        For a bad argument or source, or if no k below the source's columns reaches `eps`.
+        For a bad argument or source, or if no target reaches `eps` or `recall`.
     RunError
         If the cluster or the storage fails, or the source changes meanwhile.
 
@@ -103,14 +127,24 @@ def tune(
     """
     from daskjl.execution.choose import runner_for
     from daskjl.operations.scan import open_reader
+    from daskjl.operations.trials import weights_as_typed
     from daskjl.operations.tune.judge import Judge
-    from daskjl.operations.tune.operation import tune_rows
+    from daskjl.operations.tune.operation import Tuner, usual_method
     from daskjl.operations.verify.settings import VerifySettings
+    from daskjl.transforms.codes import MOST_BITS
 
-    settings = VerifySettings(eps=fraction("eps", eps), mode=mode, pairs=pairs, confidence=confidence)
+    if (eps is None) == (recall is None):
+        raise InputError(f"Either {option('recall')} or {option('eps')} must be given, but not both.")
+    if recall is not None:
+        recall, neighbours = fraction("recall", recall), 10 if neighbours is None else neighbours
+    if bits is not None and dtype is not None:
+        raise InputError(f"A target has {option('bits')} or a {option('dtype')}, not both. Leave one out.")
+    bits = None if bits is None else whole_number("bits", bits, 1, MOST_BITS)
+    settings = VerifySettings(eps, mode, pairs, confidence, neighbours=neighbours, min_distance=min_distance)
     seed, tries = valid_seed(seed), None if tries is None else whole_number("tries", tries)
-    reader = open_reader(
-        source, storage_options, non_finite, preprocess, dtype, column=column, ids=ids, row_dimension=row_dimension
-    )
+    selection = {"column": column, "ids": ids, "row_dimension": row_dimension}
+    reader = open_reader(source, storage_options, non_finite, preprocess, dtype, weights, **selection)
+    method = usual_method(reader.source, bool(bits or recall)) if method is None else method
     judge = Judge(runner_for(client, progress), reader, settings, dtype)
-    return tune_rows(judge, float(eps), method, s, seed, tries)
+    tuner = Tuner(judge, method, s, seed, tries, bits, weights_as_typed(weights))
+    return tuner.for_recall(recall or 0) if settings.eps is None else tuner.for_eps(settings.eps)

@@ -151,8 +151,8 @@ class _ByProduct(_ByDistance):
         products, sizes = np.zeros((2, len(rows), len(columns)))
         for left, right in side_by_side(*self._tile(rows, columns)):
             for slab in spans(left.shape[1], SLAB if isinstance(left, np.ndarray) else left.shape[1]):
-                a, b = (block[:, slab.start : slab.stop].astype(np.float64) for block in (left, right))
-                products, sizes = products + a @ b.T, sizes + abs(a) @ abs(b.T)
+                a, b = (cast(Any, block)[:, slab.start : slab.stop].astype(np.float64) for block in (left, right))
+                products, sizes = products + a @ b.T, sizes + abs(a) @ abs(b).T
         errors = sizes * (self._queries.columns * 2.0**-50)
         return -products - errors, errors - products
 

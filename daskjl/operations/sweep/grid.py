@@ -12,7 +12,7 @@ from daskjl.checks import MAX_SEED, fraction, one_of, valid_seed, whole_number
 from daskjl.choices import Method
 from daskjl.errors import InputError, warn
 from daskjl.operations.sweep.report import BASELINES
-from daskjl.operations.trials.trial import projection_memory
+from daskjl.operations.trials import projection_memory
 from daskjl.projection import Projection
 from daskjl.spelling import option
 from daskjl.transforms.registry import METHODS

@@ -1,20 +1,28 @@
-"""Running the trials of a sweep."""
+"""Running the trials of a sweep, and summing them up."""
 
 from typing import Any
 
+import numpy as np
+from scipy.optimize import brentq
+
 from daskjl.arrays import Dense
 from daskjl.distortion import kmeans
-from daskjl.distortion.bounds import min_dim
+from daskjl.distortion.bounds import min_dim, violation_probability
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
+from daskjl.operations.result import rounded
 from daskjl.operations.scan import RowReader, admit
-from daskjl.operations.sweep.baselines import count_components, principal_scores, rows_for_pca, run_baseline
-from daskjl.operations.sweep.downstream import Classifier, Unprojected
+from daskjl.operations.sweep.downstream import (
+    Classifier,
+    Unprojected,
+    count_components,
+    principal_scores,
+    rows_for_pca,
+    run_baseline,
+)
 from daskjl.operations.sweep.grid import Grid
-from daskjl.operations.sweep.report import BASELINES, Baseline, Sweep
-from daskjl.operations.sweep.summary import summarise
-from daskjl.operations.trials.sample import default_rows, keep_sample, shuffled_rows
-from daskjl.operations.trials.trial import Measures, run_trial
+from daskjl.operations.sweep.report import BASELINES, MEASURES, Baseline, Setting, Sweep
+from daskjl.operations.trials import Census, Measures, default_rows, keep_sample, run_trial, shuffled_rows
 from daskjl.transforms.inputs import result_dtype
 
 
@@ -112,3 +120,27 @@ def _advice(baseline: Baseline | None) -> list[str]:
         return [f"No sampled row has the positive label {baseline.positive!r}. Take a larger sample."]
     rare = baseline.rule == "majority" and baseline.positive_rows < baseline.labelled_rows / 10
     return ["Positives are rare, so a majority vote misses most of them. Try the rule 'any'."] * rare
+
+
+def summarise(method: str, k: int, trials: list[Measures], eps: float, census: Census) -> Setting:
+    statistics: dict[str, Any] = {}
+    for measure in MEASURES:
+        values = [value for trial in trials if (value := trial.get(measure.key)) is not None]
+        spread = np.std(values, ddof=1) if len(values) > 1 else 0.0
+        statistics[f"{measure.key}_mean"] = rounded(np.mean(values)) if values else None
+        statistics[f"{measure.key}_std"] = rounded(spread) if values else None
+    return Setting(
+        method=method,
+        k=k,
+        trials=len(trials),
+        trials_clean=sum(trial["violation_rate"] == 0 for trial in trials),
+        violation_rate_theory=violation_probability(k, eps) * (1 - census.zero_pairs / census.pairs),
+        worst_theory=_even_odds_worst(k, census.distinct_rows),
+        **statistics,
+    )
+
+
+def _even_odds_worst(k: int, distinct_rows: int) -> float | None:
+    """The distortion at which the union bound over all pairs comes to one half."""
+    pairs = distinct_rows * (distinct_rows - 1) // 2
+    return float(brentq(lambda eps: pairs * violation_probability(k, eps) - 0.5, 0, 1000)) if pairs else None

@@ -1,5 +1,6 @@
 """Measuring projections of one source without writing them."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -7,23 +8,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from daskjl.arrays import Block, Dense
+from daskjl.distortion.sampling import LEAST_PAIRS
 from daskjl.execution.runner import Runner
 from daskjl.operations.result import rounded
-from daskjl.operations.scan import RowReader, admit
-from daskjl.operations.trials.sample import SampleTooLargeError, keep_sample
-from daskjl.operations.trials.trial import projection_memory, run_trial
-from daskjl.operations.tune.projected import ProjectedSource
+from daskjl.operations.scan import RowReader, admit, batches
+from daskjl.operations.trials import (
+    SampleTooLargeError,
+    image,
+    keep_sample,
+    overflow_error,
+    projection_memory,
+    run_trial,
+)
 from daskjl.operations.verify.operation import verify_sources
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.projection import Projection
+from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.transforms.codes import Codes
 from daskjl.transforms.inputs import result_dtype
+from daskjl.transforms.precision import arithmetic_dtype
+from daskjl.transforms.screening import first_non_finite
+
+_STRIP_BYTES = 32_000_000
 
 
 class Judge:
     def __init__(self, runner: Runner, reader: RowReader, settings: VerifySettings, dtype: DTypeLike | None) -> None:
         settings.check_budget(reader.source.rows)
-        self._runner, self.reader, self._settings = runner, reader, settings
+        self._runner, self.reader, self.settings = runner, reader, settings
         self.dtype, self.dtype_given = result_dtype(reader.source.dtype, dtype), dtype is not None
         self._sample: Any = None
         self._room = 0
@@ -38,32 +52,100 @@ class Judge:
                 self._sample, _ = keep_sample(self._runner, self.reader, rows, trial_bytes)
                 self._room = max(trial_bytes, self._runner.memory // 4)
 
-    def worst_distortions(self, projections: list[Projection]) -> list[float]:
-        if self._sample is None or self._trial_bytes(projections[0]) > self._room:
-            worsts = [worst_found(self._verify(each, replace(self._settings, seed=1))) for each in projections]
-        else:
-            jobs = [(self._sample, projection, self.dtype.name, 1.0) for projection in projections]
-            worsts = [measures["worst"] or 0.0 for measures in self._runner.gather(run_trial, jobs)]
-        return [rounded(worst) for worst in worsts]
+    def worst_distortions(self, projections: list[Projection], bits: int | None) -> list[float]:
+        if self._sample is not None and self._trial_bytes(projections[0]) <= self._room:
+            shared = self._dtype_for(bits).name, 1.0, None, bits, self.settings.min_distance
+            trials = self._runner.gather(run_trial, [(self._sample, each, *shared) for each in projections])
+            return [rounded(measures["worst"] or 0.0) for measures in trials]
+        reports = {each: self._verify(each, bits, replace(self.settings, seed=1)) for each in projections}
+        for each, report in reports.items():
+            if report.verdict == "certified":
+                self._certified[each] = replace(report, seed=self.settings.seed)
+        return [rounded(worst_found(report)) for report in reports.values()]
 
-    def confirm(self, projection: Projection) -> Verification:
-        """On fresh pairs: a try may have held only because the pairs that chose it missed its fault."""
+    def recall(self, projection: Projection, bits: int | None) -> float:
+        """Every try has the same queries, so that luck does not decide between two of them."""
+        quickest = replace(self.settings, mode="sample", pairs=LEAST_PAIRS, seed=1)
+        return self._verify(projection, bits, quickest).recall or 0.0
+
+    def confirm(self, projection: Projection, bits: int | None) -> Verification:
+        """On fresh pairs and queries: a try may have held only because those that chose it missed its fault."""
         self._sample = None
-        return self._certified.get(projection) or self._verify(projection, self._settings)
+        return self._certified.get(projection) or self._verify(projection, bits, self.settings)
+
+    def row_bytes(self, k: int, bits: int | None) -> int:
+        return k * self.dtype.itemsize if bits is None else Codes(k, bits).row_bytes
+
+    def _dtype_for(self, bits: int | None) -> np.dtype[Any]:
+        return self.dtype if bits is None else np.dtype(np.float32)
 
     def _trial_bytes(self, projection: Projection) -> int:
         return projection_memory(projection, self.reader.source.rows, self.dtype.name)
 
-    def _verify(self, projection: Projection, settings: VerifySettings) -> Verification:
+    def _verify(self, projection: Projection, bits: int | None, settings: VerifySettings) -> Verification:
         source, non_finite = self.reader.source, self.reader.non_finite
-        target = ProjectedSource(replace(self.reader, searches=False), projection, self.dtype)
-        verification = verify_sources(
+        target = ProjectedSource(replace(self.reader, searches=False), projection, self._dtype_for(bits), bits)
+        return verify_sources(
             source, target, settings, self._runner, projection=projection.to_dict(), non_finite=non_finite
         )
-        if verification.verdict == "certified":
-            self._certified[projection] = replace(verification, seed=self._settings.seed)
-        return verification
 
 
 def worst_found(verification: Verification) -> float:
     return verification.worst.distortion if verification.worst else 0.0
+
+
+class ProjectedSource(Source):
+    """A target that is never written: when its rows are read, they are projected and rounded as `project` would."""
+
+    def __init__(self, reader: RowReader, projection: Projection, dtype: np.dtype[Any], bits: int | None) -> None:
+        source = reader.source
+        self._reader, self._source, self._projection = reader, source, projection
+        self.name = f"its projection to k {projection.k} with seed {projection.seed}"
+        self.location = self.nonzeros = None
+        self.rows, self.columns = source.rows, projection.k
+        self.dtype, self._bits = dtype, bits
+        self.codes = None if bits is None else Codes(projection.k, bits)
+        self.chunk_rows = source.chunk_rows
+
+    def identity(self) -> str:
+        return f"{self._source.identity()} {self._projection.to_dict()}"
+
+    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
+        yield Tile(start, columns.start if columns else 0, self.read(start, stop, columns))
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
+        values = self.take(np.arange(start, stop))
+        return values if columns is None else values[:, columns.start : columns.stop].copy()
+
+    def take(self, rows: Dense) -> Dense:
+        if not len(rows):
+            return np.empty((0, self.columns), self.dtype)
+        return np.concatenate([self._project(strip) for strip in batches(self._source, rows, _STRIP_BYTES)])
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        strip = min(rows, _STRIP_BYTES * self.rows // max(self._source.nbytes, 1) + self.chunk_rows)
+        reading = self._source.tile_memory(strip) + self._source.nbytes * strip // self.rows
+        return (
+            reading
+            + self._projection.transform.memory(strip, arithmetic_dtype(self.dtype))
+            + self.nbytes * rows // self.rows
+        )
+
+    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+        return [Fingerprint(None, 0) for _ in bands]
+
+    def part(self, start: int, stop: int) -> Source:
+        return ProjectedSource(self._reader.part(start, stop), self._projection, self.dtype, self._bits)
+
+    def image_of(self, source_rows: Block) -> Dense:
+        return image(self._projection, source_rows, self.dtype, self._bits)
+
+    def _project(self, rows: Dense) -> Dense:
+        tile = self._reader.read(rows)
+        projected = self.image_of(tile.values)
+        if overflow := first_non_finite(projected):
+            self._reader.check(int(rows[overflow[0]]))
+            raise overflow_error(int(rows[overflow[0]]), self._source.name, self.dtype)
+        if self._reader.non_finite == "skip":
+            projected[tile.non_finite > 0] = np.nan
+        return projected

@@ -9,7 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import daskjl
 from daskjl.operations.scan import open_rows
-from daskjl.operations.trials.sample import shuffled_rows
+from daskjl.operations.trials import shuffled_rows
 
 RANDOM = np.random.default_rng(0)
 X = np.maximum(RANDOM.normal(size=(300, 6)) @ RANDOM.normal(size=(6, 90)) + RANDOM.normal(size=(300, 90)), 0)

@@ -14,7 +14,7 @@ from sklearn.neighbors import NearestNeighbors
 import daskjl
 from daskjl import DaskJLWarning, InputError, Projection
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.trials.sample import default_rows
+from daskjl.operations.trials import default_rows
 from daskjl.sources.opening import open_source
 
 
@@ -123,7 +123,7 @@ def test_a_sample_that_is_accepted_stays_within_the_memory_asked_for(density, mo
     rows = (random.random((150, 40_000), np.float32) < density) * random.random((150, 40_000), np.float32)
     rows[1] = rows[0]
     daskjl.sweep(rows[:3], [8], trials=1)  # imports and compiles
-    monkeypatch.setattr("daskjl.operations.trials.sample._require_room", lambda *needs: asked.append(needs[-1]))
+    monkeypatch.setattr("daskjl.operations.trials._require_room", lambda *needs: asked.append(needs[-1]))
     source = open_source(rows if density == 1 else scipy.sparse.csr_array(rows))
     tracemalloc.start()
     daskjl.sweep(source, [8], trials=1, client=ThreadRunner(0))

@@ -12,7 +12,7 @@ from daskjl import InputError, Projection
 from daskjl.cli.main import main
 from daskjl.execution.threads import ThreadRunner
 from daskjl.operations.tune import operation
-from daskjl.operations.tune.projected import ProjectedSource
+from daskjl.operations.tune.judge import ProjectedSource
 from daskjl.sources.zarr.array import ZarrSource
 
 
@@ -62,7 +62,7 @@ def test_the_printed_command_writes_what_was_verified(points, tmp_path, monkeypa
 def test_the_same_result_on_any_cluster_and_without_room_for_the_rows(points, client, monkeypatch):
     alone = daskjl.tune(points, 0.5, tries=4, client=ThreadRunner(0))
     assert daskjl.tune(points, 0.5, tries=4, client=client).history == alone.history
-    monkeypatch.setattr("daskjl.operations.trials.sample.BYTES_PER_ROW_SQUARED", 10**12)
+    monkeypatch.setattr("daskjl.operations.trials.BYTES_PER_ROW_SQUARED", 10**12)
     streamed = daskjl.tune(points, 0.5, tries=4, client=client)
     assert streamed.to_dict() == alone.to_dict()
 
@@ -94,7 +94,15 @@ def test_a_method_that_does_not_suit_the_data():
 
 @pytest.mark.parametrize(
     ("keywords", "cause"),
-    [({"eps": None}, "eps must be"), ({"tries": 0}, "tries must be"), ({"method": "isometry"}, "isometry")],
+    [
+        ({"eps": None}, "eps must be"),
+        ({"tries": 0}, "tries must be"),
+        ({"method": "isometry"}, "isometry"),
+        ({"recall": 0.9}, "not both"),
+        ({"eps": None, "recall": 95}, "recall must be"),
+        ({"bits": 9}, "bits is 9"),
+        ({"bits": 8, "dtype": "f2"}, "not both"),
+    ],
 )
 def test_bad_input(points, keywords, cause):
     with pytest.raises(InputError, match=cause):
@@ -133,3 +141,30 @@ def test_an_overflow_names_its_row(rows):
     source[:5], source[rows - 7] = 0, 1e6
     with pytest.raises(InputError, match=rf"[Rr]ow {rows - 7}\b.*float16"):
         daskjl.tune(dask.array.from_array(source, (50, 64)), 0.9, tries=1, mode="stream", dtype="float16")
+
+
+def run_command(result, source):
+    words = shlex.split(result.command)
+    assert main([words[1], str(source), *words[3:], "--workers", "0"]) == 0
+    return words[3]
+
+
+def test_a_recall_that_cannot_be_reached(points):
+    with pytest.raises(InputError, match=r"No target reached a recall of 0.99 .* bits 1.*without bits"):
+        daskjl.tune(points[:, :40], recall=0.99, bits=1)
+
+
+def test_eps_with_bits_min_distance_and_weights(points, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows, weights = points.copy(), np.arange(1500) % 3
+    rows[1] = rows[0] + 1e-3 * rows[1]
+    np.save("rows.npy", rows)
+    np.save("weights.npy", weights)
+    with pytest.raises(InputError, match=r"Rounding distorts the closest pairs most.*min_distance"):
+        daskjl.tune("rows.npy", 0.4, bits=8, tries=3)
+    result = daskjl.tune("rows.npy", 0.4, bits=8, min_distance=5, weights="weights.npy", tries=6)
+    assert (result.verification.verdict, result.bytes_per_row) == ("certified", result.k + 4)
+    before = pdist(rows * weights, "sqeuclidean")
+    after = pdist(daskjl.open_target(run_command(result, "rows.npy")).values, "sqeuclidean")
+    (winner,) = (attempt for attempt in result.history if attempt.seed == result.seed)
+    assert (abs(after - before) / np.maximum(before, 25)).max() == pytest.approx(winner.worst, rel=1e-5)

@@ -1,21 +1,31 @@
-"""A sample of rows with all their distances: read once, then kept on the workers for every trial."""
+"""Trying many projections on a sample of rows, for `sweep` and `tune`.
 
-from collections.abc import Iterator
+The sample is read once, and then kept on the workers with all its distances.
+"""
+
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 from scipy.spatial.distance import squareform
 
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.all_pairs import squared_distances
 from daskjl.distortion.gram import SLAB
+from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError
 from daskjl.execution.runner import Runner
 from daskjl.operations.scan import RowReader, batches
+from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
+from daskjl.transforms.codes import Codes
+from daskjl.transforms.precision import arithmetic_dtype, rounded
+from daskjl.transforms.screening import first_non_finite
 from daskjl.units import size_text
 
 DEFAULT_ROWS = 2000
@@ -33,6 +43,8 @@ BYTES_PER_NONZERO = 56
 
 # Below the 10 MB at which Dask warns of a large task, for rows that come from the client's memory.
 _PIECE_BYTES = 8_000_000
+
+Measures = dict[str, float | None]
 
 
 class SampleTooLargeError(InputError):
@@ -210,3 +222,59 @@ def _join(pieces: list[_Piece], sparse: bool) -> Sample:
 def _census(sample: Sample) -> Census:
     apart = sample.count(sample.distances > 0)
     return Census(sample.numbers, sample.pairs, sample.pairs - apart, sample.distinct.shape[0])
+
+
+def projection_memory(projection: Projection, rows: int, dtype: str) -> int:
+    """Peak bytes of projecting that many rows, with the float64 slab that their distances come from."""
+    return projection.transform.memory(rows, arithmetic_dtype(dtype)) + 8 * rows * min(projection.k, SLAB)
+
+
+def image(projection: Projection, rows: Block, dtype: DTypeLike, bits: int | None = None) -> Dense:
+    """What a target would give back. A row that overflows is left not finite, for the caller who knows its number."""
+    transform = projection.transform
+    apply: Any = transform.apply_dense if isinstance(rows, np.ndarray) else transform.apply_sparse
+    projected = apply(rows, arithmetic_dtype(dtype))
+    return rounded(projected, dtype) if bits is None else Codes(projection.k, bits).rounded(projected)
+
+
+def overflow_error(row: int, source: str, dtype: DTypeLike) -> InputError:
+    return InputError(
+        f"Row {row} of {source} is so large that its projection overflows {np.dtype(dtype)}. Scale the source down."
+    )
+
+
+def run_trial(
+    sample: Sample,
+    projection: Projection,
+    dtype: str,
+    eps: float,
+    further: Callable[[Dense], Measures] | None = None,
+    bits: int | None = None,
+    min_distance: float | None = None,
+) -> Measures:
+    """`further` measures more, from the square matrix of the projection's distances."""
+    projected = image(projection, sample.distinct, dtype, bits)
+    if overflow := first_non_finite(projected):
+        raise overflow_error(int(sample.numbers[np.argmax(sample.groups == overflow[0])]), "the source", dtype)
+    return measure(sample, squared_distances(projected), eps, further, min_distance)
+
+
+def measure(
+    sample: Sample,
+    distances: Dense,
+    eps: float,
+    further: Callable[[Dense], Measures] | None,
+    min_distance: float | None = None,
+) -> Measures:
+    distortions = Criteria(eps, 0.0, min_distance=min_distance or 0.0).distortions(sample.distances, distances)
+    measures: Measures = {
+        "violation_rate": sample.count(distortions > eps) / sample.pairs,
+        "worst": float(distortions.max()) if distortions.size else None,
+    }
+    del distortions
+    return measures | further(sample.square(distances)) if further else measures
+
+
+def weights_as_typed(weights: object) -> str | None:
+    """For a printed command. An array in memory has no path, and gets a placeholder."""
+    return None if weights is None else os.fspath(weights) if isinstance(weights, str | os.PathLike) else "WEIGHTS.npy"
