@@ -1,0 +1,150 @@
+"""Features together: seeded histories that append, rewrite, remove, move, kill and verify, against NumPy."""
+
+import random
+
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy.spatial.distance import pdist
+
+import daskjl
+from tests.model.corpus import COLUMNS, FORMS, Corpus
+from tests.model.killing import call_and_kill
+
+K, EPS, DAYS = 64, 0.95, 8
+MODES = ("exact", "exact", "stream", "stream", "search", "sample")
+
+pytestmark = pytest.mark.filterwarnings("ignore::daskjl.DaskJLWarning")
+
+
+class History:
+    """Each day the corpus changes, and then daskjl runs. All that it says or stores is checked."""
+
+    def __init__(self, home, seed):
+        self.choose, self.out = random.Random(seed), home / "out"
+        self.target, self.cache = self.out / "target", self.out / "cache"
+        self.corpus = Corpus(home / "corpus", FORMS[seed % len(FORMS)], seed)
+        self.corpus.add(0, 40)
+        self.corpus.add(10, 50)
+        self.settings = {
+            "method": self.choose.choice(("srht", "rotation", "sparse")),
+            "preprocess": self.choose.choice((None, "unit")),
+            "dtype": self.choose.choice(("float32", "float16")),
+            **{"k": K, "eps": EPS, "seed": seed, "non_finite": "skip", **self.corpus.keywords},
+        }
+        self.matrix = daskjl.Projection(COLUMNS, K, method=self.settings["method"], seed=seed).matrix()
+        self.has_moved = False
+        self.violation = None
+        """The row numbers and values of the pair that the target last recorded as violating."""
+
+    def live(self):
+        changes = [self.add_a_file, self.rewrite_a_row, self.remove_a_file, self.move_the_corpus]
+        runs = [self.project, self.project_and_verify, self.verify_apart, self.kill_a_run]
+        self.project_and_verify()
+        for _ in range(DAYS):
+            today = self.choose.choices(changes, (4, 5, 2, 1), k=self.choose.randrange(3))
+            for step in today + self.choose.choices(runs, (3, 4, 2, 2)):
+                print(step.__name__)
+                step()
+                self.assert_honest()
+
+    def add_a_file(self):
+        taken = self.corpus.numbers
+        free = sorted(set(range(taken[-1])) - set(taken))
+        number = self.choose.choice(free) if self.choose.random() < 0.3 else taken[-1] + 10
+        self.corpus.add(number, self.choose.randrange(1, 70))
+
+    def rewrite_a_row(self):
+        values = self.corpus.values
+        row, other = self.choose.sample(range(len(values)), 2)
+        unseen = 0.5 * scipy.linalg.null_space(self.matrix.T)[:, 0]
+        kinds = [values[other] + unseen, values[other], values[row], np.nan, self.corpus.new_rows(1)]
+        self.corpus.rewrite(row, self.choose.choice(kinds))
+
+    def remove_a_file(self):
+        if len(self.corpus.parts) > 2:
+            self.corpus.remove(self.choose.choice(self.corpus.numbers))
+
+    def move_the_corpus(self):
+        self.corpus.move()
+        self.has_moved = True
+
+    def keywords(self, mode):
+        return self.settings | {
+            "verify": {"mode": mode, "cache": self.cache} if mode else False,
+            "checksum": self.choose.random() < 0.3,
+            "relocate": self.has_moved,
+            "accept_vanished": True,
+        }
+
+    def project(self, mode=None):
+        result = daskjl.project(self.corpus.folder, self.target, **self.keywords(mode))
+        self.has_moved = False
+        assert daskjl.status(self.target).state == "complete"
+        assert result.rows_skipped == np.isnan(self.rows()[:, 0]).sum()
+        return result
+
+    def project_and_verify(self):
+        report = self.project(self.choose.choice(MODES)).verification
+        self.assert_true(report)
+        pair = [report.worst.i, report.worst.j]
+        self.violation = (pair, self.corpus.values[pair]) if report.verdict == "violated" else None
+
+    def verify_apart(self):
+        self.project()
+        mode, cache = self.choose.choice(MODES), self.choose.choice((None, self.cache))
+        self.assert_true(daskjl.verify(self.corpus.folder, self.target, mode=mode, cache=cache))
+
+    def kill_a_run(self):
+        self.add_a_file()
+        mode, moment = self.choose.choice((None, *MODES)), self.choose.randrange(12)
+        call_and_kill("project", (self.corpus.folder, self.target), self.keywords(mode), self.out, moment)
+        if mode:  # It may have recorded another pair before it died.
+            self.violation = None
+
+    def rows(self):
+        """What the matrix is applied to. A skipped row is NaN."""
+        values = self.corpus.values.astype(np.float64)
+        values[np.isnan(values).any(axis=1)] = np.nan
+        return values / np.linalg.norm(values, axis=1, keepdims=True) if self.settings["preprocess"] else values
+
+    def assert_honest(self):
+        """A target that is said to be current holds the corpus's rows and names, and a verdict that is true of them."""
+        if self.violation:
+            (pair, values), now = self.violation, self.corpus.values
+            if max(pair) >= len(now) or not np.array_equal(now[pair], values):
+                self.violation = None
+        status = daskjl.status(self.target)
+        if (status.state, status.source_state) != ("complete", "unchanged"):
+            return
+        opened = daskjl.open_target(self.target).load()
+        np.testing.assert_allclose(opened, self.rows() @ self.matrix, rtol=1e-3, atol=1e-5)
+        if self.corpus.form != "npy":
+            assert list(opened["name"].values) == self.corpus.names
+        if status.verdict in ("violated", "certified"):
+            assert (np.nanmax(distortions(self.rows(), opened)) > EPS) == (status.verdict == "violated")
+        if self.violation:
+            assert status.verdict == "violated"
+
+    def assert_true(self, report):
+        rows, stored, worst = self.rows(), daskjl.open_target(self.target).values, report.worst
+        every, pair = distortions(rows, stored), [worst.i, worst.j]
+        assert report.rows == len(rows)
+        assert worst.distortion == pytest.approx(distortions(rows[pair], stored[pair])[0], rel=1e-4)
+        assert (report.verdict == "violated") == (worst.distortion > EPS)
+        if self.corpus.form != "npy":
+            assert [worst.i_id, worst.j_id] == [self.corpus.names[row] for row in pair]
+        if report.mode == "exact" or report.verdict == "certified":
+            assert worst.distortion == pytest.approx(np.nanmax(every), rel=1e-4)
+            assert report.violations == np.sum(every > EPS)
+
+
+def distortions(rows, stored):
+    """Of all pairs. A pair with a skipped row, or of two equal rows, has NaN."""
+    with np.errstate(invalid="ignore"):
+        return abs(pdist(np.asarray(stored, np.float64), "sqeuclidean") / pdist(rows, "sqeuclidean") - 1)
+
+
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.system) for seed in range(3, 30))])
+def test_no_history_gives_a_wrong_vector_name_or_verdict(tmp_path, seed):
+    History(tmp_path.resolve(), seed).live()
