@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 import scipy.linalg
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 import daskjl
 from tests.model.corpus import COLUMNS, FORMS, Corpus
@@ -13,6 +13,7 @@ from tests.model.killing import call_and_kill
 
 K, EPS, DAYS = 64, 0.95, 8
 MODES = ("exact", "exact", "stream", "stream", "search", "sample")
+WEIGHTS = np.resize([1, 2, 0.5, 1, 0], COLUMNS)
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskjl.DaskJLWarning")
 
@@ -27,10 +28,16 @@ class History:
         self.corpus.add(0, 40)
         self.corpus.add(10, 50)
         self.settings = {
+            "k": K,
+            "eps": EPS,
+            "seed": seed,
+            "non_finite": "skip",
             "method": self.choose.choice(("srht", "rotation", "sparse")),
             "preprocess": self.choose.choice((None, "unit")),
-            "dtype": self.choose.choice(("float32", "float16")),
-            **{"k": K, "eps": EPS, "seed": seed, "non_finite": "skip", **self.corpus.keywords},
+            "weights": self.choose.choice((None, WEIGHTS)),
+            "min_distance": self.choose.choice((None, 0.1)),
+            **self.choose.choice(({}, {"dtype": "float16"}, {"bits": 8}, {"bits": 4})),
+            **self.corpus.keywords,
         }
         self.matrix = daskjl.Projection(COLUMNS, K, method=self.settings["method"], seed=seed).matrix()
         self.has_moved = False
@@ -39,11 +46,11 @@ class History:
 
     def live(self):
         changes = [self.add_a_file, self.rewrite_a_row, self.remove_a_file, self.move_the_corpus]
-        runs = [self.project, self.project_and_verify, self.verify_apart, self.kill_a_run]
+        runs = [self.project, self.project_and_verify, self.verify_apart, self.kill_a_run, self.search]
         self.project_and_verify()
         for _ in range(DAYS):
             today = self.choose.choices(changes, (4, 5, 2, 1), k=self.choose.randrange(3))
-            for step in today + self.choose.choices(runs, (3, 4, 2, 2)):
+            for step in today + self.choose.choices(runs, (3, 4, 2, 2, 1)):
                 print(step.__name__)
                 step()
                 self.assert_honest()
@@ -57,7 +64,8 @@ class History:
     def rewrite_a_row(self):
         values = self.corpus.values
         row, other = self.choose.sample(range(len(values)), 2)
-        unseen = 0.5 * scipy.linalg.null_space(self.matrix.T)[:, 0]
+        weighed = self.matrix.T if self.settings["weights"] is None else self.matrix.T * WEIGHTS
+        unseen = 2 * scipy.linalg.null_space(weighed) @ np.full(COLUMNS - K, (COLUMNS - K) ** -0.5)
         kinds = [values[other] + unseen, values[other], values[row], np.nan, self.corpus.new_rows(1)]
         self.corpus.rewrite(row, self.choose.choice(kinds))
 
@@ -70,7 +78,8 @@ class History:
         self.has_moved = True
 
     def keywords(self, mode):
-        return self.settings | {
+        """A rerun may repeat the settings, or leave them to the target's record."""
+        return (self.settings if not self.target.exists() or self.choose.random() < 0.5 else {}) | {
             "verify": {"mode": mode, "cache": self.cache} if mode else False,
             "checksum": self.choose.random() < 0.3,
             "relocate": self.has_moved,
@@ -78,7 +87,11 @@ class History:
         }
 
     def project(self, mode=None):
+        was_complete = self.target.exists() and daskjl.status(self.target).state != "incomplete"
+        before = daskjl.open_target(self.target).values if was_complete else None
         result = daskjl.project(self.corpus.folder, self.target, **self.keywords(mode))
+        if before is not None:
+            self.assert_changes_cover(before, result.changes)
         self.has_moved = False
         assert daskjl.status(self.target).state == "complete"
         assert result.rows_skipped == np.isnan(self.rows()[:, 0]).sum()
@@ -102,11 +115,45 @@ class History:
         if mode:  # It may have recorded another pair before it died.
             self.violation = None
 
-    def rows(self):
+    def search(self):
+        self.project()
+        queries, opened = self.corpus.new_rows(3), daskjl.open_target(self.target).load()
+        found = daskjl.nearest(self.target, queries, neighbours=4)
+        distances = cdist(self.rows(queries) @ self.matrix, opened)
+        np.testing.assert_allclose(found.distances, np.sort(distances)[:, :4], rtol=1e-4)
+        np.testing.assert_allclose(found.distances, np.take_along_axis(distances, found.rows, 1), rtol=1e-4)
+        if self.corpus.form != "npy":
+            np.testing.assert_array_equal(found.ids, np.array(self.corpus.names)[found.rows])
+
+    def rows(self, values=None):
         """What the matrix is applied to. A skipped row is NaN."""
-        values = self.corpus.values.astype(np.float64)
-        values[np.isnan(values).any(axis=1)] = np.nan
-        return values / np.linalg.norm(values, axis=1, keepdims=True) if self.settings["preprocess"] else values
+        values = (self.corpus.values if values is None else values).astype(np.float64)
+        if self.settings["preprocess"]:
+            values /= np.linalg.norm(values, axis=1, keepdims=True)
+        return values if self.settings["weights"] is None else values * WEIGHTS
+
+    def distortions(self, rows, stored):
+        """Of all pairs. A pair with a skipped row has NaN, and without min_distance so has one of two equal rows."""
+        before, after = (pdist(np.asarray(each, np.float64), "sqeuclidean") for each in (rows, stored))
+        with np.errstate(invalid="ignore"):
+            return abs(after - before) / np.maximum(before, (self.settings["min_distance"] or 0) ** 2)
+
+    def assert_vectors(self, stored, rows):
+        expected = rows @ self.matrix
+        if "bits" not in self.settings:
+            return np.testing.assert_allclose(stored, expected, rtol=1e-3, atol=1e-5)
+        errors = np.linalg.norm(stored - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        np.testing.assert_array_equal(np.isnan(stored), np.isnan(expected))
+        assert np.nanmax(errors) < 4 * 2.0 ** -self.settings["bits"]
+
+    def assert_changes_cover(self, before, changes):
+        """Whoever refreshes just the rows that are said to have changed has the whole new target."""
+        after = daskjl.open_target(self.target).values
+        refreshed = np.full_like(after, np.inf)
+        refreshed[: len(before)] = before[: len(after)]
+        for start, stop in changes.rows:
+            refreshed[start:stop] = after[start:stop]
+        np.testing.assert_array_equal(refreshed, after)
 
     def assert_honest(self):
         """A target that is said to be current holds the corpus's rows and names, and a verdict that is true of them."""
@@ -118,31 +165,25 @@ class History:
         if (status.state, status.source_state) != ("complete", "unchanged"):
             return
         opened = daskjl.open_target(self.target).load()
-        np.testing.assert_allclose(opened, self.rows() @ self.matrix, rtol=1e-3, atol=1e-5)
+        self.assert_vectors(opened.values, self.rows())
         if self.corpus.form != "npy":
             assert list(opened["name"].values) == self.corpus.names
         if status.verdict in ("violated", "certified"):
-            assert (np.nanmax(distortions(self.rows(), opened)) > EPS) == (status.verdict == "violated")
+            assert (np.nanmax(self.distortions(self.rows(), opened)) > EPS) == (status.verdict == "violated")
         if self.violation:
             assert status.verdict == "violated"
 
     def assert_true(self, report):
         rows, stored, worst = self.rows(), daskjl.open_target(self.target).values, report.worst
-        every, pair = distortions(rows, stored), [worst.i, worst.j]
+        every, pair = self.distortions(rows, stored), [worst.i, worst.j]
         assert report.rows == len(rows)
-        assert worst.distortion == pytest.approx(distortions(rows[pair], stored[pair])[0], rel=1e-4)
+        assert worst.distortion == pytest.approx(self.distortions(rows[pair], stored[pair])[0], rel=1e-4)
         assert (report.verdict == "violated") == (worst.distortion > EPS)
         if self.corpus.form != "npy":
             assert [worst.i_id, worst.j_id] == [self.corpus.names[row] for row in pair]
         if report.mode == "exact" or report.verdict == "certified":
             assert worst.distortion == pytest.approx(np.nanmax(every), rel=1e-4)
             assert report.violations == np.sum(every > EPS)
-
-
-def distortions(rows, stored):
-    """Of all pairs. A pair with a skipped row, or of two equal rows, has NaN."""
-    with np.errstate(invalid="ignore"):
-        return abs(pdist(np.asarray(stored, np.float64), "sqeuclidean") / pdist(rows, "sqeuclidean") - 1)
 
 
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.system) for seed in range(3, 30))])
