@@ -28,6 +28,16 @@ def test_a_job_projects_verifies_and_reports_from_any_folder(job, tmp_path, caps
     assert_projection_of(tmp_path / "y.zarr", random_rows(), report["k"], seed=7)
 
 
+def test_weights_are_a_list_or_a_file_beside_the_job(job, tmp_path):
+    weights = np.arange(random_rows().shape[1]) % 3
+    np.save(tmp_path / "w.npy", weights)
+    for given in ("'w.npy'", weights.tolist()):
+        daskjl.run(job(PATHS + f"k = 32\noverwrite = true\nweights = {given}" + IN_THIS_THREAD))
+        expected = daskjl.Projection(len(weights), 32).apply(random_rows() * weights.astype(np.float32))
+        np.testing.assert_allclose(daskjl.open_target(tmp_path / "y.zarr"), expected, atol=1e-4)
+    assert read_job(job(PATHS + "weights = 'highly_variable'")).keywords["weights"] == "highly_variable"
+
+
 def test_a_violation_exits_1_and_is_reported(job, tmp_path):
     assert main(["run", str(job(PATHS + 'k = 4\neps = 0.1\nreport = "r.json"\n[verify]' + IN_THIS_THREAD))]) == 1
     assert json.loads((tmp_path / "r.json").read_text())["verification"]["verdict"] == "violated"
