@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import strict_keywords
-from daskjl.choices import ERROR, EXACT, Bound, NonFinite, PathLike, ProjectMethod, SourceLike
+from daskjl.choices import ERROR, EXACT, Bound, NonFinite, PathLike, ProjectMethod, SourceLike, WeightsLike
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from daskjl.operations.project.preview import Preview
     from daskjl.operations.project.report import Projected
     from daskjl.projection import Projection
-
-WeightsLike = Any
 
 
 @strict_keywords

@@ -15,6 +15,7 @@ from daskjl.storage.location import Location
 from daskjl.targets.array import record_of
 from daskjl.targets.attached import required_text
 from daskjl.targets.ids import ids_folder, read_ids
+from daskjl.targets.ledger import as_committed, read_batches
 from daskjl.targets.record import Record, text_attributes
 from daskjl.transforms.codes import Codes
 
@@ -33,14 +34,18 @@ def labelled_array(target: Location) -> Any:
         warn(f"{target} is incomplete: its run failed or is still going, so some rows are NaN or out of date.")
     dimension = "row"
     coordinates: dict[str, Any] = {}
-    if (ids := read_ids(target, array.shape[0])) is not None:
+    if (ids := read_ids(target, array.shape[0], appended=record.batches is not None)) is not None:
         dimension = ids[0] if ids[0] not in ("", "component") else dimension
         coordinates[dimension] = ids[1]
-    elif files.names(ids_folder(target), limit=1):
+    elif array.shape[0] and files.names(ids_folder(target), limit=1):
         warn(f"The names of the rows of {target} are damaged or out of step, and left out. Project it again for them.")
     if record.complete and (listed := recorded_files(record, target)) is not None:
         names, counts = np.array([file.name for file in listed.files], object), [file.rows for file in listed.files]
         coordinates["source_file" if dimension == "file" else "file"] = dimension, names.repeat(counts)
+    if record.batches is not None:
+        batches = read_batches(target, range(as_committed(record, target, array.shape[0]).batches or 0))
+        names, counts = np.array([each.name for each in batches], object), [each.stop - each.start for each in batches]
+        coordinates["source_batch" if dimension == "batch" else "batch"] = dimension, names.repeat(counts)
     # netCDF takes neither nested attributes nor integers of 64 bits without a sign.
     attributes = {
         name: value if isinstance(value, str | float) else json.dumps(value)

@@ -23,6 +23,7 @@ LEAST_BAND_BYTES = 2**16
 USUAL_BAND_BYTES = 2**25
 BANDS_IN_SMALL_TARGET = 32
 MOST_CHUNK_BYTES = 2**24
+APPENDED_CHUNK_BYTES = 2**20
 
 # A task should dwarf the scheduler's few milliseconds, yet leave no worker idle at the end.
 USUAL_TASK_BYTES = 2**29
@@ -45,6 +46,11 @@ def choose_band_rows(source: Source, k: int, dtype: np.dtype[Any], expected_rows
     if height <= most:
         return height * max(int(wanted // height), 1)
     return next((rows for rows in range(most, most // 8, -1) if height % rows == 0), most)
+
+
+def appended_band_rows(source: Source, k: int, dtype: np.dtype[Any]) -> int:
+    """Each append writes the last chunk again, so it is small, whatever the size of the first batch."""
+    return max(int(min(APPENDED_CHUNK_BYTES / (k * dtype.itemsize), USUAL_TASK_BYTES * source.rows / source.nbytes)), 1)
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,14 @@ def describe(source: Source, target: Location) -> dict[str, Any]:
     return described | {key: value for key, value in optional.items() if value}
 
 
+def describe_batches(first: Source) -> dict[str, Any]:
+    """The record's `source` under `append`. Only the way to read the first batch applies to later ones."""
+    first = unprocessed(first)
+    described = {"identity": "appended batches", "name": "appended batches", "stored": False, "stamp": None}
+    optional = {"options": dict(first.options), "column": first.column, "row_dimension": first.row_dimension}
+    return described | {"dtype": first.dtype.name} | {key: value for key, value in optional.items() if value}
+
+
 def is_described(source: Source, described: Mapping[str, Any]) -> bool:
     identity = described["identity"]
     if "sealed" in described:

@@ -1,11 +1,13 @@
 """The state of a target, told without a cluster."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.threads import ThreadRunner
+from daskjl.operations.append.spool import Spool
 from daskjl.operations.changes import UpdatePlan, merged, without
 from daskjl.operations.project.operation import cautions
 from daskjl.operations.project.report import NO_CHANGES, Changes
@@ -21,6 +23,8 @@ from daskjl.storage.location import Location
 from daskjl.storage.nodes import node_at
 from daskjl.targets.array import TargetArray, record_of
 from daskjl.targets.attached import attached_text
+from daskjl.targets.ledger import as_committed
+from daskjl.targets.receipts import lost_bands
 from daskjl.targets.record import Record
 from daskjl.variables import digest
 
@@ -67,11 +71,18 @@ class Status(Result):
     obstacle: str | None = None
     """Why the next run would refuse the source as it is now, and what to do about that."""
 
+    batches: int | None = None
+    last_batch: str | None = None
+    """Of a target that `append` made: how many batches it has, and the last one's name."""
+
     def headline(self) -> str:
         faults = ["its verification found a violation"] * (self.verdict == "violated")
         faults += ["its source is gone"] * (self.source_state == "gone")
         but = f", {'but' if self.state == 'complete' else 'and'} {' and '.join(faults)}" if faults else ""
         cure = self.obstacle or "Project it again to bring it up to date."
+        if self.batches is not None and self.state != "complete":
+            waits = f"is stale: files wait in its folder{but}. Append the folder again to take them."
+            return f"{self.target} {waits if self.state == 'stale' else f'is damaged{but}. {self.obstacle}'}"
         return {
             "complete": f"{self.target} is complete{but}.",
             "incomplete": f"{self.target} is incomplete{but}. Project it again to finish it, unless a run is going.",
@@ -88,6 +99,7 @@ class Status(Result):
         return [
             ("source", self.source + (f" ({self.source_rows:,} rows)" if self.source_rows is not None else "")),
             ("rows", rows),
+            *([("batches", f"{self.batches:,}, the last being {self.last_batch}")] if self.batches else []),
             *self.changes.facts("rows to write"),
             ("projection", ", ".join(f"{name} {value}" for name, value in matrix.items() if name != "format")),
             *([("preprocess", ", ".join(steps))] if steps else []),
@@ -99,7 +111,9 @@ class Status(Result):
         if not stored.get("verdict"):
             return "none is stored"
         details = [f"{name} {stored[name]}" for name in ("mode", "eps", "min_distance") if stored.get(name)]
-        is_outdated = self.state != "complete" and self.verdict != "violated"
+        if covered := stored.get("rows_covered"):
+            details.append(f"covering {sum(stop - start for start, stop in covered):,} of the {self.rows:,} rows")
+        is_outdated = self.state != "complete" and self.verdict != "violated" and self.batches is None
         return f"{self.verdict} ({', '.join(details)})" + ", but of the rows as they were before" * is_outdated
 
     def remarks(self) -> list[str]:
@@ -112,7 +126,7 @@ class Status(Result):
                 f"The worst pair found is rows {worst['i']} and {worst['j']}. A violation stands until its rows "
                 f"change, or until a run with {option('verify', True)} no longer finds one."
             )
-        if self.obstacle and self.state == "incomplete":
+        if self.obstacle and self.state == "incomplete" and self.batches is None:
             remarks.append(self.obstacle)
         if self.source_moved:
             remarks.append(f"The source has moved with the target: the next run needs {option('relocate', True)}.")
@@ -136,8 +150,10 @@ def status_of(
     array = TargetArray.from_node(place, node) if node else None
     if record is None or array is None:
         cause = "is not a target that daskjl wrote" if node or files.names(place, 1) else "does not exist or is empty"
-        raise InputError(f"The target {place} {cause}. Name an array that project wrote.")
+        raise InputError(f"The target {place} {cause}. Name an array that project or append wrote.")
 
+    if record.batches is not None:
+        return _appended_status(array, as_committed(record, place, array.rows), storage_options, check=check)
     with speaking("python"):  # A note is the same for every caller.
         sought = _seek(record, place, storage_options, record.source.get("options", {}) | selection.given())
     source, misfit = _fitted(sought.source, record, place)
@@ -174,6 +190,41 @@ def status_of(
         changes=Changes.of(plan, plan.outdated),
         bits=record.bits,
         obstacle=obstacle,
+    )
+
+
+def _appended_status(array: TargetArray, record: Record, options: Mapping[str, Any] | None, *, check: bool) -> Status:
+    """Its source may be gone, and nothing depends on that. Only a folder that it was fed from is looked at."""
+    lost, folder, changes, notes = lost_bands(array), record.source.get("folder"), NO_CHANGES, list[str]()
+    source_state = "unknown"
+    with suppress(DaskJLError):
+        if (spool := Spool.of(folder, options)) is not None:
+            new, doubted = spool.against(array.location, record.batches or 0)
+            added = tuple(file.name for file in new if not file.version.startswith("0:"))
+            changes = Changes(added, tuple(file.name for file in doubted))
+            source_state = "changed" if added or doubted else "unchanged"
+            notes += ["The target keeps the rows that a replaced file had when it was appended."] * bool(doubted)
+    state = "incomplete" if lost else "stale" if changes.added else "complete"
+    obstacle = f"{len(lost):,} of its chunks are lost or cut short. Restore them from a good copy." if lost else None
+    return Status(
+        target=str(array.location),
+        source=folder or record.source["name"],
+        state=state,
+        rows=array.rows,
+        rows_done=array.rows - sum(len(array.rows_of(band)) for band in lost),
+        source_rows=None,
+        projection=record.projection,
+        eps=record.eps,
+        verification=record.verification,
+        notes=tuple(notes),
+        verdict=(record.verification or {}).get("verdict"),
+        source_state=source_state,
+        exit_code=0 if not check else 1 if record.is_violated else 0 if state == "complete" else 3,
+        changes=changes,
+        bits=record.bits,
+        obstacle=obstacle,
+        batches=record.batches,
+        last_batch=record.last_batch,
     )
 
 

@@ -14,6 +14,7 @@ from daskjl.storage.faults import DeniedError
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import Node, look_at
 from daskjl.targets.array import METADATA_FILES
+from daskjl.targets.ledger import LEDGER_FOLDER
 
 # Chunks under either key encoding, and the drafts that zarr leaves when it is killed.
 CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*|.*\.partial")
@@ -88,7 +89,7 @@ def _strangers(target: Location, names: list[str]) -> set[str]:
 
 
 def refuse_strangers_in_array(target: Location) -> None:
-    own = {*METADATA_FILES, *LITTER, "daskjl"}
+    own = {*METADATA_FILES, *LITTER, "daskjl", LEDGER_FOLDER}
     if strangers := [name for name in files.names(target) if name not in own and not CHUNK_NAME.fullmatch(name)]:
         raise InputError(
             f"The target {target} holds other files beside its array ({_few(strangers)}), "

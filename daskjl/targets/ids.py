@@ -16,6 +16,9 @@ from daskjl.targets.claim import Claim
 
 ROWS_PER_FILE = 2**16
 
+APPENDED_ROWS_PER_FILE = 2**11
+"""In a target that `append` made, where the last file is written again for every batch."""
+
 
 def ids_folder(target: Location) -> Location:
     return target / "daskjl/ids"
@@ -39,7 +42,9 @@ def stored_ids(target: Location, number: int) -> StoredIds | None:
     return _intact(files.read(ids_folder(target) / str(number)))
 
 
-def write_ids(claim: Claim, number: int, name: str, values: Dense, origin: str | None) -> None:
+def write_ids(
+    claim: Claim, number: int, name: str, values: Dense, origin: str | None, *, durable: bool = False
+) -> None:
     """Writes nothing if the file holds just this."""
     listed = values.view(np.int64) if values.dtype.kind == "M" else values
     body = (
@@ -47,17 +52,18 @@ def write_ids(claim: Claim, number: int, name: str, values: Dense, origin: str |
     )
     content, file = _checksum(body) + b"\n" + body, ids_folder(claim.target) / str(number)
     if files.read(file) != content:
-        claim.write(file, content)
+        claim.write(file, content, durable=durable)
 
 
-def read_ids(target: Location, rows: int) -> tuple[str, Dense] | None:
+def read_ids(target: Location, rows: int, *, appended: bool = False) -> tuple[str, Dense] | None:
     """What the names are called, and all of them; None unless each of the rows has one."""
-    numbers = range(-(-rows // ROWS_PER_FILE))
+    numbers = range(-(-rows // (APPENDED_ROWS_PER_FILE if appended else ROWS_PER_FILE)))
     found = list(map(_intact, files.read_many([ids_folder(target) / str(number) for number in numbers])))
     if not (found and all(found)):
         return None
     names, pieces = zip(*(file.parsed() for file in found if file), strict=True)
-    return (names[0], np.concatenate(pieces)) if len(set(names)) == 1 and sum(map(len, pieces)) == rows else None
+    values = np.concatenate(pieces)[: rows if appended else None]  # A killed append may have left more.
+    return (names[0], values) if len(set(names)) == 1 and len(values) == rows else None
 
 
 def _intact(content: bytes | None) -> StoredIds | None:

@@ -146,3 +146,12 @@ def _parse(text: bytes | None) -> Receipt | None:
         return Receipt(**{field.name: stored[field.name] for field in fields(Receipt) if field.name in stored})
     except (TypeError, ValueError):
         return None
+
+
+def lost_bands(array: TargetArray) -> list[int]:
+    """Those whose chunk is absent or cut short. This serves an appended target, which has no receipts."""
+    sizes, found = (
+        (str(array.chunk_bytes + CHECKSUM_BYTES), UNKNOWN_VERSION),
+        _versions(array, range(array.bands), array.chunk_key),
+    )
+    return [band for band, version in found.items() if (version or "").partition(":")[0] not in sizes]

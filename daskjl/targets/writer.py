@@ -14,6 +14,7 @@ from daskjl.targets.attached import ATTACHED_FOLDER, attached_text, text_digest
 from daskjl.targets.claim import Claim
 from daskjl.targets.groups import ANNDATA_ARRAY, ParentGroups
 from daskjl.targets.guard import CHUNK_NAME, MADE_WITH_ARRAY
+from daskjl.targets.ledger import LEDGER_FOLDER
 from daskjl.targets.receipts import RECEIPTS_FOLDER
 from daskjl.targets.record import Record
 
@@ -41,7 +42,9 @@ class TargetWriter:
         # The receipts go first and the old array stops saying `complete` before any chunk goes.
         self._remove(target / "daskjl", [name for name in own if name in MADE_WITH_ARRAY])
         others = set(METADATA_FILES) - set(self._publish(array, record, attributes))
-        self._remove(target, [name for name in inside if name in others or CHUNK_NAME.fullmatch(name)])
+        self._remove(
+            target, [name for name in inside if name in (*others, LEDGER_FOLDER) or CHUNK_NAME.fullmatch(name)]
+        )
         if "attached" in own:
             self._remove_other_texts(record)
 

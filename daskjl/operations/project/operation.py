@@ -3,6 +3,7 @@
 import logging
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from daskjl.errors import warn
@@ -65,19 +66,24 @@ def cautions(plan: UpdatePlan) -> list[str]:
 
 
 def outcome(run: Run, done: Attempted, changes: Changes, started: float) -> Projected:
-    request, source, array, record = run.request, run.source, done.updated.array, done.updated.record
-    rows_projected, notes = sum(map(len, done.updated.written)), [*done.notes, *request.notes]
+    request, source, notes = run.request, run.source, [*done.notes, *run.request.notes]
     if not (run.found or request.given or request.notes):
-        notes += filter(None, [rotation_advice(request.method, source.columns, array.k, source.sparse)])
+        notes += filter(None, [rotation_advice(request.method, source.columns, done.updated.array.k, source.sparse)])
+    return result_of(replace(done, notes=tuple(notes)), source.name, unprocessed(source).nbytes, changes, started)
+
+
+def result_of(done: Attempted, source: str, source_bytes: int, changes: Changes, started: float) -> Projected:
+    array, record, notes = done.updated.array, done.updated.record, list(done.notes)
+    rows_projected = sum(map(len, done.updated.written))
     if record.is_violated and not (done.verification and done.verification.verdict == "violated"):
-        notes.append("The target's stored verdict is `violated`. daskjl status names the pair.")
+        notes.append("The target has a violation of eps on record. daskjl status names the pair.")
     return Projected(
-        source=source.name,
-        target=str(run.target),
+        source=source,
+        target=str(array.location),
         rows=array.rows,
-        d=source.columns,
+        d=record.projection["d"],
         k=array.k,
-        method=request.method,
+        method=record.projection["method"],
         seed=record.projection["seed"],
         dtype=array.dtype.name,
         eps=record.eps if record.eps_fixed else None,
@@ -86,7 +92,7 @@ def outcome(run: Run, done: Attempted, changes: Changes, started: float) -> Proj
         rows_skipped=record.rows_skipped,
         non_finite_values=record.non_finite_values,
         missing_chunks=record.missing_chunks,
-        source_bytes=unprocessed(source).nbytes,
+        source_bytes=source_bytes,
         target_bytes=array.rows * array.row_bytes,
         attempts=done.seeds_tried,
         seconds=time.perf_counter() - started,
@@ -94,13 +100,15 @@ def outcome(run: Run, done: Attempted, changes: Changes, started: float) -> Proj
         verification=done.verification,
         notes=tuple(notes),
         non_finite=record.non_finite,
-        preprocess=request.preprocess,
+        preprocess=tuple(record.projection.get("preprocess", ())),
         changes=changes,
+        batches=record.batches,
+        last_batch=record.last_batch,
         bits=array.bits,
         bytes_per_row=array.row_bytes,
         min_distance=record.min_distance,
         weighted="weights" in record.attached,
-    ).stored_at(run.target)
+    ).stored_at(array.location)
 
 
 def warn_about_values(record: Record, source: Source, rows: int) -> None:
@@ -117,8 +125,9 @@ def warn_about_values(record: Record, source: Source, rows: int) -> None:
         (rows, source.columns),
     )
     if (needed := sizing.needed_k(*shape, record.eps)) > k:
+        anew = "begin a new target with" if record.batches else f"project anew with {option('overwrite', True)} and"
         instead = f"; it supports eps {eps_text(least)}" if (least := sizing.least_eps(*shape, k)) else ""
         warn(
             f"The {rows} rows have outgrown k = {k}: eps {record.eps:g} now needs k = {needed}{instead}. "
-            f"To make room, project anew with {option('overwrite', True)} and {option('expected_rows')}."
+            f"To make room, {anew} {option('expected_rows')}."
         )

@@ -86,6 +86,10 @@ class Projected(Result):
     weighted: bool = False
     """Whether the columns have weights."""
 
+    batches: int | None = None
+    last_batch: str | None = None
+    """After `append`: how many batches the target has, and the last one's name."""
+
     @property
     def array(self) -> Any:
         """The target as a lazy Dask array. After pickling, it is reached without the run's storage options."""
@@ -105,11 +109,14 @@ class Projected(Result):
         if not self.rows_projected:
             return f"{self.target} is up to date: no row had to be projected."
         took = duration_text(self.seconds)
+        if self.batches:
+            return f"Appended {self.rows_projected:,} rows of {self.d:,} columns to {self.target} in {took}."
         return f"Projected {self.rows_projected:,} rows from {self.d:,} to {self.k:,} columns in {took}."
 
     def facts(self) -> list[tuple[str, str]]:
+        source_rows = self.rows_projected if self.batches else self.rows
         facts = [
-            ("source", f"{self.source} ({self.rows:,} x {self.d:,}, {size_text(self.source_bytes)})"),
+            ("source", f"{self.source} ({source_rows:,} x {self.d:,}, {size_text(self.source_bytes)})"),
             ("target", target_text(self.target, self.rows, self.k, self.dtype, self.bits, self.target_bytes)),
             ("matrix", self.method if self.method == "isometry" else f"{self.method}, seed {self.seed}"),
         ]
@@ -117,8 +124,9 @@ class Projected(Result):
         facts += [("weights", "each column is multiplied by its weight")] * self.weighted
         if self.rows_reused or self.changes.replaced or self.changes.removed:
             facts += self.changes.facts("rows written")
+        facts += [("batches", f"{self.batches or 0:,}, the last being {self.last_batch}")] * bool(self.batches)
         counts = {
-            "rows reused": self.rows_reused,
+            "rows reused": 0 if self.batches else self.rows_reused,
             "rows skipped": self.rows_skipped,
             "NaN or infinite values": self.non_finite_values,
             "absent chunks": self.missing_chunks,

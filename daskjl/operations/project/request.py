@@ -71,6 +71,9 @@ class Keywords:
     storage_options: Mapping[str, Any] | None = None
     target_storage_options: Mapping[str, Any] | None = None
 
+    appends: bool = False
+    """Whether they were given to `append`."""
+
     @property
     def selection(self) -> SourceOptions:
         return SourceOptions(self.column, self.ids, self.row_dimension)
@@ -121,6 +124,11 @@ class Request:
 
     @classmethod
     def of(cls, asked: Keywords, record: Record | None) -> "Request":
+        if asked.appends and (asked.attempts != 1 or asked.method == "isometry"):
+            raise InputError(
+                f"Appended rows keep their vectors for ever, so append takes neither {option('attempts')} nor the "
+                "method isometry. Leave it out."
+            )
         attempts, (given, followed) = whole_number("attempts", asked.attempts), _given(asked)
         usual = "rotation" if asked.bits and asked.k is None and asked.eps is None else "srht"
         method = given.method if given else one_of("method", asked.method or usual, get_args(ProjectMethod))
@@ -274,7 +282,7 @@ def _agreed(given: Projection, asked: Mapping[str, Any]) -> dict[str, Any]:
     return has
 
 
-def differences(request: Request, source: Source, found: Existing, *, is_same_source: bool) -> list[str]:
+def differences(request: Request, source: Source, found: Existing) -> list[str]:
     """What the request would change about an existing target, each in a few words."""
     array, record = found
     k, sizing = array.k, request.sizing
@@ -291,11 +299,8 @@ def differences(request: Request, source: Source, found: Existing, *, is_same_so
         compared["k"] = k, sizing.k or k
     if record.eps is not None and record.eps_fixed and sizing.eps is not None:
         compared["eps"] = record.eps, sizing.eps
-    if record.complete:
+    if record.complete and (record.batches is None or record.non_finite_values):
         compared["non-finite"] = record.non_finite, request.non_finite
-    for name in ("column", "row_dimension") if is_same_source else ():
-        if name in source.options or (name == "column" and name in record.source):
-            compared[name] = record.source.get(name), getattr(source, name)
     compared["bits"] = array.bits, sizing.bits
     compared["dtype"] = array.dtype.name, request.dtype_for(source).name
     compared["method"] = record.projection["method"], request.method

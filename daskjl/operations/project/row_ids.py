@@ -80,10 +80,10 @@ def name_keys(names: Dense) -> Dense:
     return (names.astype(np.float64) if names.dtype.kind == "f" else names.astype(np.int64)).view(np.int64)
 
 
-def first_repeated(keys: Dense) -> tuple[int, int, int] | None:
-    """How many keys have come before, and both places of the first that has."""
+def first_repeated(keys: Dense, start: int = 0) -> tuple[int, int, int] | None:
+    """How many keys from `start` on have come before, and both places of the first that has."""
     order = keys.argsort(kind="stable")
-    repeats = np.flatnonzero(np.diff(keys[order]) == 0)
+    repeats = np.flatnonzero((np.diff(keys[order]) == 0) & (order[1:] >= start))
     if not len(repeats):
         return None
     first = repeats[order[repeats + 1].argmin()]

@@ -11,11 +11,11 @@ from daskjl.errors import InputError, RunError
 from daskjl.execution.choose import runner_for
 from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import refuse_absent_chunks
-from daskjl.operations.partition import Partition, choose_band_rows, partition_work
+from daskjl.operations.partition import Partition, appended_band_rows, choose_band_rows, partition_work
 from daskjl.operations.preprocessed import preprocessed, preprocessing_of, unprocessed
 from daskjl.operations.project.request import Existing, IsometryRequest, Keywords, Request, differences
 from daskjl.operations.project.tasks import Work
-from daskjl.operations.recorded import describe, in_recorded_order, is_described, open_as_recorded
+from daskjl.operations.recorded import describe, describe_batches, in_recorded_order, is_described, open_as_recorded
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.sources.weights import read_weights
@@ -32,6 +32,7 @@ from daskjl.targets.guard import (
     target_location,
     warn_of_misleading_name,
 )
+from daskjl.targets.ledger import as_committed
 from daskjl.targets.record import Record
 from daskjl.transforms.preprocess import Weights
 from daskjl.units import size_text
@@ -62,7 +63,7 @@ class Run:
     def of(cls, asked: Keywords) -> "Run":
         runner, target = runner_for(asked.client, asked.progress), target_location(asked.target, asked.target_options)
         try:
-            found = existing_target(target, asked.overwrite)
+            found = existing_target(target, asked)
         except InputError:
             # This is the likelier cause.
             refuse_overlap(
@@ -86,10 +87,11 @@ class Run:
         if request.verify is not None:
             request.verify.check_budget(source.rows)
             request = replace(request, verify=request.verify.located(source, [target], asked.target_options))
-        request.sizing.warn_unless_shrinking(source.columns, unprocessed(source).dtype.itemsize)
+        if found is None:
+            request.sizing.warn_unless_shrinking(source.columns, unprocessed(source).dtype.itemsize)
         if asked.strict:
             refuse_absent_chunks(source)
-        parents = ParentGroups.of(target, source.rows)
+        parents = ParentGroups.of(target, found.array.rows if found and asked.appends else source.rows)
         if found is None and not parents.in_anndata:
             warn_of_misleading_name(asked.source, target)
         is_remade = isinstance(asked.like, str | os.PathLike) and Location.parse(asked.like) == target
@@ -99,7 +101,7 @@ class Run:
 
     def found_now(self) -> Existing | None:
         """Asked again under the claim, since another run may have written the target in the meantime."""
-        found = existing_target(self.target, self.asked.overwrite)
+        found = existing_target(self.target, self.asked)
         if found is not None and found != self.found:
             if found.record.attached not in (self.attached, self.found and self.found.record.attached):
                 raise RunError(f"Another run has just changed the columns of {self.target}. Run this one again.")
@@ -114,7 +116,7 @@ class Run:
     @cached_property
     def described(self) -> dict[str, Any]:
         """The source as a record tells of it. Taken before any row is read, so that a change meanwhile shows later."""
-        return describe(self.source, self.target)
+        return describe_batches(self.source) if self.asked.appends else describe(self.source, self.target)
 
     def source_anew(self) -> Source:
         """For a pass over rows that may have changed since the last, whose sums for the steps it must not use."""
@@ -143,6 +145,8 @@ class Run:
     def new_array(self, k: int) -> TargetArray:
         source, dtype = self.source, self.request.dtype_for(self.source)
         band_rows = choose_band_rows(source, k, dtype, max(source.rows, self.request.sizing.expected_rows))
+        if self.asked.appends:
+            band_rows = appended_band_rows(source, k, dtype)
         return TargetArray(
             self.target, self.parents.zarr_format, source.rows, k, band_rows, dtype, self.request.sizing.bits
         )
@@ -177,19 +181,32 @@ class Run:
             )
 
 
-def existing_target(target: Location, overwrite: bool) -> Existing | None:
+def existing_target(target: Location, asked: Keywords) -> Existing | None:
     """None if the run starts afresh. Refuses a place that holds something else."""
     node = existing_array(target)
     if node is None:
         return None
-    if overwrite:
+    if asked.overwrite:
         refuse_strangers_in_array(target)
         return None
     record, array = record_of(node, str(target)), TargetArray.from_node(target, node)
     if record is None or array is None or array.k != record.projection["k"]:
         cause = "that daskjl did not write" if record is None else "that another program has rewritten"
         raise _refusal(target, f"holds an array {cause}")
-    return Existing(array, record)
+    if asked.appends and record.batches is None:
+        raise InputError(
+            f"The target {target} was made by project, and mirrors its source, so nothing can be appended to it. "
+            f"To add rows in the same space, append to a new target, with {option('like', str(target))}."
+        )
+    if record.batches is not None and not asked.appends:
+        raise InputError(
+            f"The target {target} was made by append, and may hold rows whose source is gone. Add to it with append, "
+            f"or choose another target. {option('overwrite', True)} would delete all its rows."
+        )
+    record = as_committed(record, target, array.rows)
+    # A first append that failed has left no rows, and its settings bind nobody.
+    is_sized = any(given is not None for given in (asked.k, asked.eps, asked.bits, asked.like, asked.projection))
+    return None if record.batches == 0 and is_sized else Existing(array, record)
 
 
 def _with_known_columns(
@@ -200,7 +217,7 @@ def _with_known_columns(
     if record is not None:
         columns = required_text(target, "columns", record.attached.get("columns"))
         cure = f"Restore them, or project all rows again with {option('overwrite', True)}."
-        source = in_recorded_order(source, columns, target, cure)
+        source = in_recorded_order(source, columns, target, "" if asked.appends else cure)
     if asked.like is not None:
         followed = read_attached(asked.like, "columns", asked.target_options)
         source, columns = in_recorded_order(source, followed, asked.like), columns or followed
@@ -231,18 +248,25 @@ def _digest(weights: Weights | None) -> str | None:
 
 
 def _refuse_other_source(asked: Keywords, source: Source, target: Location, record: Record) -> None:
-    if not (asked.relocate or is_described(source, record.source)):
+    if not (asked.appends or asked.relocate or is_described(source, record.source)):
         raise InputError(
             f"The target {target} was made from another source, "
             f"{'also ' * (record.source['name'] == source.name)}{record.source['name']}. If this is that source, "
             f"moved, copied or grown, give {option('relocate', True)}: k and the seed stay, and only rows that differ "
             f"are written. Otherwise choose another target, or replace it with {option('overwrite', True)}."
         )
+    for name in () if asked.appends or asked.relocate else ("column", "row_dimension"):
+        was, now = record.source.get(name), getattr(source, name)
+        if was != now and (name in source.options or (name == "column" and name in record.source)):
+            raise _refusal(target, f"was made with other parameters: {name} {was}, not {now}")
 
 
 def _refuse_other_parameters(asked: Keywords, request: Request, source: Source, found: Existing) -> None:
-    if listed := differences(request, source, found, is_same_source=not asked.relocate):
-        raise _refusal(found.array.location, f"was made with other parameters: {'; '.join(listed)}")
+    if listed := differences(request, source, found):
+        cause, target = f"was made with other parameters: {'; '.join(listed)}", found.array.location
+        if asked.appends:
+            raise InputError(f"The target {target} {cause}. Give rows with its columns, and leave its settings out.")
+        raise _refusal(target, cause)
 
 
 def _refusal(target: Location, cause: str) -> InputError:

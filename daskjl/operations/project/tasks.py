@@ -40,8 +40,11 @@ class Work:
     checksum: bool = False
     min_rows: int = 1
 
-    appended_at: int | None = None
-    """Under `append`, the row of the target that the source's first row becomes."""
+    kept_rows: int | None = None
+    """Under `append`: the rows that the target has already, which stay as they are."""
+
+    source_at: int = 0
+    """Under `append`: the row of the target that the source's first row becomes."""
 
     @property
     def matrix_digest(self) -> str:
@@ -54,8 +57,8 @@ class Work:
 
     def source_rows(self, bands: range | int) -> range:
         """The rows of the source that go into these bands."""
-        rows, first = self.array.rows_of(bands), self.appended_at or 0
-        return range(max(rows.start - first, 0), rows.stop - first)
+        rows = self.array.rows_of(bands)
+        return range(max(rows.start, self.kept_rows or 0) - self.source_at, rows.stop - self.source_at)
 
     def reader(self, source: Source) -> RowReader:
         """Under `error` the input is not searched at all: NaN and infinity show in the much smaller output."""
@@ -181,7 +184,7 @@ def write_bands(
             counts = {"non_finite_values": int(strip.gaps.sum()), "rows_with_gaps": int(np.count_nonzero(strip.gaps))}
             non_finite_values += counts["non_finite_values"]
             rows_with_gaps += counts["rows_with_gaps"]
-            if work.appended_at is None:
+            if work.kept_rows is None:
                 made_from = origins.digests(band - bands.start)
                 writer.write(band, values, matrix=matrix, non_finite=work.non_finite, **made_from, **counts)
             elif earlier := len(array.rows_of(band)) - len(rows):
@@ -266,7 +269,7 @@ def as_bands(work: Work, bands: range, strips: Iterable[Strip]) -> Iterator[Stri
 def _explain_non_finite(work: Work, source: Source, row: int) -> InputError:
     work.reader(source).check(row)
     dtype, cure = work.array.dtype, "Scale the source down"
-    if dtype != np.float64 and work.array.bits is None:
+    if dtype != np.float64 and work.array.bits is None and not work.kept_rows:
         cure = f"Run again with {option('dtype', f'float{16 * dtype.itemsize}')} and {option('overwrite', True)}"
     return InputError(f"Row {row} of {source.name} is so large that its projection overflows {dtype}. {cure}.")
 

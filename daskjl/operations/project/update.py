@@ -66,7 +66,10 @@ class Updater:
         # xarray wants one length for each name in a group, so only the source's own group shares the rows' name.
         source, name = run.source, run.target.name.removesuffix(".zarr")
         beside = source.location is not None and source.location.parent == run.target.parent
-        dimensions = (source.row_dimension if beside else None) or f"{name}_row", f"{name}_component"
+        dimensions = (
+            (source.row_dimension if beside and not run.asked.appends else None) or f"{name}_row",
+            f"{name}_component",
+        )
         self.writer = TargetWriter(claim, run.parents, dimensions)
         for text in [*run.texts.values(), *([listing_text(source)] if source.file_count else [])]:
             self.writer.attach(text)
@@ -165,7 +168,7 @@ class Updater:
         listening = scouted_stream(self.run, source, work, bands) if listens else None
         self.stream, partition = listening or (None, self.run.partition(work, bands))
         work, split = replace(work, min_rows=partition.min_rows), len(partition.column_shares) > 1
-        skipped = (work.appended_at or 0) // work.array.band_rows  # The partition counts from the source's first band.
+        skipped = work.source_at // work.array.band_rows  # The partition counts from the source's first band.
 
         def jobs() -> Iterator[tuple[Any, ...]]:
             for cut in partition.tasks(range(run.start - skipped, run.stop - skipped) for run in bands):
@@ -195,7 +198,7 @@ class Updater:
                 source.check_unchanged()  # What looks like a damaged chunk may be a source that is being replaced.
                 raise
         for kind, (row, count) in doubtful.items():
-            warn(_warning(kind, source.name, row, count))
+            warn(_warning(kind, source.name, row, count, self.run.asked.appends))
         return non_finite_values, rows_with_gaps
 
     def _unfinished(self, record: Record) -> Record:
@@ -286,14 +289,19 @@ def _unverified(record: Record) -> Record:
     return replace(record, verification=None, verified_with=None, seed_settled=record.seed_is_final)
 
 
-def _warning(kind: str, source: str, row: int, count: int) -> str:
+def _warning(kind: str, source: str, row: int, count: int, appends: bool) -> str:
+    def anew(dtype: str) -> str:
+        wider = option("dtype", dtype)
+        return (
+            f"begin a new target with {wider}" if appends else f"run again with {wider} and {option('overwrite', True)}"
+        )
+
     which = f"Row {row} of {source} is" if count == 1 else f"{count:,} rows of {source}, from row {row} on, are"
     return {
         "zero": f"{which} all zeros, and cannot be scaled. Such a row stays at the origin, which is nearer to most "
         "queries than real rows are. Leave it out of the source, or out of your searches.",
         "underflow": f"{which} so small that float16 rounds most digits away, or leaves only zeros (underflow). Scale "
-        f"the source up, or project again with {option('dtype', 'float32')} and {option('overwrite', True)}.",
+        f"the source up, or {anew('float32')}.",
         "rounded integers": f"Row {row} of {source} holds integers that float32 rounds, so rows that differ little may "
-        f"become equal. Subtract a common offset, or project again with {option('dtype', 'float64')} and "
-        f"{option('overwrite', True)}.",
+        f"become equal. Subtract a common offset, or {anew('float64')}.",
     }[kind]

@@ -10,6 +10,7 @@ import zarr
 
 import daskjl
 from daskjl.execution.threads import ThreadRunner
+from daskjl.operations.project.request import Keywords
 from daskjl.operations.project.run import existing_target
 from daskjl.operations.project.staleness import check_bands
 from daskjl.operations.project.tasks import Work
@@ -206,7 +207,7 @@ def test_workers_check_ranges_of_bands_and_answer_with_runs(paths, monkeypatch):
     daskjl.project(*paths, k=32)
     zarr.open_array(paths[0])[100:175] = 1
     (paths[1] / "c/11/0").unlink()
-    array, record = existing_target(Location.parse(paths[1]), overwrite=False)
+    array, record = existing_target(Location.parse(paths[1]), Keywords(source=paths[0], target=paths[1]))
     found = check_bands(Work(array, record.projection, "error"), open_source(paths[0]), ThreadRunner(2))
     assert (found.touched, found.plan.new) == ([range(100, 175)], [range(275, 300)])
     assert daskjl.project(*paths, k=32).rows_projected == 100
