@@ -7,11 +7,17 @@ EXAMPLES = {
     "project": {
         "Keep all squared distances within 30%, and check that they are kept": "data.npy small.zarr --eps 0.3 --verify",
         "Later, project only the rows that are new or have changed": "data.npy small.zarr",
+        "Keep every column, but store only four bits of each": "data.npy codes.zarr --bits 4",
         "Put other rows into the same space": "new.npy new.zarr --like small.zarr",
         "Project a column of many files, and keep the rows' names": (
             "'parts/*.parquet' named.zarr --k 512 --column vector --ids id"
         ),
         "Check every pair, and write a page with charts": "data.npy small.zarr --eps 0.3 --mode exact --html page.html",
+    },
+    "append": {
+        "Begin a target, with enough columns for 1,000 rows": "data.npy all.zarr --eps 0.4 --expected-rows 1000",
+        "Add rows under a name, so that a repeat does nothing": "new.npy all.zarr --batch monday",
+        "Add each file of a folder that was not yet taken": "parts all.zarr --column vector",
     },
     "verify": {
         "Check a target against the eps that it was made for": "data.npy small.zarr",
@@ -35,7 +41,10 @@ EXAMPLES = {
         "See how many columns an eps needs for a source": "data.npy --eps 0.3",
         "See what eps 4,096 columns would give, before there is any data": "--rows 1.5e6 --columns 1e5 --k 4096",
     },
-    "tune": {"Find the fewest columns that keep this data's distances within 40%": "data.npy --eps 0.4"},
+    "tune": {
+        "Find the fewest columns that keep this data's distances within 40%": "data.npy --eps 0.4",
+        "Find the fewest bytes a row that keep 80% of the nearest neighbours": "data.npy --recall 0.8",
+    },
     "sweep": {
         "Compare three values of k, and write a page with charts": "data.npy --dims 16,64,256 --html page.html",
         "Also see how well the rows are classified": "data.npy --dims 16,64 --trials 3 --labels labels.csv",

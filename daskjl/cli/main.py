@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("daskjl")
 
+_RESUMABLE = ("project", "append", "run")
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
@@ -42,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 with speaking("job" if command == "run" else "shell"):
                     return _show(result, as_json)
         except KeyboardInterrupt as stop:
-            hint = " Finished work is kept: run the same command again to go on." * (command in ("project", "run"))
+            hint = " Finished work is kept: run the same command again to go on." * (command in _RESUMABLE)
             log.error("%s%s", explanation(stop), hint)
             return exit_code(stop)
         except BaseException as error:  # Python's own exit code, 1, would mean a violation
@@ -78,7 +80,8 @@ def _call(command: str, keywords: dict[str, Any], progress: Progress) -> Any:
     with open_runner(ClusterSettings().overridden(flags), progress) as runner:
         result: Any = function(**keywords, client=runner)
     if "html" in checks:
-        write_verification(result, checks["html"], command, [*paths, keywords["target"]], checks)
+        again = {"batch": keywords.get("batch"), **checks}
+        write_verification(result, checks["html"], command, [*paths, keywords["target"]], again)
     return result
 
 

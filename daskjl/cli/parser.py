@@ -11,6 +11,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
+from daskjl.api.append import append
 from daskjl.api.declarations import Keyword, keywords_of
 from daskjl.api.nearest import nearest
 from daskjl.api.plan import plan
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from daskjl.operations.result import Result
 
 COMMANDS: dict[str, Callable[..., "Result"]] = {
-    function.__name__: function for function in (project, verify, nearest, status, run, plan, tune, sweep, demo)
+    function.__name__: function for function in (project, append, verify, nearest, status, run, plan, tune, sweep, demo)
 }
 SOURCES = {"source": "SOURCE", "rows": "SOURCE", "queries": "QUERIES"}
 """Arguments that may be several paths."""
@@ -80,7 +81,7 @@ FORMS: dict[str, dict[str, Any]] = {
     "Duration": {"metavar": "TIME"},
     "Size": {"metavar": "SIZE"},
     "Mapping": {"metavar": "KEY=VALUE", "type": storage_option, "action": "append"},
-    **{name: {"metavar": "NAME"} for name in ("column", "ids", "row_dimension", "label_column", "dtype")},
+    **{name: {"metavar": "NAME"} for name in ("batch", "column", "ids", "row_dimension", "label_column", "dtype")},
     "dims": {"metavar": "K,K,..."},
     "preprocess": {"metavar": "STEPS", "type": lambda text: text.split(","), "action": "extend"},
 }
@@ -129,6 +130,9 @@ def build_parser() -> argparse.ArgumentParser:
 def _keywords(function: Callable[..., Any]) -> dict[str, Keyword]:
     """Those of the function that can be typed, and those that stand for its `verify` and its `client`."""
     keywords = {name: each for name, each in keywords_of(function).items() if each.types != ["Projection"]}
+    for name, each in keywords_of(project).items():
+        if name in keywords and keywords[name].summary == "As for `project`.":
+            keywords[name] = keywords[name]._replace(summary=each.summary)
     if "verify" in keywords:
         for name, each in keywords_of(verify).items():
             if name in VERIFIER_FLAGS:

@@ -49,6 +49,8 @@ OWN_KEYS = {
     **{name: ["PathLike"] for name in ("report", "html", "last_run")},
     "deadline": ["Duration"],
     "expand_variables": ["bool"],
+    "append": ["bool"],
+    "batch": ["str"],
 }
 JOB_KEYS = {**PROJECT_KEYS, **OWN_KEYS, "cluster": ["Mapping"]}
 # What verify shares with project is said once, at the top; but it may have a promise and a seed of its own.
@@ -66,13 +68,14 @@ LARGEST_JOB_FILE = 1_000_000
 @dataclass(frozen=True)
 class Job:
     keywords: dict[str, Any]
-    """For `project`."""
+    """For `project`, or for `append`, which calls the source `rows`."""
 
     report: str | None
     html: str | None
     deadline: float | None
     last_run: str | None
     cluster: ClusterSettings
+    append: bool
 
 
 class JobFile:
@@ -186,6 +189,11 @@ def _job(folder: Path, document: dict[str, Any]) -> Job:
         raise InputError("html shows a verification, but verify is false. Remove one of the two.")
     if not own.pop("expand_variables") and (found := re.search(r"\$\{\w+\}", repr([keywords, own]))):
         warn(f"{found[0]} in the job file is taken as it stands. To fill it in, add expand_variables = true.")
+    own["append"], batch = bool(own["append"]), own.pop("batch")
+    if own["append"]:
+        keywords |= {"rows": keywords.pop("source"), "batch": batch}
+    elif batch is not None:
+        raise InputError("batch names rows that are appended. Add append = true, or remove it.")
     return Job(keywords, **own, cluster=ClusterSettings(**cluster))
 
 

@@ -14,6 +14,8 @@ from datetime import UTC, datetime
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from daskjl.api.append import append
+from daskjl.api.append import preview as preview_append
 from daskjl.api.project import preview, project
 from daskjl.checks import Duration, duration, strict_keywords, time_limit
 from daskjl.choices import PathLike
@@ -51,7 +53,7 @@ def run(
     """Run a job file: project, verify, write reports.
 
     The file's keys are the keywords of `project`, with `report`, `html`, `last_run`, `deadline`, `expand_variables`,
-    `[verify]` and `[cluster]`.
+    `[verify]` and `[cluster]`. With `append = true` it calls `append`, and may name a `batch`.
 
     Parameters
     ----------
@@ -154,6 +156,8 @@ def _compute(file: JobFile, job: Job, progress: Progress, client: ClientLike, dr
     with file.variables.in_force(), cluster as runner, deadline_enforced():
         log.info("Checking %s" if dry_run else "Running %s", file.path)
         runner.progress = progress
+        if job.append:
+            return (preview_append if dry_run else append)(**keywords, client=runner)
         return (preview if dry_run else project)(**keywords, client=runner)
 
 

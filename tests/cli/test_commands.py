@@ -111,6 +111,17 @@ def test_status_check_exits_0_only_for_a_current_target(call, tmp_path):
     assert (code, "its source is gone" in out) == (3, True)
 
 
+def test_append_takes_each_file_once_however_the_shell_names_it(call, tmp_path):
+    (tmp_path / "spool").mkdir()
+    for name, part in zip("cab", np.split(random_rows(), [100, 250]), strict=True):
+        np.save(f"spool/{name}", part)
+        files = sorted(map(str, (tmp_path / "spool").iterdir()))
+        code, out, _ = call("append --k 32 --json", *files, "y")
+        assert (code, strict_json(out)["rows_projected"]) == (0, len(part))
+    assert strict_json(call("append spool y --json")[1])["rows_projected"] == 0
+    assert_projection_of("y", random_rows())
+
+
 def test_nearest_takes_several_files_of_queries(call):
     np.save("a", random_rows()[[7, 42]] + 0.01)
     np.save("b", random_rows()[[3]])
@@ -235,7 +246,8 @@ def test_every_keyword_is_a_flag_with_help(call, command):
         keyword = keywords_of(COMMANDS[command])[name]
         assert len(keyword.summary.split()) > 2, f"{name} has no entry in the docstring"
         assert (POSITIONAL.get(name) or flag(name)) in out
-        assert "".join(keyword.summary.replace("`", "").split()) in "".join(out.split())
+        summary = keywords_of(daskjl.project)[name].summary if keyword.summary.startswith("As for") else keyword.summary
+        assert "".join(summary.replace("`", "").split()) in "".join(out.split())
     assert code == 0
 
 
@@ -290,7 +302,8 @@ def test_the_page_is_written_for_a_violation_too_and_shows_no_signature(call, tm
 
 def test_the_help_names_every_method_and_the_default(call):
     text = " ".join(call("tune --help")[1].split())
-    assert f"One of: {', '.join(registry.METHODS)}. Default: srht." in text
+    assert f"One of: {', '.join(registry.METHODS)}." in text
+    assert "One of: error, zero, skip. Default: error." in " ".join(call("project --help")[1].split())
 
 
 def test_flags_arrive_with_their_types():

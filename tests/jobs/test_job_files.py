@@ -38,6 +38,24 @@ def test_weights_are_a_list_or_a_file_beside_the_job(job, tmp_path):
     assert read_job(job(PATHS + "weights = 'highly_variable'")).keywords["weights"] == "highly_variable"
 
 
+def test_a_job_appends_what_is_new_in_a_spool_that_is_emptied(job, tmp_path):
+    (tmp_path / "spool").mkdir()
+    path = job("append = true\nsource = 'spool'\ntarget = 'y.zarr'\nk = 32\nreport = 'r.json'" + IN_THIS_THREAD)
+    for name, part in zip("ba", np.split(random_rows(), [100]), strict=True):
+        np.save(tmp_path / "spool" / name, part)
+        assert daskjl.run(path, dry_run=True).rows_to_project == len(part)
+        assert main(["run", str(path)]) == 0
+        assert json.loads((tmp_path / "r.json").read_text())["rows_projected"] == len(part)
+        (tmp_path / "spool" / f"{name}.npy").unlink()
+    assert daskjl.run(path).rows_projected == 0
+    assert_projection_of(tmp_path / "y.zarr", random_rows())
+
+
+def test_a_job_that_names_its_batch_may_be_repeated(job):
+    text = PATHS + "append = true\nk = 32\nbatch = '{}'" + IN_THIS_THREAD
+    assert [daskjl.run(job(text.format(day))).rows for day in ("mon", "mon", "tue")] == [300, 300, 600]
+
+
 def test_a_violation_exits_1_and_is_reported(job, tmp_path):
     assert main(["run", str(job(PATHS + 'k = 4\neps = 0.1\nreport = "r.json"\n[verify]' + IN_THIS_THREAD))]) == 1
     assert json.loads((tmp_path / "r.json").read_text())["verification"]["verdict"] == "violated"
@@ -79,6 +97,7 @@ def test_files_from_any_editor(job, tmp_path, encoding, newline):
         (PATHS + "eps =\u00a00.2", "line 3.*no-break"),
         (f"```toml\n{PATHS}```", "Remove the lines with ```"),
         (PATHS + "eps = '0.2'", "eps must be a number"),
+        (PATHS + "batch = 'monday'", "Add append = true"),
         (PATHS + "k = true", "k must be a whole number"),
         (PATHS + "k = 5\noverwrite = 'no'", "true or false"),
         (PATHS + "k = 5\ndeadline = 'soon'", "deadline must be a time"),
