@@ -7,6 +7,7 @@ from daskjl.errors import DaskJLError, DaskJLWarning, InputError, RunError
 from daskjl.version import __version__
 
 if TYPE_CHECKING:
+    from daskjl.api.append import append
     from daskjl.api.nearest import nearest
     from daskjl.api.open_target import open_target
     from daskjl.api.plan import plan
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import daskjl` and `daskjl --help` load neither NumPy nor Dask.
 _NAMES_IN = {
-    **{f"api.{name}": name for name in ("nearest", "open_target", "plan", "project")},
+    **{f"api.{name}": name for name in ("append", "nearest", "open_target", "plan", "project")},
     **{f"api.{name}": name for name in ("status", "sweep", "tune", "verify")},
     "distortion.bounds": "min_dim",
     "jobs.run": "run",
@@ -44,7 +45,7 @@ _NAMES_IN = {
 _HOMES = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
 
 __all__ = ["DaskJLError", "DaskJLWarning", "InputError", "RunError", "__version__"]
-__all__ += ["Projection", "min_dim", "nearest", "open_target", "plan", "project", "run"]
+__all__ += ["Projection", "append", "min_dim", "nearest", "open_target", "plan", "project", "run"]
 __all__ += ["status", "sweep", "tune", "verify"]
 __all__ += ["Neighbours", "Plan", "Projected", "Status", "Sweep", "Tuning", "Verification"]
 __all__ += ["Baseline", "Changes", "FrequentRow", "Histogram", "Pair", "Setting", "Try"]
