@@ -7,7 +7,7 @@ import daskjl
 from benchmarks.harness import parser, show
 from benchmarks.verifier import all_pairs
 from benchmarks.verifier_data import FAMILIES, draw
-from daskjl.distortion.stream.rate import clean_bound, sample_bound
+from daskjl.distortion.rate import clean_bound, sample_bound
 
 MODES = ("stream", "search")
 BLOCK = 500

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import strict_keywords
-from daskjl.choices import Mode, NonFinite, PathLike, SourceLike
+from daskjl.choices import Metric, Mode, NonFinite, PathLike, SourceLike, WeightsLike
 
 if TYPE_CHECKING:
     from daskjl.execution.choose import ClientLike
@@ -24,11 +24,14 @@ def verify(
     pairs: int | None = None,
     confidence: float = 0.95,
     seed: int = 0,
+    min_distance: float | None = None,
     neighbours: int | None = None,
+    metric: Metric = "euclidean",
     cache: PathLike | None = None,
     html: PathLike | None = None,
     non_finite: NonFinite | None = None,
     preprocess: str | Sequence[str] | None = None,
+    weights: WeightsLike | None = None,
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
@@ -52,16 +55,21 @@ def verify(
         more than a factor 1 ± eps. Without any, the distortion is only measured.
     mode : {"auto", "sample", "search", "stream", "exact"}, default "auto"
         Which pairs to check. `exact` checks all, and alone can certify. `sample` checks random pairs. `stream` adds
-        those most likely to be the worst, in one pass; `search` does so in four. `auto` is `exact` where that is
-        cheap, and otherwise `stream`, or `search` for a small source.
+        those most likely to be the worst, in one pass; `search` does so in up to four. `auto` is `exact` where
+        that takes about half a minute on one core, and otherwise `stream`.
     pairs : int, optional
         Check at most this many pairs.
     confidence : float, default 0.95
         The probability with which the upper bounds hold.
     seed : int, default 0
         Picks the random pairs. It is not the matrix's seed.
+    min_distance : float, optional
+        Pairs closer than this must stay close, but need not keep their ratio: a pair's distortion is its change in
+        squared distance over the larger of that squared distance and min_distance². By default as the target records.
     neighbours : int, optional
         Also estimate how many of a row's nearest neighbours are kept, of this many. They are sought among all rows.
+    metric : {"euclidean", "inner"}, default "euclidean"
+        Whether the nearest neighbours are those at the least distance, or those with the largest inner product.
     cache : path or URL, optional
         A folder for what lets the next verification skip rows that have not changed. It holds source rows, and must
         lie outside the target. The modes `stream` and `exact` use it.
@@ -73,6 +81,9 @@ def verify(
     preprocess : list of str, or text with commas, optional
         Steps for each source row before it is compared: unit, total=N, log1p. By default as the target records; give
         an empty list for a source that has been through them.
+    weights : array, path or str, optional
+        A factor for each column, applied after the steps; 0 or False leaves the column out. An array, a `.npy` file,
+        or the name of a column of `var` or of a variable on the grid. By default as the target records.
     column : str, optional
         The column of a table that holds the vectors. By default as the target records.
     ids : str, optional
@@ -112,18 +123,18 @@ def verify(
     from daskjl.operations.shell import verify_command
     from daskjl.operations.verify import recorded
     from daskjl.operations.verify.settings import VerifySettings
+    from daskjl.sources.source import SourceOptions
 
-    settings = VerifySettings(eps, mode, pairs, confidence, seed, cache, neighbours)
+    settings = VerifySettings(eps, mode, pairs, confidence, seed, cache, neighbours, min_distance, metric)
     if html is not None:
         from daskjl.reports.page import check_page_path, write_page
 
         check_page_path(html)
     target_options = storage_options if target_storage_options is None else target_storage_options
-    projected, record = recorded.open_with_record(target, target_options)
-    raw = recorded.open_as_recorded(
-        source, storage_options, record, column=column, ids=ids, row_dimension=row_dimension
+    selection = SourceOptions(column, ids, row_dimension)
+    original, projected, record = recorded.open_pair(
+        source, target, storage_options, target_options, selection, preprocess, weights
     )
-    original = recorded.with_steps(raw, projected, record, preprocess)
     settings = settings.located(original, recorded.places_of(target, projected), target_options)
     runner = runner_for(client, progress)
     report = recorded.verify_as_recorded(original, projected, record, settings, runner, non_finite)

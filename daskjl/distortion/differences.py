@@ -4,13 +4,13 @@ Each sum has a fixed order, so a pair's distance has the same bits in any task o
 """
 
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from daskjl.arrays import Block, Dense
-from daskjl.distortion.rows import SEGMENT, Rows, side_by_side, spans
+from daskjl.distortion.rows import SEGMENT, Rows, side_by_side
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
 from daskjl.jit.values import Value
@@ -23,24 +23,6 @@ QUICK_TOLERANCE = 1e-5
 
 _LEAST_QUICK = 1e-25
 _VECTOR_BYTES = 128
-
-
-class Query(NamedTuple):
-    """Asks for `|left[i] - right[j]|²` for each entry of `i` and `j`."""
-
-    right: Rows
-    i: Dense
-    j: Dense
-
-
-def pair_distances(left: Rows, *queries: Query) -> list[Dense]:
-    """An answer for each query, from one reading of `left`."""
-    answers = [np.zeros(len(query.i)) for query in queries]
-    for columns in spans(left.columns, min([left.width, *(query.right.width for query in queries)])):
-        block = left.block(columns)
-        for totals, (right, i, j) in zip(answers, queries, strict=True):
-            add_distances(totals, block, block if right is left else right.block(columns), i, j)
-    return answers
 
 
 def distances(left: Rows, right: Rows, i: Dense, j: Dense, *, quick: bool = False, inner: bool = False) -> Dense:

@@ -54,26 +54,6 @@ def seed_centres(
     return centres
 
 
-def move_centres(points: Dense, centres: Dense, rounds: int, fewest: int) -> tuple[Dense, list[Dense]]:
-    """Rounds of Lloyd's algorithm on coordinates: the centres and their rows, without clusters below `fewest`."""
-    for _ in range(rounds):
-        nearest = nearest_centre(points, centres)
-        groups = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
-        groups = [group for group in groups if len(group) >= fewest] or groups
-        centres = np.array([points[group].mean(axis=0) for group in groups])
-    return centres, groups
-
-
-def nearest_centre(points: Dense, centres: Dense) -> Dense:
-    origin = centres.mean(axis=0)
-    moved = centres - origin
-    # The slight tilt settles exact ties, which the rounding of BLAS would settle differently in each task.
-    lengths = np.einsum("ij,ij->i", moved, moved) * (1 + 1e-10 * np.arange(len(centres)))
-    scores = (points - origin) @ (-2 * moved.T)
-    scores += lengths
-    return np.asarray(scores.argmin(axis=1))
-
-
 def _lloyd(distances: Dense, members: Dense, clusters: int) -> tuple[float, Dense]:
     rows = np.arange(len(members))
     sums = _sums(distances, rows, members, clusters)

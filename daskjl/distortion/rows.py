@@ -14,6 +14,8 @@ from daskjl.arrays import Block, Dense
 SEGMENT = 1024
 """Squares are summed in segments of this many columns, so cutting rows at its multiples changes no bit."""
 
+_CSR_PARTS = "data", "indices", "indptr", "shape"
+
 
 class Rows(Protocol):
     count: int
@@ -55,20 +57,47 @@ class Points:
         return cls(rows, HeldRows(source), HeldRows(target))
 
     @classmethod
-    def joined(cls, parts: list["Points"]) -> "Points":
-        """Of parts that are in memory and share no row."""
+    def joined(cls, parts: list["Points"], wanted: Dense | None = None) -> "Points":
+        """Of parts that share no row, and are in memory if there are several; or only the `wanted` rows of them."""
         if len(parts) == 1:
-            return parts[0]
+            return parts[0] if wanted is None else parts[0].among(wanted)
         rows = np.concatenate([part.rows for part in parts])
-        source, target = (_stacked(blocks, rows) for blocks in zip(*(part.blocks for part in parts), strict=True))
-        return cls.held(np.sort(rows), source, target)
+        order = np.argsort(rows)
+        order = order if wanted is None else order[np.isin(rows[order], wanted)]
+        source, target = (_stacked(blocks, order) for blocks in zip(*(part.blocks for part in parts), strict=True))
+        return cls.held(rows[order], source, target)
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Dense]) -> "Points":
+        def block(name: str) -> Block:
+            if name in arrays:
+                return arrays[name]
+            data, indices, starts, shape = (arrays[f"{name}_{part}"] for part in _CSR_PARTS)
+            return scipy.sparse.csr_array((data, indices, starts), tuple(shape))
+
+        return cls.held(arrays["rows"], block("source"), block("target"))
+
+    def to_arrays(self) -> dict[str, Dense]:
+        arrays = {"rows": self.rows}
+        for name, block in zip(("source", "target"), self.blocks, strict=True):
+            is_dense = isinstance(block, np.ndarray)
+            arrays |= {name: block} if is_dense else {f"{name}_{part}": getattr(block, part) for part in _CSR_PARTS}  # type: ignore[dict-item]
+        return arrays
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __sizeof__(self) -> int:
         """Dask counts this for the points that it holds."""
+        return self.nbytes
+
+    @property
+    def nbytes(self) -> int:
         return self.rows.nbytes + sum(map(_nbytes, self.blocks))
+
+    @property
+    def is_held(self) -> bool:
+        return len(self.blocks) == 2
 
     @property
     def spaces(self) -> tuple[Rows, Rows]:
@@ -102,6 +131,10 @@ class Points:
             return self
         return Points(rows, self.source.take(positions), self.target.take(positions))
 
+    def copy_of(self, positions: Dense) -> "Points":
+        """Like `take`, but it never shares memory with these points."""
+        return Points(self.rows[positions], self.source.take(positions), self.target.take(positions))
+
     def among(self, rows: Dense | range) -> "Points":
         """Those whose numbers are in `rows`."""
         if isinstance(rows, range):
@@ -109,16 +142,22 @@ class Points:
         return self.take(np.flatnonzero(np.isin(self.rows, rows)))
 
 
-def _stacked(blocks: tuple[Any, ...], rows: Dense) -> Block:
-    """In the order of `rows`. Dense values are copied only once."""
-    order = np.argsort(rows)
+def _stacked(blocks: tuple[Any, ...], order: Dense) -> Block:
+    """`vstack(blocks)[order]`, for which dense values are copied only once."""
     if not isinstance(blocks[0], np.ndarray):
         return scipy.sparse.csr_array(scipy.sparse.vstack(blocks, format="csr")[order])
-    stacked = np.empty((len(rows), blocks[0].shape[1]), blocks[0].dtype)
-    places = np.split(np.argsort(order), np.cumsum([len(block) for block in blocks[:-1]]))
-    for block, positions in zip(blocks, places, strict=True):
-        stacked[positions] = block
+    stacked, starts = np.empty((len(order), blocks[0].shape[1]), blocks[0].dtype), np.cumsum([0, *map(len, blocks)])
+    owners = np.searchsorted(starts, order, side="right") - 1
+    for run in map(range, *_runs(owners)):
+        block, positions = blocks[owners[run.start]], order[run.start : run.stop] - starts[owners[run.start]]
+        np.take(block, positions, axis=0, out=stacked[run.start : run.stop], mode="clip")
     return stacked
+
+
+def _runs(values: Dense) -> tuple[list[int], list[int]]:
+    """Where each run of equal values starts, and where it stops."""
+    starts = np.flatnonzero(np.diff(values, prepend=-1)).tolist()
+    return starts, [*starts[1:], len(values)]
 
 
 def _nbytes(block: Block) -> int:
@@ -127,6 +166,11 @@ def _nbytes(block: Block) -> int:
 
 def spans(length: int, step: int) -> Iterator[range]:
     return (range(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def even_height(rows: int, most: int) -> int:
+    """The height of the fewest equal parts that have at most `most` rows."""
+    return -(-rows // -(-rows // most))
 
 
 def side_by_side(left: Rows, right: Rows) -> Iterator[tuple[Block, Block]]:

@@ -63,15 +63,11 @@ class Sample:
         kept = (returned == 0) | (row < partner)
         return i[kept], j[kept], (self._times_streamed(row) + returned)[kept]
 
-    def holds(self, first: Dense, second: Dense) -> Dense:
-        """Whether each pair of rows is in the sample."""
-        held: Dense = self._draws(first, second) + self._draws(second, first) > 0
-        return held
-
     def rate_bound(self, violating_draws: int, confidence: float) -> float:
         """The share of all pairs that violate is at most this, with probability `confidence` or more, for any data.
 
-        A Chernoff bound: for each tilt λ, P(V ≤ v) ≤ exp(λv) (1 - loss)^units. docs/verifier.md derives the loss.
+        A Chernoff bound: for each tilt λ, P(V ≤ v) ≤ exp(λv) (1 - loss)^units.
+        docs/internals/verifier.md derives the loss.
         """
         streams_all = self.run_rows is None
         units = len(self.anchors) if streams_all else min(len(self.anchors), self.runs)

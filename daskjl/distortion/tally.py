@@ -18,7 +18,10 @@ from daskjl.jit.values import Value
 KEPT_PAIRS = 200
 """How many of the worst pairs are remembered."""
 
-PAIR = np.dtype([("i", np.int64), ("j", np.int64), ("ratio", np.float64), ("distortion", np.float64)])
+PAIR = np.dtype([("i", "i8"), ("j", "i8"), *((name, "f8") for name in ("distortion", "before", "after", "lengths"))])
+"""Two rows, i < j; their squared distances; and the sum of their squared lengths in the target."""
+
+_HISTOGRAMS = "stretched", "shrunk", "before", "after"
 _LARGEST_RATIO = 1e280
 _LEAST_BINNED = 1e-10
 
@@ -34,6 +37,11 @@ class Criteria(NamedTuple):
 
     min_distance: float = 0.0
     """The change of a pair that is closer than this is measured against this distance, and not against its own."""
+
+    noise: float = 0.0
+    """For a target of codes: the squared length that rounding adds to a row, over the row's own."""
+
+    k: int = 1
 
     @classmethod
     def of(cls, eps: float | None, target: np.dtype[Any], k: int = 1, min_distance: float | None = None) -> "Criteria":
@@ -57,8 +65,8 @@ class Criteria(NamedTuple):
         return distortion
 
 
-class Side(NamedTuple):
-    """One of the two sets that pairs are drawn from."""
+class _Side(NamedTuple):
+    """What a tally needs to know of a set of rows."""
 
     rows: Dense
     target_lengths: Dense
@@ -69,8 +77,8 @@ class Measured(NamedTuple):
 
     before: Dense
     after: Dense
-    left: Points | Side
-    right: Points | Side
+    left: Points | _Side
+    right: Points | _Side
     locate: Callable[[Dense], tuple[Dense, Dense]]
 
 
@@ -87,6 +95,9 @@ class Tally:
 
     worst: Dense = field(default_factory=lambda: np.zeros(0, PAIR))
     """The worst first, ties by the lowest (i, j)."""
+
+    split: Dense = field(default_factory=lambda: np.zeros(0, PAIR))
+    """The first of the split zero pairs."""
 
     ratio_sum: float = 0.0
     stretched: Bins = field(default_factory=Bins)
@@ -111,17 +122,41 @@ class Tally:
         zero = np.flatnonzero(before == 0) if least[0] == 0 else violating[:0]
         # Under `min_distance`, equal rows may part as far as any other close rows.
         apart = violating[before[violating] == 0] if criteria.min_distance else zero[after[zero] > 0]
-        split = after[apart] > _rounding(measured, apart, criteria.split) + criteria.underflow
+        split = apart[after[apart] > criteria.split**2 * _lengths(measured, apart) + criteria.underflow]
         return cls(
             pairs=len(before),
             zero_pairs=len(zero),
             violations=len(violating),
-            split_zero_pairs=int(np.count_nonzero(split)),
+            split_zero_pairs=len(split),
             rounding_violations=_count_rounding_violations(measured, violating, criteria),
             largest_change=float(np.abs(after[violating] - before[violating]).max(initial=0)),
-            worst=_pick_worst(measured, distortion, floor),
+            worst=worst_first(_records(measured, distortion, _among_worst(before, distortion, floor))),
+            split=worst_first(_records(measured, distortion, split)),
             **(_histograms(before, after, least, largest) if histograms else {}),
         )
+
+    @classmethod
+    def of_pairs(cls, pairs: Dense, criteria: Criteria) -> "Tally":
+        """Of PAIR records that an earlier tally has listed."""
+        sides = _Side(pairs["i"], pairs["lengths"]), _Side(pairs["j"], np.zeros(len(pairs)))
+        return cls.of(
+            Measured(pairs["before"], pairs["after"], *sides, lambda at: (at, at)), criteria, histograms=False
+        )
+
+    def packed(self) -> tuple[dict[str, Any], Dense, Dense]:
+        """As JSON and two arrays: all listed pairs, and all bins."""
+        facts: dict[str, Any] = {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
+        bins = [getattr(self, name) for name in _HISTOGRAMS]
+        facts["sizes"] = [len(self.worst), *(len(each.keys) for each in bins)]
+        return facts, np.append(self.worst, self.split), np.hstack([(each.keys, each.counts) for each in bins])
+
+    @classmethod
+    def unpacked(cls, facts: dict[str, Any], pairs: Dense, bins: Dense) -> "Tally":
+        values, (worst, *sizes) = dict(facts), facts["sizes"]
+        del values["sizes"]
+        for name, (keys, counts) in zip(_HISTOGRAMS, np.hsplit(bins, np.cumsum(sizes[:-1])), strict=True):
+            values[name] = Bins(keys, counts)
+        return cls(worst=pairs[:worst], split=pairs[worst:], **values)
 
     @classmethod
     def joined(cls, parts: list["Tally"]) -> "Tally":
@@ -130,7 +165,7 @@ class Tally:
             values = [getattr(part, name) for part in parts]
             if isinstance(values[0], Bins):
                 totals[name] = Bins.joined(values)
-            elif name == "worst":
+            elif isinstance(values[0], np.ndarray):
                 totals[name] = worst_first(np.concatenate(values))
             else:
                 totals[name] = max(values) if name == "largest_change" else sum(values)
@@ -159,7 +194,7 @@ def _histograms(before: Dense, after: Dense, least: tuple[float, ...], largest: 
     tables = [Table(_LEAST_BINNED, max(most, 1)), Table(_LEAST_BINNED, 1), *map(Table, least, largest)]
     ratio_sum = np.zeros(1)
     _fill_bins(before, after, len(before), np.array([table.description for table in tables], np.int64), ratio_sum)
-    bins = zip(("stretched", "shrunk", "before", "after"), (table.bins() for table in tables), strict=True)
+    bins = zip(_HISTOGRAMS, (table.bins() for table in tables), strict=True)
     return {"ratio_sum": float(ratio_sum[0]), **dict(bins)}
 
 
@@ -216,42 +251,53 @@ def _refuse_underflow(measured: Measured) -> None:
         )
 
 
-def _rounding(measured: Measured, pairs: Dense, relative_error: float) -> Dense:
-    """The squared distance that such an error in each entry of their target rows could make."""
+def _lengths(measured: Measured, pairs: Dense) -> Dense:
+    """The squared lengths of each pair's two target rows, added up."""
     if not len(pairs):
         return np.zeros(0)
     i, j = measured.locate(pairs)
-    noise: Dense = relative_error**2 * (measured.left.target_lengths[i] + measured.right.target_lengths[j])
-    return noise
+    return np.asarray(measured.left.target_lengths[i] + measured.right.target_lengths[j])
 
 
 def _count_rounding_violations(measured: Measured, violating: Dense, criteria: Criteria) -> int:
     """Those where rounding is large enough both to matter beside eps and to account for the excess."""
-    if criteria.eps is None or not len(violating) or criteria.precision <= np.finfo(np.float64).eps:
+    eps = criteria.eps
+    if eps is None or not len(violating) or criteria.precision <= np.finfo(np.float64).eps:
         return 0
+    before, after, lengths = measured.before[violating], measured.after[violating], _lengths(measured, violating)
+    allowed = before + np.sign(after - before) * eps * np.maximum(before, criteria.min_distance**2)
+    if criteria.noise:
+        # Codes add a noise of known length and random direction. The terms are its mean and six standard deviations.
+        noise = criteria.noise * lengths
+        reach = noise * (1 + 9 / criteria.k**0.5) + 12 * np.sqrt(noise * before / criteria.k)
+        return int(np.count_nonzero((eps * before < 3 * reach) & (np.abs(after - allowed) < reach)))
     # Half precision is computed in single and rounded once, so its error has a strict bound. Sums gather more.
-    half = criteria.precision > np.finfo(np.float32).eps
-    error, reach = (0.51 * criteria.precision, 2**0.5) if half else (8 * criteria.precision, 8)
-    most = error**2 * (measured.left.target_lengths.max() + measured.right.target_lengths.max()) + criteria.underflow
-    pairs = violating[measured.before[violating] < 10 * most / criteria.eps]
-    before, after = measured.before[pairs], measured.after[pairs]
-    noise = _rounding(measured, pairs, error) + criteria.underflow
-    allowed = np.sqrt(before * np.where(after > before, 1 + criteria.eps, 1 - criteria.eps))
-    excess = np.abs(np.sqrt(after) - allowed)
-    return int(np.count_nonzero((before * criteria.eps < 10 * noise) & (excess < reach * np.sqrt(noise))))
+    is_half = criteria.precision > np.finfo(np.float32).eps
+    error, spread = (0.51 * criteria.precision, 2**0.5) if is_half else (8 * criteria.precision, 8)
+    noise = error**2 * lengths + criteria.underflow
+    excess = np.abs(np.sqrt(after) - np.sqrt(np.maximum(allowed, 0)))
+    return int(np.count_nonzero((eps * before < 10 * noise) & (excess < spread * np.sqrt(noise))))
 
 
-def _pick_worst(measured: Measured, distortion: Dense, floor: float) -> Dense:
+def _among_worst(before: Dense, distortion: Dense, floor: float) -> Dense:
     chosen = np.flatnonzero(distortion >= floor_of_worst(distortion, floor))
-    chosen = chosen[(measured.before[chosen] > 0) | (distortion[chosen] > 0)]
-    i, j = measured.locate(chosen)
-    rows = measured.left.rows[i], measured.right.rows[j]
-    records = np.empty(len(chosen), PAIR)
-    records["i"], records["j"] = np.minimum(*rows), np.maximum(*rows)
+    return chosen[(before[chosen] > 0) | (distortion[chosen] > 0)]
+
+
+def _records(measured: Measured, distortion: Dense, pairs: Dense) -> Dense:
+    records = np.empty(len(pairs), PAIR)
+    if len(pairs):
+        i, j = measured.locate(pairs)
+        records["i"], records["j"] = np.sort([measured.left.rows[i], measured.right.rows[j]], axis=0)
+        records["before"], records["after"] = measured.before[pairs], measured.after[pairs]
+        records["distortion"], records["lengths"] = distortion[pairs], _lengths(measured, pairs)
+    return records
+
+
+def ratios_of(pairs: Dense) -> Dense:
+    """Of PAIR records. Where a quotient would be infinite, it is very large."""
     with np.errstate(over="ignore", divide="ignore"):
-        records["ratio"] = np.minimum(measured.after[chosen] / measured.before[chosen], _LARGEST_RATIO)
-    records["distortion"] = distortion[chosen]
-    return worst_first(records)
+        return np.asarray(np.minimum(pairs["after"] / pairs["before"], _LARGEST_RATIO))
 
 
 def worst_first(records: Dense) -> Dense:

@@ -8,7 +8,7 @@ from typing import Any
 from daskjl.errors import InputError
 from daskjl.execution.machine import machine_cores, machine_memory
 from daskjl.execution.progress import Progress
-from daskjl.execution.runner import RESIDENT_BYTES, Runner, T, task_memory
+from daskjl.execution.runner import RESIDENT_BYTES, Held, Runner, T, task_memory
 from daskjl.execution.settings import ClusterSettings
 from daskjl.execution.threads import ThreadRunner
 from daskjl.spelling import option
@@ -72,16 +72,16 @@ class OwnCluster(Runner):
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self.started.keep(function, *arguments)
 
-    @property
-    def workers(self) -> list[str]:
-        return self.started.workers
+    def room_to_keep(self, wanted: float) -> float:
+        return self.started.room_to_keep(wanted)
 
-    def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.started.keep_on(worker, function, *arguments)
+    def keep_beside(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.started.keep_beside(function, *arguments)
 
-    def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
-        if "started" in vars(self):
-            self.started.tell_workers(function, *arguments)
+    def map_keeping(
+        self, function: Callable[..., tuple[T, Any]], jobs: Iterable[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, T, Held]]:
+        return self.started.map_keeping(function, jobs)
 
     def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
         return self.started.compute(graph, keys)

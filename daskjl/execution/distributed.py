@@ -11,7 +11,7 @@ import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent import futures
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -25,7 +25,7 @@ from daskjl.errors import InputError, RunError
 from daskjl.execution.admission import Admission
 from daskjl.execution.machine import machine_memory
 from daskjl.execution.payload import task_payload
-from daskjl.execution.runner import Runner, T, task_memory
+from daskjl.execution.runner import Held, Runner, T, task_memory
 from daskjl.execution.settings import WORKER_WAIT_SECONDS
 from daskjl.spelling import current_dialect, option
 
@@ -39,8 +39,8 @@ SECONDS_BETWEEN_LOOKS = 1.0
 SCHEDULER_SILENCE_SECONDS = 60
 WAIT_KEY = "daskjl.worker-wait"
 
-# An idle worker may steal a task that only prefers another, unless it has this name. One that insisted on its worker
-# would wait for ever once that had gone.
+# An idle worker may steal a task and fetch its arguments, unless the task has this name. One that insisted on its
+# worker would wait for ever once that had gone.
 NEVER_STOLEN = "split-shuffle"
 
 
@@ -80,22 +80,25 @@ class DaskRunner(Runner):
         (disk,) = self.gather(_room_to_spill, [()])
         return together + disk * len({worker["host"] for worker in workers}) if disk else together / len(workers)
 
-    @property
-    def workers(self) -> list[str]:
-        return sorted(self._current_workers())
+    def keep_beside(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._submit(NEVER_STOLEN, function, arguments, priority=1)
 
-    def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._submit(NEVER_STOLEN, function, arguments, workers=[worker], allow_other_workers=True)
+    def map_keeping(
+        self, function: Callable[..., tuple[T, Any]], jobs: Iterable[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, T, Held]]:
+        handles = {}
+
+        def submit(position: int, job: tuple[Any, ...]) -> Any:
+            handles[position] = self.keep(function, *job)
+            return self.keep_beside(_first_and_worker, handles[position])
+
+        for position, (first, worker) in self._map(submit, jobs):
+            yield position, first, Held(handles.pop(position), worker)
 
     def _submit(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...], **placing: Any) -> Any:
         self._current_workers()
         with self._cluster_faults():
             return self._client.submit(*task_payload(function, arguments), key=f"{name}-{uuid.uuid4().hex}", **placing)
-
-    def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
-        with suppress(RunError):
-            told = self._begin(lambda: self._client.run(function, *arguments, on_error="ignore"))
-            futures.wait([told], SECONDS_BETWEEN_LOOKS)
 
     def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
         self._current_workers()
@@ -113,6 +116,11 @@ class DaskRunner(Runner):
                 task.release()
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
+        return self._map(lambda _, job: self.keep(function, *job), jobs)
+
+    def _map(
+        self, submit: Callable[[int, tuple[Any, ...]], "Future[T]"], jobs: Iterable[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, T]]:
         waiting = enumerate(jobs)
         running: dict[futures.Future[T], tuple[int, Future[T]]] = {}
         ended: queue.SimpleQueue[futures.Future[T]] = queue.SimpleQueue()
@@ -121,7 +129,7 @@ class DaskRunner(Runner):
                 check_deadline()
                 window = self.slots * (ADAPTIVE_TASKS_PER_SLOT if self._may_grow else TASKS_PER_SLOT)
                 for position, job in islice(waiting, max(window - len(running), 0)):
-                    task = self.keep(function, *job)
+                    task = submit(position, job)
                     reply: futures.Future[T] = self._begin(task.result)
                     running[reply] = position, task
                     reply.add_done_callback(ended.put)
@@ -232,6 +240,10 @@ class DaskRunner(Runner):
         except Exception:
             self._require_connection()
             raise
+
+
+def _first_and_worker(both: tuple[T, Any]) -> tuple[T, str]:
+    return both[0], get_worker().address
 
 
 def _room_to_spill() -> int:

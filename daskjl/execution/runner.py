@@ -3,7 +3,8 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from daskjl.checks import check_deadline
 from daskjl.errors import TransientError
@@ -21,6 +22,13 @@ USABLE_SHARE = 0.7
 
 # Of the tasks' memory, for values that stay on the workers.
 KEPT_SHARE = 0.4
+
+
+class Held(NamedTuple):
+    """A handle as `Runner.keep` gives one, and the name of the worker that has its value."""
+
+    handle: Any
+    worker: str
 
 
 class Runner(ABC):
@@ -57,18 +65,23 @@ class Runner(ABC):
         """How many bytes of kept values there is room for, beside the tasks. It may stop counting at `wanted`."""
         return KEPT_SHARE * self.memory * self.slots
 
-    @property
-    def workers(self) -> list[str]:
-        """A name for each process that runs tasks now."""
-        return [""]
-
-    def keep_on(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Like `keep`, on that worker while it lives, and else on any other."""
+    def keep_beside(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Like `keep`, for a quick task whose arguments are large: it waits for their worker, and they do not move."""
         return self.keep(function, *arguments)
 
-    def tell_workers(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Call a function in each worker's process, to tidy up. A cluster's faults are ignored."""
-        function(*arguments)
+    def map_keeping(
+        self, function: Callable[..., tuple[T, Any]], jobs: Iterable[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, T, Held]]:
+        """Like `map`, for a function that returns two values. The first is yielded, and both stay on the worker."""
+        return ((position, both[0], Held((None, both[1]), "")) for position, both in self.map(function, jobs))
+
+    def share(self, value: object) -> Any:
+        """A handle to this value, which is then sent to the cluster once and not with every task."""
+        return self.keep(_itself, value)
+
+    def keep_each(self, calls: list[Callable[[], Any]]) -> list[Any]:
+        """The handles from several calls that each `keep` a value, computed in parallel."""
+        return [call() for call in calls]
 
     @abstractmethod
     def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
@@ -76,7 +89,7 @@ class Runner(ABC):
 
     def keep_all(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
         """A handle for each job, computed in parallel."""
-        return [self.keep(function, *job) for job in jobs]
+        return self.keep_each([partial(self.keep, function, *job) for job in jobs])
 
     def gather(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> list[T]:
         """All results of `map`, in the order of `jobs`."""
@@ -84,6 +97,10 @@ class Runner(ABC):
 
     def require_visible(self, name: str, look: Callable[[], object]) -> None:  # noqa: B027 - threads see what we see
         """Raise InputError unless `look()` gives on every worker what it gives here. `name` says what it looks at."""
+
+
+def _itself(value: T) -> T:
+    return value
 
 
 def with_retries(function: Callable[..., T], *arguments: Any) -> T:

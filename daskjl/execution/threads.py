@@ -1,5 +1,6 @@
 """Running tasks in this process."""
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
@@ -33,8 +34,8 @@ class ThreadRunner(Runner):
         check_deadline()
         return with_retries(function, *arguments)
 
-    def keep_all(self, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
-        return self.gather(function, jobs)
+    def keep_each(self, calls: list[Callable[[], Any]]) -> list[Any]:
+        return self.gather(operator.call, [(call,) for call in calls])
 
     def compute(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
         from dask import local, threaded

@@ -12,7 +12,7 @@ from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.result import Result, rounded
 from daskjl.operations.sizing import Sizing, eps_text
 from daskjl.operations.verify.settings import Costs, VerifySettings
-from daskjl.operations.verify.stream import stream_memory
+from daskjl.operations.verify.stream.design import stream_memory
 from daskjl.projection import Projection
 from daskjl.sources.opening import open_source
 from daskjl.sources.placeholder import placeholder_source

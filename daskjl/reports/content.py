@@ -1,5 +1,6 @@
 """What a page says about each kind of result."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -66,7 +67,7 @@ _MEASURE_TEXTS = {
 def verification_content(report: Verification) -> Content:
     key_figures = [("columns", f"{report.d:,} → {report.k:,}"), ("pairs checked", f"{report.pairs_checked:,}")]
     if report.violations is not None:
-        key_figures.append((f"found beyond eps {report.eps:g}", f"{report.violations:,}"))
+        key_figures.append((f"found beyond {report.limit_text}", f"{report.violations:,}"))
     if report.worst is not None:
         key_figures.append(("worst distortion found", f"{report.worst.distortion:.4g}"))
     if report.recall is not None:
@@ -132,13 +133,21 @@ def _verification_tables(report: Verification) -> list[Table]:
         header = ["row", "and row", "ratio", "distortion"]
         caption = "The most distorted pairs found. Rows count from 0."
         tables.append(Table("Worst pairs", caption, [header, *rows], style))
-    if report.frequent_rows:
+    if report.violations and report.violations < report.frequent_rows_among // 2:
+        # The rows that recur among the worst pairs would mostly be those of harmless ones.
+        pairs = report.violating_pairs
+        counts = Counter(_row(*end) for pair in pairs for end in ((pair.i, pair.i_id), (pair.j, pair.j_id)))
+        which = "violating pairs" if len(pairs) == report.violations else f"{len(pairs)} worst violating pairs"
+        rows = [[row, f"{count:,}"] for row, count in counts.most_common()]
+        caption = f"The rows of the {which}, and how many of those pairs each is in."
+        tables.append(Table("Worst rows", caption, [["row", "pairs"], *rows], style))
+    elif report.frequent_rows:
         among = report.frequent_rows_among
         rows = [
             [_row(entry.row, entry.id), f"{entry.pairs:,}", f"{entry.pairs / among:.1%}"]
             for entry in report.frequent_rows
         ]
-        caption = f"The rows that recur among the {among:,} most distorted pairs found."
+        caption = f"How many of the {among:,} most distorted pairs found each of these rows is in."
         tables.append(Table("Worst rows", caption, [["row", "pairs", "share"], *rows], style))
     return tables
 

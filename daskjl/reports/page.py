@@ -2,6 +2,7 @@
 
 import os
 import unicodedata
+from datetime import UTC, datetime
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
@@ -52,6 +53,7 @@ def render(result: "Result", command: str | None = None) -> str:
             palette=PALETTE,
             inline_svg=inline_svg,
             version=__version__,
+            written=datetime.now(UTC).strftime("%Y-%m-%d at %H:%M UTC"),
         )
 
 

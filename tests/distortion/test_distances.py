@@ -6,10 +6,10 @@ import scipy.sparse
 from scipy.spatial.distance import cdist, pdist
 
 from daskjl.distortion.all_pairs import TOLERANCE, squared_distances
-from daskjl.distortion.differences import Query, add_distances, pair_distances
+from daskjl.distortion.differences import QUICK_TOLERANCE, add_distances, distances
 from daskjl.distortion.gram import Gram
-from daskjl.distortion.rows import SEGMENT, HeldRows
-from daskjl.distortion.tally import Criteria, Measured, Side, Tally
+from daskjl.distortion.rows import SEGMENT, HeldRows, Points
+from daskjl.distortion.tally import Criteria, Measured, Tally
 
 
 def every_pair(rows):
@@ -20,20 +20,29 @@ def every_pair(rows):
 @pytest.mark.parametrize("columns", [1, 16, 2 * SEGMENT + 37])
 def test_differences_match_scipy_for_every_type(dtype, columns):
     rows = np.asfortranarray((np.random.default_rng(0).random((9, columns)) * 250).round() % 7 * 36).astype(dtype)
-    (found,) = pair_distances(HeldRows(rows), Query(HeldRows(rows), *every_pair(rows)))
+    found = distances(HeldRows(rows), HeldRows(rows), *every_pair(rows))
     assert np.array_equal(found, pdist(rows.astype(float), "sqeuclidean"))
+
+
+@pytest.mark.parametrize("scale", [1, 1e-30, 1e25])
+@pytest.mark.parametrize("columns", [31, 3 * SEGMENT - 1])
+def test_quick_distances_keep_their_tolerance_at_any_scale(scale, columns):
+    rows = (np.random.default_rng(0).standard_normal((12, columns)) * scale).astype(np.float32)
+    rows[5] = rows[2]
+    found = distances(HeldRows(rows), HeldRows(rows), *every_pair(rows), quick=True)
+    np.testing.assert_allclose(found, pdist(rows.astype(float), "sqeuclidean"), rtol=QUICK_TOLERANCE)
 
 
 def test_cutting_columns_changes_no_bit():
     rows = np.random.default_rng(0).standard_normal((12, 3 * SEGMENT + 5))
     whole, cut = HeldRows(rows), HeldRows(rows)
     cut.width = SEGMENT
-    assert np.array_equal(*(pair_distances(left, Query(whole, *every_pair(rows))) for left in (whole, cut)))
+    assert np.array_equal(*(distances(left, whole, *every_pair(rows)) for left in (whole, cut)))
 
 
 def test_sparse_differences_match_scipy():
     rows = scipy.sparse.random_array((40, 60), density=0.05, rng=0, format="csr")
-    (found,) = pair_distances(HeldRows(rows), Query(HeldRows(rows), *every_pair(rows)))
+    found = distances(HeldRows(rows), HeldRows(rows), *every_pair(rows))
     np.testing.assert_allclose(found, pdist(rows.toarray(), "sqeuclidean"), rtol=1e-14)
 
 
@@ -63,7 +72,7 @@ def test_all_squared_distances_are_exactly_zero_for_equal_rows(kind, density):
 
 def test_bins_add_up_and_give_quantiles():
     values = np.random.default_rng(0).lognormal(0, 20, 20_000)
-    side = Side(np.arange(len(values)), values)
+    side = Points.held(np.arange(len(values)), values[:, None], values[:, None])
     parts = [Measured(part, part, side, side, lambda pairs: (pairs, pairs + 1)) for part in np.array_split(values, 7)]
     spread = Tally.joined([Tally.of(part, Criteria(None, 0)) for part in parts]).before.spread()
     assert spread.total == len(values)

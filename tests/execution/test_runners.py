@@ -23,18 +23,17 @@ def test_a_graph_stops_at_the_deadline(runner):
         runner.compute({"slow": (time.sleep, 0.5)}, ["slow"])
 
 
-def test_every_worker_is_told(runner, tmp_path):
-    runner.tell_workers(lambda folder: (folder / str(os.getpid())).touch(), tmp_path)
-    pids = runner.gather(str, [(runner.keep_on(worker, os.getpid),) for worker in runner.workers])
-    assert sorted(pids) == sorted(file.name for file in tmp_path.iterdir())
+def test_a_task_returns_one_value_and_keeps_another(runner):
+    found = {first: held for _, first, held in runner.map_keeping(divmod, [(7, 2), (23, 5)])}
+    assert runner.gather(lambda both: both[1], [(found[first].handle,) for first in (3, 4)]) == [1, 3]
 
 
-def test_a_task_stays_on_its_worker_while_another_idles_and_moves_if_that_is_gone(client):
+def test_a_task_stays_beside_its_argument_while_another_worker_idles(client):
     runner = runner_for(client)
-    busy = runner.workers[0]
-    kept = [runner.keep_on(busy, lambda: time.sleep(0.2) or os.getpid()) for _ in range(10)]
-    assert runner.gather(set, [(kept,)]) == [{client.run(os.getpid)[busy]}]
-    assert runner.gather(int, [(runner.keep_on("tcp://127.0.0.1:1", add, 1, 2),)]) == [3]
+    ((_, pid, held),) = runner.map_keeping(lambda: (os.getpid(), None), [()])
+    assert client.run(os.getpid)[held.worker] == pid
+    kept = [runner.keep_beside(lambda _: time.sleep(0.05) or os.getpid(), held.handle) for _ in range(4)]
+    assert runner.gather(set, [(kept,)]) == [{pid}]
 
 
 def test_a_map_may_run_inside_another(runner):

@@ -1,17 +1,14 @@
 """Holding a few rows on the workers, in turns if they do not fit at once."""
 
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from daskjl.arrays import Block, Dense
+from daskjl.arrays import Dense
 from daskjl.distortion.rows import Points
 from daskjl.operations.verify.comparison import ANCHOR_SHARE, Comparison
 from daskjl.operations.verify.reading import Selection, rows_decoded
-
-T = TypeVar("T")
 
 # About 100 MB of float32. It is not the workers' memory, because the pairs must be the same on any cluster.
 _ANCHOR_VALUES = 24_000_000
@@ -74,36 +71,16 @@ class Anchors:
             for position, _ in runner.map(_arrived, ((piece,) for piece in pieces)):
                 advance(len(bands[position]))
                 comparison.source_rows.add(rows_decoded(comparison.source, bands[position]))
-        return kept(comparison, _join, rows, pieces)
-
-
-def kept(comparison: Comparison, function: Any, *arguments: Any) -> Any:
-    """`Runner.keep`, but waits, so that what the value was made from can be let go before more is read."""
-    handle = comparison.runner.keep(function, *arguments)
-    comparison.runner.gather(_arrived, [(handle,)])
-    return handle
-
-
-def shared(comparison: Comparison, value: object) -> Any:
-    """Sends a value to the cluster once, not with every task."""
-    return comparison.runner.keep(_itself, value)
-
-
-def _itself(value: T) -> T:
-    return value
+        # Waiting lets the pieces go before any more is read.
+        handle = runner.keep(Points.joined, pieces)
+        runner.gather(_arrived, [(handle,)])
+        return handle
 
 
 def _arrived(value: object) -> None:
     return None
 
 
-def _read_whole(selection: Selection) -> list[Block]:
-    return [reader.read(selection.rows).values for reader in (selection.source, selection.target)]
-
-
-def _join(rows: Dense, pieces: list[list[Any]]) -> Points:
-    source, target = (
-        np.concatenate(blocks) if isinstance(blocks[0], np.ndarray) else scipy.sparse.vstack(blocks, format="csr")
-        for blocks in zip(*pieces, strict=True)
-    )
-    return Points.held(rows, source, target)
+def _read_whole(selection: Selection) -> Points:
+    source, target = (reader.read(selection.rows).values for reader in (selection.source, selection.target))
+    return Points.held(selection.rows, source, target)

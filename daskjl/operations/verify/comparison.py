@@ -64,15 +64,7 @@ class Comparison:
     """Those that were decoded so far."""
 
     @classmethod
-    def of(
-        cls,
-        source: Source,
-        target: Source,
-        non_finite: str,
-        eps: float | None,
-        runner: Runner,
-        min_distance: float | None = None,
-    ) -> "Comparison":
+    def of(cls, source: Source, target: Source, non_finite: str, criteria: Criteria, runner: Runner) -> "Comparison":
         memory, largest = runner.memory, max(source, target, key=lambda array: array.tile_memory(1))
         if (decoding := largest.tile_memory(1)) > memory:
             raise InputError(
@@ -80,7 +72,6 @@ class Comparison:
                 f"{size_text(memory)}. Give each worker more memory or fewer threads, or store it in smaller chunks."
             )
         usable = min(memory, max(int((memory - decoding) / (ANCHOR_SHARE + BAND_SHARE + WORK_SHARE)), memory // 4))
-        criteria = Criteria.of(eps, target.dtype, target.columns, min_distance)
         return cls(source, target, one_of("non_finite", non_finite, POLICIES), criteria, runner, usable)
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
@@ -160,20 +151,20 @@ class Comparison:
         rows = range(self.source.rows) if within is None else within
         for band in spans(len(rows), height):
             check_deadline()
-            yield from self._halved_to_fit(self.rows_in(rows[band.start : band.stop]))
+            yield from self.halved_to_fit(self.rows_in(rows[band.start : band.stop]))
 
     def bands_of(self, rows: Dense, height: int) -> Iterator[Dense]:
         for group in np.split(rows, np.flatnonzero(np.diff(rows // height)) + 1):
-            yield from self._halved_to_fit(group)
+            yield from self.halved_to_fit(group)
 
-    def _halved_to_fit(self, rows: Dense) -> Iterator[Dense]:
+    def halved_to_fit(self, rows: Dense) -> Iterator[Dense]:
         """Sparse rows differ in length, and cannot be cut by columns."""
         if len(rows) > 1 and any(array.sparse for array in self.arrays):
             sizes = (a.row_offsets(rows + 1) - a.row_offsets(rows) for a in self.arrays if a.sparse)
             # Sparse arithmetic makes several copies, in wider types.
             if sum(size.sum() for size in sizes) > BAND_SHARE * self.memory / 6:
                 for half in np.array_split(rows, 2):
-                    yield from self._halved_to_fit(half)
+                    yield from self.halved_to_fit(half)
                 return
         if len(rows):
             yield rows

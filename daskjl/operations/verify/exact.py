@@ -19,15 +19,14 @@ from daskjl.arrays import Dense
 from daskjl.distortion.all_pairs import Grid
 from daskjl.distortion.differences import add_distances
 from daskjl.distortion.engine import MOST_TILE_ROWS, Checker
-from daskjl.distortion.rows import Points, ranges_to_indices, spans
+from daskjl.distortion.rows import Points, even_height, ranges_to_indices, spans
 from daskjl.distortion.sampling import lottery
 from daskjl.distortion.tally import Criteria, Measured, Tally
-from daskjl.operations.scan import RowReader
 from daskjl.operations.verify.blocks import Blocks
-from daskjl.operations.verify.cache import Cache
+from daskjl.operations.verify.cache import Cache, Entry
 from daskjl.operations.verify.comparison import BAND_SHARE, Comparison
 from daskjl.operations.verify.findings import Findings
-from daskjl.operations.verify.reading import Selection, opened, width_within
+from daskjl.operations.verify.reading import Selection, opened
 from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count
 from daskjl.units import duration_text
 
@@ -163,15 +162,6 @@ def _digest(row_digests: Dense) -> str:
     return hashlib.sha256(row_digests.tobytes()).hexdigest()
 
 
-class _Tile(NamedTuple):
-    """An entry of the cache: the pairs between two groups of rows. Its ranges end early where the rows did."""
-
-    left: range
-    right: range
-    digest: str
-    found: Findings
-
-
 class _Tiles:
     """Adds up the tasks' results. With a cache it also does so for each two groups of rows, and saves each such tile.
 
@@ -194,9 +184,9 @@ class _Tiles:
 
     def _group_rows(self, cache: Cache) -> int:
         """That of the cache, until the corpus has outgrown it."""
-        source, height = self._comparison.source, cache.load("height")
-        if height is not None and source.rows <= _MOST_GROUPS * height:
-            return int(height)
+        source, entry = self._comparison.source, cache.load("height")
+        if entry is not None and source.rows <= _MOST_GROUPS * entry.facts["rows"]:
+            return int(entry.facts["rows"])
         height, chunk = max(-(-source.rows // _GROUPS), _LEAST_SPAN_ROWS), source.chunk_rows
         return -(-height // chunk) * chunk if chunk <= 2 * height else height
 
@@ -212,25 +202,28 @@ class _Tiles:
                 step(len(rows))
         found = [self.total]
         for name in sorted(self._whole.keys() & set(self._cache.names())):
-            tile, whole = self._cache.load(name), self._whole[name]
-            fits = tile and all(
-                was.start == now.start and was.stop <= now.stop for was, now in zip(tile, whole, strict=False)
-            )
-            if fits and tile.digest == self._tile_digest(tile.left, tile.right):
-                self._covered[name] = tile.left, tile.right
-                found.append(tile.found)
-                if self._covered[name] != whole:
-                    self._unfinished[name] = tile.found
+            if (entry := self._cache.load(name)) is None:
+                continue
+            # A saved tile ends early where the rows did.
+            whole = self._whole[name]
+            left, right = (range(rows.start, stop) for rows, stop in zip(whole, entry.facts["stops"], strict=True))
+            if right.stop <= whole[1].stop and entry.facts["digest"] == self._tile_digest(left, right):
+                self._covered[name] = left, right
+                found.append(Findings.from_entry(entry))
+                if (left, right) != whole:
+                    self._unfinished[name] = found[-1]
         self.total = Findings.joined(found)
         if len(self._covered) - len(self._unfinished) < len(self._whole):
-            self._is_writable = self._cache.save("height", self._height)
+            self._is_writable = self._cache.save("height", Entry({"rows": self._height}, {}))
 
     def cut(self, block: range, most_rows: int) -> list[range]:
         """Spans that lie in one group each, and wholly inside or outside each saved tile."""
         edges = {rows.stop for rows in self._groups} | {rows.stop for tile in self._covered.values() for rows in tile}
         pieces = starmap(range, pairwise(sorted({block.start, block.stop} | {edge for edge in edges if edge in block})))
         cut = (
-            rows[part.start : part.stop] for rows in pieces for part in spans(len(rows), _even(len(rows), most_rows))
+            rows[part.start : part.stop]
+            for rows in pieces
+            for part in spans(len(rows), even_height(len(rows), most_rows))
         )
         return [rows for rows in cut if len(self._comparison.rows_in(rows))]
 
@@ -258,7 +251,9 @@ class _Tiles:
         if not self.waiting[name]:
             whole, found = self._whole[name], self._unfinished.pop(name)
             if self._is_writable and name not in self._changed:
-                self._is_writable = self._cache.save(name, _Tile(*whole, self._tile_digest(*whole), found))
+                entry = found.to_entry()
+                entry.facts.update(stops=[rows.stop for rows in whole], digest=self._tile_digest(*whole))
+                self._is_writable = self._cache.save(name, entry)
 
     def finish(self) -> Findings:
         if self._cache is not None:
@@ -271,7 +266,7 @@ class _Tiles:
         return f"{left.start // self._height}-{right.start // self._height}"
 
     def _tile_digest(self, left: range, right: range) -> str:
-        return "".join(map(self._range_digest, (left, right)))
+        return f"{left.start} {right.start} {self._range_digest(left)} {self._range_digest(right)}"
 
     def _range_digest(self, rows: range) -> str:
         if rows not in self._range_digests:
@@ -288,17 +283,12 @@ class _Tiles:
         return sum(len(self._comparison.rows_in(rows)) for rows in reused.values())
 
 
-def _even(rows: int, most: int) -> int:
-    """The height of the fewest equal parts that have at most `most` rows."""
-    return -(-rows // -(-rows // most))
-
-
 def _by_columns(comparison: Comparison, costs: Costs) -> Findings:
     """For a few very wide rows, a task takes a span of columns. The spans' sums are added in order."""
     runner, total = comparison.runner, pair_count(comparison.rows)
     selection = comparison.select(comparison.rows_in(range(comparison.source.rows)))
     jobs = [
-        (reader, selection.rows, columns, selection.room)
+        (selection, reader is selection.source, columns)
         for reader in (selection.source, selection.target)
         for columns in spans(reader.source.columns, reader.source.columns if reader.source.sparse else _COLUMN_SPAN)
     ]
@@ -312,17 +302,18 @@ def _by_columns(comparison: Comparison, costs: Costs) -> Findings:
             ready[position] = distances
             step(len(jobs[position][2]))
             while added in ready:
-                sums = before if jobs[added][0] is selection.source else after
+                sums = before if jobs[added][1] else after
                 sums += ready.pop(added)
                 added += 1
     (tally,) = runner.gather(_tally_spans, [(selection, before, after, comparison.criteria)])
     return Findings(tally, tally)
 
 
-def _span_distances(reader: RowReader, rows: Dense, columns: range, room: int) -> Dense:
+def _span_distances(selection: Selection, in_source: bool, columns: range) -> Dense:
+    reader, rows = selection.source if in_source else selection.target, selection.rows
     i, j = np.triu_indices(len(rows), 1)
     distances = np.zeros(len(i))
-    for piece in spans(len(columns), width_within(reader.source, len(rows), room)):
+    for piece in spans(len(columns), selection.width(reader)):
         block = reader.read(rows, columns[piece.start : piece.stop]).values
         add_distances(distances, block, block, i, j)
     return distances

@@ -4,24 +4,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError, warn
 from daskjl.execution.runner import Runner
 from daskjl.operations.preflight import require_shared
+from daskjl.operations.preprocessed import preprocessing_of
 from daskjl.operations.verify.cache import Cache
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.exact import check_all_pairs
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.neighbours import NeighbourSearch, Recall
 from daskjl.operations.verify.reading import NonFiniteTargetError
-from daskjl.operations.verify.report import Verification
-from daskjl.operations.verify.sampled import sample_pairs, search_pairs
+from daskjl.operations.verify.report import Verification, split_warning
+from daskjl.operations.verify.sampled import sample_pairs
 from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count
-from daskjl.operations.verify.stream import stream_pairs
-from daskjl.operations.verify.summary import steps_of, summarise
+from daskjl.operations.verify.stream.run import check_by_stream
+from daskjl.operations.verify.summary import summarise
 from daskjl.operations.verify.unmeasurable import all_rows_skipped, blame, rows_to_skip
-from daskjl.operations.verify.wording import split_warning
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.storage.location import Location
@@ -40,19 +39,20 @@ def verify_sources(
 ) -> Verification:
     """`projection` is the `to_dict()` of the matrix that made the target, if known.
 
-    `finish_stream` is the `finish` of a Stream that has listened to the projection, with `settings.stream_budget`.
+    `finish_stream` is the `finish` of a StreamCheck that has listened to the projection, with `settings.stream_budget`.
     """
     check_same_rows(source, target)
     if non_finite != "skip":
         settings.check_budget(source.rows)
-    comparison = Comparison.of(source, target, non_finite, settings.eps, runner, settings.min_distance)
-    cache = open_cache(settings, source, target.location, target.dtype, target.columns, non_finite)
+    criteria = settings.criteria(target.dtype, target.columns, target.codes)
+    comparison = Comparison.of(source, target, non_finite, criteria, runner)
+    cache = open_cache(settings, source, target.location, criteria, non_finite)
     comparison = replace(comparison, cache=cache, checksum=checksum)
     for array in comparison.arrays:
         require_shared(runner, array)
         array.compute_shared(runner.compute, runner.memory)
     try:
-        mode, findings, recall = _measure(comparison, settings, finish_stream)
+        mode, findings, recall = _measure(comparison, settings, projection, finish_stream)
     except NonFiniteTargetError as error:
         raise blame(comparison, error) from None
     # A store that has vanished reads as its fill value.
@@ -77,27 +77,34 @@ def check_same_rows(source: Source, target: Source) -> None:
 
 
 def open_cache(
-    settings: VerifySettings, source: Source, target: Location | None, dtype: np.dtype[Any], k: int, non_finite: str
+    settings: VerifySettings,
+    source: Source,
+    target: Location | None,
+    criteria: Criteria,
+    non_finite: str,
+    *scope: object,
 ) -> Cache | None:
-    """`dtype` and `k` are the target's."""
     if not isinstance(root := settings.located(source, [target] if target else [], None).cache, Location):
         return None
-    values = source.columns, source.dtype, source.sparse, dict(source.options), steps_of(source), non_finite
-    return Cache.for_target(root, target, settings.eps, settings.min_distance, dtype, k, *values)
+    steps, weights = preprocessing_of(source)
+    values = source.columns, source.dtype, source.sparse, dict(source.options), steps, weights and weights.digest
+    return Cache.for_target(root, target, criteria, non_finite, *values, *scope)
 
 
 def _measure(
-    comparison: Comparison, settings: VerifySettings, finish_stream: Callable[[Source], Findings] | None
+    comparison: Comparison,
+    settings: VerifySettings,
+    projection: Mapping[str, Any] | None,
+    finish_stream: Callable[[Source], Findings] | None,
 ) -> tuple[str, Findings, Recall | None]:
     """A stream finds the rows to skip on its way. All else must know them beforehand."""
     source, findings, costs = comparison.source, None, Costs.of(comparison.source, comparison.target.columns)
     mode, budget = settings.resolve(source.rows, costs)
+    if comparison.cache is not None and mode in ("search", "sample") and budget < pair_count(source.rows):
+        warn(f"The mode {mode} has no use for {option('cache')}: only stream and exact keep anything.")
     if mode == "stream" and budget < pair_count(source.rows):
         settings.check_budget(source.rows)
-        if finish_stream is None:
-            findings = stream_pairs(comparison, budget, settings, comparison.cache)
-        else:
-            findings = finish_stream(comparison.target)
+        findings = finish_stream(comparison.target) if finish_stream else check_by_stream(comparison, settings, budget)
         # So few rows may be left that all their pairs are due.
         left = source.rows - findings.rows_skipped
         if settings.resolve(left, costs)[1] == pair_count(left):
@@ -111,19 +118,14 @@ def _measure(
 
     neighbours = None
     if settings.neighbours is not None and comparison.rows > 1:
-        neighbours = NeighbourSearch(comparison, settings.neighbours, settings.seed)
+        neighbours = NeighbourSearch(comparison, settings.neighbours, settings.seed, settings.metric, projection)
     if findings is None:
         mode, budget = settings.resolve(comparison.rows, costs)
-        findings = _check(comparison, mode, budget, settings, neighbours)
+        if budget == pair_count(comparison.rows):
+            findings = check_all_pairs(comparison, settings)
+        elif mode == "sample":
+            findings = sample_pairs(comparison, budget, settings, neighbours)
+        else:
+            findings = check_by_stream(comparison, settings, budget, is_search=True)
         findings = replace(findings, rows_skipped=len(comparison.skipped))
     return mode, findings, neighbours.recall(settings.confidence) if neighbours else None
-
-
-def _check(
-    comparison: Comparison, mode: str, budget: int, settings: VerifySettings, neighbours: NeighbourSearch | None
-) -> Findings:
-    if budget == pair_count(comparison.rows):
-        return check_all_pairs(comparison, settings)
-    if comparison.cache is not None:
-        warn(f"The mode {mode} has no use for {option('cache')}: only stream and exact keep anything.")
-    return (sample_pairs if mode == "sample" else search_pairs)(comparison, budget, settings, neighbours)

@@ -1,14 +1,14 @@
 """The same rows of the source and the target, read on a worker and free of NaN."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.checks import check_deadline
-from daskjl.distortion.rows import SEGMENT, HeldRows, Points, Rows
+from daskjl.distortion.rows import SEGMENT, HeldRows, Points, Rows, spans
 from daskjl.errors import InputError
 from daskjl.operations.scan import CleanTile, NonFiniteError, RowReader
 from daskjl.sources.source import Source
@@ -26,17 +26,16 @@ class RowCount:
         self.total += rows
 
 
-_counting: ContextVar[RowCount | None] = ContextVar("counting", default=None)
-
-
 def counted(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
-    """The function's result, and how many rows it had a SourceReader decode."""
+    """The function's result, and how many source rows it decoded through the selections among its arguments."""
     count = RowCount()
-    outer = _counting.set(count)
-    try:
-        return function(*arguments), count.total
-    finally:
-        _counting.reset(outer)
+
+    def counting(argument: Any) -> Any:
+        if isinstance(argument, Selection):
+            return argument.counted(count)
+        return list(map(counting, argument)) if type(argument) is list else argument
+
+    return function(*map(counting, arguments)), count.total
 
 
 def rows_decoded(source: Source, rows: Dense | range) -> int:
@@ -45,11 +44,16 @@ def rows_decoded(source: Source, rows: Dense | range) -> int:
     return int(np.minimum(source.rows - tops, source.chunk_rows).sum())
 
 
+@dataclass(frozen=True)
 class SourceReader(RowReader):
+    count: RowCount = field(default_factory=RowCount)
+
     def read(self, rows: Dense | range, columns: range | None = None) -> CleanTile:
-        if count := _counting.get():
-            count.add(rows_decoded(self.source, rows) * (len(columns) / self.source.columns if columns else 1))
+        self.note_read(rows, columns)
         return super().read(rows, columns)
+
+    def note_read(self, rows: Dense | range, columns: range | None = None) -> None:
+        self.count.add(rows_decoded(self.source, rows) * (len(columns) / self.source.columns if columns else 1))
 
 
 class NonFiniteTargetError(InputError):
@@ -91,7 +95,7 @@ def width_within(array: Source, count: int, room: int) -> int:
 class Selection(NamedTuple):
     """Some rows of both arrays that are yet to be read, each array into at most `room` bytes."""
 
-    source: RowReader
+    source: SourceReader
     target: RowReader
     rows: Dense
     room: int
@@ -103,6 +107,15 @@ class Selection(NamedTuple):
 
     def open(self) -> Points:
         return Points(self.rows, self._rows_of(self.source), self._rows_of(self.target))
+
+    def without_gaps(self) -> "Selection":
+        """Without the rows that hold NaN or infinity in the source. It takes a reading of its own to find them."""
+        reader = replace(self.source, non_finite="skip")
+        pieces = spans(reader.source.columns, self.width(reader))
+        return self._replace(rows=self.rows[sum(reader.read(self.rows, piece).non_finite for piece in pieces) == 0])
+
+    def counted(self, count: RowCount | None = None) -> "Selection":
+        return self._replace(source=replace(self.source, count=count or RowCount()))
 
     def width(self, reader: RowReader) -> int:
         """How many columns of that array to read at once."""

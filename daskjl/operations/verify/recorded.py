@@ -259,7 +259,3 @@ def with_present_names(report: Verification, source: Source) -> Verification:
 
 def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:
     return _open_target(target, storage_options)[:2]
-
-
-def open_as_recorded(source: object, options: Mapping[str, Any] | None, record: Record | None, **given: Any) -> Source:
-    return recorded.open_as_recorded(source, options, SourceOptions(**given), record, verifies=True)

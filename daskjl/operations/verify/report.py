@@ -1,13 +1,27 @@
-"""What a verification found."""
+"""What a verification found, as figures and in words."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from daskjl.operations.result import Result
-from daskjl.operations.verify import wording
+from daskjl.spelling import option
+from daskjl.units import duration_text
 
 T = TypeVar("T")
+
+_DIAGNOSES = {
+    "narrow-source": "No k that shrinks the source's {d:,} columns is likely to keep eps {eps:g}. Allow a larger eps.",
+    "mismatched": (
+        "The rows look mismatched: the target's distances do not follow the source's, so more columns would not help. "
+        "Check that both hold the same rows in the same order."
+    ),
+    "stale": "The worst pair's source rows may have changed since they were projected. Project again, then verify.",
+    "not-random": (
+        "That is more distortion than a random matrix of {k:,} columns makes, so more columns are not the cure. "
+        "The target may be damaged, scaled or out of date, or its rows mismatched or in another order."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -134,6 +148,24 @@ class Verification(Result):
     recall_queries: int | None = None
     """The share of a row's nearest `neighbours` that the target keeps, from that many rows as queries."""
 
+    metric: str = "euclidean"
+    """By which the neighbours are the nearest."""
+
+    min_distance: float | None = None
+    """A pair that is closer than this has its change measured against this distance, and not against its own."""
+
+    suggested_min_distance: float | None = None
+    """If all violations are due to rounding, one at which they would not be violations."""
+
+    bits: int | None = None
+    """Of a target of codes."""
+
+    rows_covered: tuple[tuple[int, int], ...] | None = None
+    """Each run's start and stop, if the report is on only some rows of an appended target."""
+
+    exact_core_seconds: float | None = field(default=None, compare=False)
+    """An estimate of how long `mode="exact"` takes on one core."""
+
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Verification":
         """The inverse of `to_dict`, of any version. Only a missing key that has no default is an error."""
@@ -148,19 +180,225 @@ class Verification(Result):
             worst=None if stored["worst"] is None else _from_known_keys(Pair, stored["worst"]),
             worst_pairs=tuple(_from_known_keys(Pair, pair) for pair in stored["worst_pairs"]),
             frequent_rows=tuple(_from_known_keys(FrequentRow, row) for row in stored["frequent_rows"]),
+            rows_covered=None if report.rows_covered is None else tuple((a, b) for a, b in report.rows_covered),
             **histograms,  # type: ignore[arg-type]
         )
 
+    @property
+    def violating_pairs(self) -> tuple[Pair, ...]:
+        """Those of `worst_pairs` that violate eps."""
+        return tuple(pair for pair in self.worst_pairs if self.eps is not None and pair.distortion > self.eps)
+
+    @property
+    def limit_text(self) -> str:
+        """What a pair is held to: eps, and beside it `min_distance`."""
+        return f"eps {self.eps:g}" + (f" with min_distance {self.min_distance:g}" if self.min_distance else "")
+
     def headline(self) -> str:
-        return wording.headline(self)
+        return _outcome(self) + _left_out(self)
 
     def facts(self) -> list[tuple[str, str]]:
-        return wording.facts(self)
+        return _facts(self)
 
     def remarks(self) -> list[str]:
-        return wording.remarks(self)
+        return _remarks(self)
 
 
 def _from_known_keys(kind: type[T], stored: Mapping[str, Any]) -> T:
     known = {each.name: stored[each.name] for each in fields(kind) if each.name in stored}  # type: ignore[arg-type]
     return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in known.items()})
+
+
+def _outcome(report: Verification) -> str:
+    worst, checked = report.worst, f"{report.pairs_checked:,} pairs"
+    if report.split_zero_pairs and (report.violations == 0 or worst is None):
+        start = "Violated" if report.verdict == "violated" else "Measured"
+        return f"{start}: in {report.split_zero_pairs:,} of {checked} checked, equal source rows differ in the target."
+    if worst is None:
+        if report.pairs_total == 0:
+            return "There is no pair of rows to compare."
+        return f"No distance to distort: each of the {checked} checked joins equal rows."
+    found = f"the worst, {_rows_of(worst)}, has distortion {worst.distortion:.4g}"
+    if report.verdict == "violated":
+        return f"Violated: {report.limit_text} is exceeded by {report.violations:,} of {checked} checked; {found}."
+    if report.verdict == "certified":
+        return f"Certified: all {checked} are within {report.limit_text}; {found}."
+    if report.verdict == "measured":
+        floor = f" with min_distance {report.min_distance:g}" if report.min_distance else ""
+        return f"Measured {checked}{floor}; {found}."
+    return f"No violation of {report.limit_text} found in {checked}; {found}."
+
+
+def _left_out(report: Verification) -> str:
+    text = f" {report.rows_skipped:,} of {report.rows:,} rows were skipped, and are left out." * bool(
+        report.rows_skipped
+    )
+    if (runs := report.rows_covered) is None:
+        return text
+    named = [f"{start:,} to {stop - 1:,}" for start, stop in runs[:3]] + ["others"] * (len(runs) > 3)
+    return f"{text} This covers only rows {' and '.join(named)}, of the target's {report.rows:,}."
+
+
+def _facts(report: Verification) -> list[tuple[str, str]]:
+    skipped = f", {report.rows_skipped:,} of them skipped" if report.non_finite == "skip" else ""
+    share = _percent(report.pairs_checked / report.pairs_total if report.pairs_total else 1)
+    steps = f", after {', '.join(report.preprocess)}" if report.preprocess else ""
+    facts = [("data", f"{report.rows:,} rows{skipped}, {report.d:,} columns to {report.k:,}{steps}")]
+    if report.method is not None:
+        seed = "" if report.matrix_seed is None else f", seed {report.matrix_seed}"
+        facts.append(
+            ("matrix", f"{report.method}{seed}" + (f", stored as {_stored_as(report)}" if report.dtype else ""))
+        )
+    facts.append(("pairs checked", f"{report.pairs_checked:,} of {report.pairs_total:,} ({share}), mode {report.mode}"))
+    if report.zero_pairs:
+        facts.append(("zero pairs", f"{report.zero_pairs:,} (equal source rows, which have no ratio)"))
+    if report.ratio_mean is not None:
+        low, high = report.ratio_quantiles["0.01"], report.ratio_quantiles["0.99"]
+        facts.append(("ratio", f"mean {report.ratio_mean:.4g}; 98% lie between {low:.4g} and {high:.4g}"))
+    return (
+        facts
+        + _rate_facts(report)
+        + _worst_facts(report)
+        + _row_facts(report)
+        + _recall_facts(report)
+        + _run_facts(report)
+    )
+
+
+def _remarks(report: Verification) -> list[str]:
+    remarks = []
+    if report.rows_covered is not None:
+        remarks.append(
+            "The source of the other rows is gone, so their pairs were not checked. "
+            f"With a {option('cache')}, each appended batch is also checked against what is kept of the earlier ones."
+        )
+    elif report.verdict in ("no-violation-found", "measured") and report.pairs_checked < report.pairs_total:
+        text = f"A sample cannot certify: only {option('mode', 'exact')} checks every pair."
+        if report.exact_core_seconds is not None:
+            duration = duration_text(max(report.exact_core_seconds, 0.1))
+            text += f" That would take about {duration} on one core, and each further core shares the work."
+        remarks.append(text)
+    if report.worst_upper_basis == "extrapolated":
+        remarks.append(
+            "The worst of all pairs is only extrapolated from those checked. That is a guess and no guarantee: "
+            "a few odd pairs, such as near-duplicates, may be far worse."
+        )
+    if report.verdict == "measured" and report.worst is not None:
+        remarks.append(f"No eps is known, so nothing can violate. Give {option('eps')} for a verdict.")
+    if report.rounding_violations:
+        remarks.append(_rounding_advice(report))
+    if report.split_zero_pairs:
+        remarks.append(split_warning(report))
+    if report.suggested_k is not None:
+        remarks.append(f"eps {report.eps:g} would probably hold at k {report.suggested_k:,}.")
+    if report.diagnosis in _DIAGNOSES and not report.split_zero_pairs:
+        remarks.append(_DIAGNOSES[report.diagnosis].format(eps=report.eps, d=report.d, k=report.k))
+    if report.recall is not None and report.metric == "euclidean":
+        remarks.append(
+            f"If you will search by inner product, measure that recall with {option('metric', 'inner')}. "
+            "It can be much lower."
+        )
+    return remarks
+
+
+def split_warning(report: Verification) -> str:
+    return (
+        f"Equal source rows have different projections in {report.split_zero_pairs:,} of the pairs checked, "
+        "which no linear map can cause. The target may be damaged, out of date or in another row order."
+    )
+
+
+def _rounding_advice(report: Verification) -> str:
+    """A target's type cannot change, so a wider one needs a new target."""
+    wider = option("dtype", "float32" if report.dtype == "float16" or report.bits else "float64")
+    wider = option("bits", 8) if report.bits and report.bits < 8 else wider
+    same_matrix = f"{option('like')} set to this one and " if report.method else ""
+    sentences = [
+        f"In {report.rounding_violations:,} of the violating pairs the rows are so close that rounding to "
+        f"{_stored_as(report) or 'the target'} can explain it, and more columns would not help.",
+        f"To keep their ratios, project into a new target with {same_matrix}{wider}.",
+    ]
+    if report.suggested_min_distance is not None:
+        sentences.append(
+            f"If it is enough that close rows stay close, eps {report.eps:g} "
+            f"{'holds' if report.pairs_checked == report.pairs_total else 'should hold'} for this target with "
+            f"{option('min_distance', report.suggested_min_distance)}."
+        )
+    return " ".join(sentences)
+
+
+def _stored_as(report: Verification) -> str | None:
+    return f"{report.bits}-bit codes" if report.bits else report.dtype
+
+
+def _rate_facts(report: Verification) -> list[tuple[str, str]]:
+    if report.violation_rate is None or report.violation_rate_upper is None:
+        return []
+    text = _percent(report.violation_rate)
+    if report.pairs_checked < report.pairs_total:
+        text += f" estimated, at most {_percent(report.violation_rate_upper)} ({_confidence_text(report)})"
+    return [("violating pairs", text)]
+
+
+def _worst_facts(report: Verification) -> list[tuple[str, str]]:
+    if report.worst is None:
+        return []
+    facts = [("worst found", f"{report.worst.distortion:.4g} (ratio {report.worst.ratio:.4g})")]
+    if report.worst_upper_basis != "exact" and report.worst_estimate is not None:
+        text = f"{report.worst_estimate:.4g} estimated"
+        if report.worst_upper is not None and report.worst_upper_basis == "theory":
+            text += f", at most {report.worst_upper:.4g} ({_confidence_text(report)}, by theory, rounding aside)"
+        elif report.worst_upper is not None:
+            text += f", perhaps up to {report.worst_upper:.4g} (extrapolated, not proven)"
+        facts.append(("worst of all", text))
+    return facts
+
+
+def _row_facts(report: Verification) -> list[tuple[str, str]]:
+    """Where only a few pairs violate, their rows matter more than those that recur among harmless pairs."""
+    if report.violations and report.violations < report.frequent_rows_among // 2:
+        more = f", and {report.violations - 3:,} more pairs" if report.violations > 3 else ""
+        return [("violating rows", "; ".join(map(_rows_of, report.violating_pairs[:3])) + more)]
+    if not report.frequent_rows:
+        return []
+    first, *others = report.frequent_rows[:3]
+    text = f"Row {_row(first.row, first.id)} is in {first.pairs:,} of the {report.frequent_rows_among:,} worst pairs."
+    text += "".join(f" Row {_row(each.row, each.id)} is in {each.pairs:,} of them." for each in others)
+    return [("frequent rows", text)]
+
+
+def _recall_facts(report: Verification) -> list[tuple[str, str]]:
+    if report.recall is None or report.recall_interval is None:
+        return []
+    low, high = report.recall_interval
+    basis = f"{low:.3f} to {high:.3f} with {_confidence_text(report)}, from {report.recall_queries:,} queries"
+    kept = f"{report.recall:.3f} of a row's {report.neighbours} nearest neighbours are kept"
+    label = "recall by inner product" if report.metric == "inner" else "recall by distance"
+    return [(label, f"{kept} ({'every row was a query' if low == high else basis})")]
+
+
+def _run_facts(report: Verification) -> list[tuple[str, str]]:
+    facts = []
+    if report.source_rows_read is not None:
+        times = report.source_rows_read / report.rows
+        facts.append(("source rows read", f"{report.source_rows_read:,} ({times:.3g} times the source)"))
+    if report.rows_reused:
+        facts.append(("cache", f"{report.rows_reused:,} rows were unchanged, so earlier results for them were used"))
+    return [*facts, ("verified", f"{f'on {report.date} ' if report.date else ''}by daskjl {report.version}")]
+
+
+def _confidence_text(report: Verification) -> str:
+    return f"{100 * report.confidence:g}% confidence"
+
+
+def _rows_of(pair: Pair) -> str:
+    return f"rows {_row(pair.i, pair.i_id)} and {_row(pair.j, pair.j_id)}"
+
+
+def _row(number: int, name: str | None) -> str:
+    """A name is quoted, so that no character in it can pass for ours or steer a terminal."""
+    return f"{number:,}" if name is None else f"{number:,} ({name!r})"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

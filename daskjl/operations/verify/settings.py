@@ -1,14 +1,18 @@
 """What to check, and the mode and budget that follow for given data. Nothing here depends on the cluster."""
 
+import math
 import numbers
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, get_args
 
+import numpy as np
+
 from daskjl.checks import fraction, one_of, valid_seed, whole_number
-from daskjl.choices import Mode, PathLike
+from daskjl.choices import Metric, Mode, PathLike
 from daskjl.distortion.sampling import LEAST_PAIRS
+from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError
 from daskjl.operations.verify.comparison import values_per_row
 from daskjl.sources.source import Source
@@ -16,14 +20,21 @@ from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.location import Location
 from daskjl.targets.guard import lies_in
+from daskjl.transforms.codes import Codes
 
 MODES = get_args(Mode)
 
 SAMPLE_PAIRS = 1_000_000
 SEARCH_PAIRS_PER_ROW = 64
-STREAM_PAIRS_PER_ROW = 200
 LEAST_PAIRS_PER_ROW = 8
 _MOST_NEIGHBOURS = 1000
+_USUAL_NEIGHBOURS = 10
+
+UNIT_ROWS = 256
+"""A stream pairs all rows within a unit of this many, if its budget allows."""
+
+SAMPLE_PER_ROOT = 3
+"""A stream's sample has this many rows for each square root of the rows that take part."""
 
 # `auto` certifies where that is expected to take one core at most this long.
 _AUTO_SECONDS = 35
@@ -81,6 +92,7 @@ class VerifySettings:
     cache: PathLike | Location | None = None
     neighbours: int | None = None
     min_distance: float | None = None
+    metric: str = "euclidean"
 
     def __post_init__(self) -> None:
         checked = {
@@ -91,7 +103,10 @@ class VerifySettings:
             "seed": valid_seed(self.seed),
             "neighbours": None if self.neighbours is None else whole_number("neighbours", self.neighbours),
             "min_distance": None if self.min_distance is None else _distance(self.min_distance),
+            "metric": one_of("metric", self.metric, get_args(Metric)),
         }
+        if self.metric == "inner" and self.neighbours is None:
+            checked["neighbours"] = _USUAL_NEIGHBOURS
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if (self.neighbours or 0) > _MOST_NEIGHBOURS:
@@ -118,6 +133,12 @@ class VerifySettings:
         if cache.is_web or (cache.is_local and any(map(files.is_file, [cache, *cache.ancestors]))):
             raise InputError(f"The cache {cache} is no folder that can be written. {cure}")
         return replace(self, cache=cache)
+
+    def criteria(self, dtype: np.dtype[Any], k: int, codes: Codes | None) -> Criteria:
+        """For a target of that type and width, which may have been rounded to codes."""
+        # The codes leave about 1.3 / 4^bits of a row's squared length, and 3.4 / 4^8 at 8 bits.
+        noise = 0.0 if codes is None else (4 if codes.bits == 8 else 1.5) / 4**codes.bits
+        return Criteria.of(self.eps, dtype, k, self.min_distance)._replace(noise=noise, k=k)
 
     def to_record(self) -> dict[str, Any]:
         """What a target keeps beside its verification. Where the cache lies is not for those who get the target."""
@@ -173,9 +194,16 @@ class VerifySettings:
             else:
                 is_small = rows <= _MOST_SEARCHED_ROWS and rows * costs.values <= _MOST_SEARCHED_VALUES
                 mode = "search" if is_small and self.cache is None and not costs.is_costly_to_repeat else "stream"
-        stream_pairs = STREAM_PAIRS_PER_ROW * rows
+        meeting = pair_count(usual_witnesses(rows, costs.values) + SAMPLE_PER_ROOT * math.isqrt(rows))
+        # A stream stays well short of all pairs, or it would be a slower way to check them.
+        stream_pairs = max(min(rows * (UNIT_ROWS // 2 + 2) + meeting, total // 5), 200 * rows)
         default = {"exact": total, "search": search_pairs, "stream": stream_pairs, "sample": SAMPLE_PAIRS}[mode]
         return mode, min(self.pairs or default, total)
+
+
+def usual_witnesses(rows: int, values: int) -> int:
+    """As many as meet in about the time that projecting takes, or in a fifth of a second."""
+    return int(max(16 * math.sqrt(rows), math.sqrt(4e10 / (values + 50))))
 
 
 def _distance(value: object) -> float:

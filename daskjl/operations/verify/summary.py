@@ -1,5 +1,6 @@
 """From tallies to the report."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -10,13 +11,14 @@ import numpy as np
 from daskjl.distortion.bins import Spread
 from daskjl.distortion.diagnosis import diagnose
 from daskjl.distortion.extremes import Shape, worst_bound, worst_estimate
-from daskjl.distortion.tally import Tally
+from daskjl.distortion.tally import Tally, ratios_of
 from daskjl.execution.runner import with_retries
+from daskjl.operations.preprocessed import preprocessing_of
 from daskjl.operations.result import rounded
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.neighbours import Recall
 from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
-from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.settings import Costs, VerifySettings
 from daskjl.sources.ids import as_text
 from daskjl.sources.source import Source
 from daskjl.version import __version__
@@ -40,10 +42,14 @@ def summarise(
     checked, unbiased = findings.checked, findings.unbiased
     fits = projection is not None and (projection.get("d"), projection["k"]) == (source.columns, target.columns)
     matrix = projection if projection is not None and fits else {}
-    shape = Shape(source.rows - findings.rows_skipped, source.columns, target.columns, matrix.get("method"))
+    covered = source.rows if findings.covered is None else sum(map(len, findings.covered))
+    shape = Shape(covered - findings.rows_skipped, source.columns, target.columns, matrix.get("method"))
     involved = Counter(np.sort(np.concatenate([checked.worst["i"], checked.worst["j"]])).tolist())
     frequent = [(row, pairs) for row, pairs in involved.most_common(_LISTED) if pairs > 1]
-    listed = checked.worst[:_LISTED].tolist()
+    top = checked.worst[:_LISTED]
+    listed = list(
+        zip(*(line.tolist() for line in (top["i"], top["j"], ratios_of(top), top["distortion"])), strict=True)
+    )
     names = _names(source, [row for pair in listed for row in pair[:2]] + [row for row, _ in frequent])
     worst = tuple(Pair(i, j, ratio, distortion, names.get(i), names.get(j)) for i, j, ratio, distortion in listed)
     extremes = _extremes(findings, shape, mode, settings.confidence)
@@ -79,20 +85,29 @@ def summarise(
         method=shape.method,
         matrix_seed=matrix.get("seed"),
         dtype=target.dtype.name,
-        preprocess=steps_of(source),
+        preprocess=preprocessing_of(source)[0],
         non_finite=non_finite,
         source_rows_read=findings.source_rows_read,
         rows_reused=findings.rows_reused,
         neighbours=settings.neighbours,
+        metric=settings.metric,
+        min_distance=settings.min_distance,
+        suggested_min_distance=_min_distance(checked, settings.eps, shape.pairs) if diagnosis == "rounding" else None,
+        bits=target.codes.bits if target.codes else None,
+        rows_covered=None if covered == source.rows else tuple((r.start, r.stop) for r in findings.covered or ()),
+        exact_core_seconds=rounded(settings.exact_seconds(shape.rows, Costs.of(source, shape.k), 1)),
         **_recall(recall),
         **extremes,
-        **_violations(findings, shape.pairs, settings.eps),
+        **_violations(findings, shape.pairs, settings.eps, covered == source.rows),
         **_distributions(unbiased),
     )
 
 
-def steps_of(source: Source) -> tuple[str, ...]:
-    return tuple(source.preprocessor.steps) if hasattr(source, "preprocessor") else ()
+def _min_distance(checked: Tally, eps: float | None, total: int) -> float:
+    """One at which no checked pair violates, rounded up to two digits. It leaves room for the unchecked pairs."""
+    least = math.sqrt(checked.largest_change / (eps or 1)) * (1.01 if checked.pairs == total else 2)
+    step = 10.0 ** (math.floor(math.log10(least)) - 1)
+    return float(f"{math.ceil(least / step) * step:.2g}")
 
 
 def _names(source: Source, rows: list[int]) -> dict[int, str]:
@@ -108,7 +123,7 @@ def _recall(recall: Recall | None) -> dict[str, Any]:
     return {"recall": rounded(recall.mean), "recall_interval": interval, "recall_queries": recall.queries}
 
 
-def _violations(findings: Findings, total: int, eps: float | None) -> dict[str, Any]:
+def _violations(findings: Findings, total: int, eps: float | None, covers_all: bool) -> dict[str, Any]:
     checked = findings.checked
     if eps is None:
         return {"violations": None, "violation_rate": None, "violation_rate_upper": None, "verdict": "measured"}
@@ -116,7 +131,7 @@ def _violations(findings: Findings, total: int, eps: float | None) -> dict[str, 
     if checked.pairs < total:
         assert findings.rate is not None and findings.rate_upper is not None
         rate, upper = findings.rate, max(rounded(findings.rate_upper), findings.rate, upper)
-    verdict = "certified" if checked.zero_pairs < checked.pairs == total else "no-violation-found"
+    verdict = "certified" if covers_all and checked.zero_pairs < checked.pairs == total else "no-violation-found"
     # No eps lets a distance of 0 grow.
     if checked.violations or checked.split_zero_pairs:
         verdict = "violated"

@@ -1,11 +1,12 @@
 """The cache: it saves work, and whatever happens to it, the report is that of a verification without one."""
 
+import io
 import json
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
 
+import google_crc32c
 import numpy as np
 import pytest
 import scipy.sparse
@@ -14,9 +15,8 @@ import zarr
 import daskjl
 from benchmarks.verifier_data import draw, gaussian_image
 from daskjl import DaskJLWarning, InputError, verify
-from daskjl.distortion.tally import Tally
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.verify.cache import Cache
+from daskjl.operations.verify.cache import Cache, Entry
 from daskjl.storage.location import Location
 from tests.operations.verify.reference import SmallRunner, Truth, figures, stored
 
@@ -140,7 +140,7 @@ DAMAGE = {
     "emptied": lambda file, other: file.write_bytes(b""),
     "cut": lambda file, other: file.write_bytes(file.read_bytes()[:-9]),
     "zeroed": lambda file, other: file.write_bytes(bytes(file.stat().st_size)),
-    "a count changed": lambda file, other: file.write_bytes(file.read_bytes().replace(b'Tally", ', b'Tally",1')),
+    "a count changed": lambda file, other: file.write_bytes(file.read_bytes().replace(b'pairs": ', b'pairs":1')),
     "swapped": lambda file, other: file.write_bytes(other.read_bytes()),
 }
 
@@ -211,22 +211,15 @@ def test_a_mode_that_keeps_nothing_says_so(source, target, tmp_path):
         verify(source, target, mode="sample", pairs=100, cache=tmp_path / "cache")
 
 
-@dataclass
-class Foreign:
-    pass
-
-
-def test_values_come_back_and_foreign_classes_do_not(tmp_path, monkeypatch):
-    cache = Cache.for_target(Location.parse(tmp_path), None).of("test")
+def test_an_entry_comes_back_and_pickled_objects_do_not(tmp_path):
+    cache = Cache.for_target(Location.parse(tmp_path / "cache"), None).of("test")
     large = np.arange(300_000.0).reshape(-1, 3).T
-    assert cache.save("a", {"x": [None, 1.5, range(3), (np.int8(2), "\n")], "odd": np.ones(3, bool), "large": large})
-    found = cache.load("a")
-    assert found["x"] == [None, 1.5, range(3), (2, "\n")] and found["odd"].tolist() == [True] * 3
-    assert np.array_equal(found["large"], large) and found["large"].flags.aligned
-    cache.save("b", [scipy.sparse.csr_array(np.eye(3)), Tally(pairs=4)])
-    matrix, tally = cache.load("b")
-    assert np.array_equal(matrix.toarray(), np.eye(3)) and (tally + tally).pairs == 8
-    with monkeypatch.context() as patch:
-        patch.setattr("daskjl.operations.verify.cache._OWN_MODULES", (__name__,))
-        cache.save("c", Foreign())
-    assert cache.load("c") is None
+    assert cache.save("a", Entry({"x": [None, 1.5, "\n"]}, {"large": large}))
+    facts, arrays = cache.load("a")
+    assert facts == {"x": [None, 1.5, "\n"]} and np.array_equal(arrays["large"], large)
+
+    forged = io.BytesIO()
+    np.savez(forged, heading=np.array([print], object))
+    checksum = google_crc32c.value(forged.getvalue()).to_bytes(4, "little")
+    entries(tmp_path)[0].write_bytes(forged.getvalue() + checksum)
+    assert cache.load("a") is None

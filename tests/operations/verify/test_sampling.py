@@ -33,9 +33,6 @@ def test_pairs_are_distinct_within_budget_and_equally_likely(budget):
         totals[i, j] += draws
         squares[i, j] += draws**2
     every = tuple(rows[side] for side in np.triu_indices(len(rows), 1))
-    assert set(zip(i, j, strict=True)) == {
-        pair for pair in zip(*every, strict=True) if sample.holds(*np.c_[list(pair)])
-    }
     assert totals[every].sum() == totals.sum()
     # Five standard deviations on 300 pairs: a false alarm once in 5,000.
     assert np.abs(totals[every] - totals[every].mean()).max() < 5 * np.sqrt(squares[every].mean())

@@ -38,24 +38,6 @@ def test_finds_the_worst_pair_and_its_bounds_hold(family):
     assert covered.count(False) <= stats.binom.isf(0.01, len(covered), 0.05)
 
 
-@pytest.mark.parametrize("rows", [18, 40, 150])
-def test_no_pair_is_counted_twice(rows, monkeypatch):
-    from daskjl.distortion import tally
-
-    monkeypatch.setattr(tally, "KEPT_PAIRS", 10**6)
-    seen = []
-    pick = tally._pick_worst
-    monkeypatch.setattr(tally, "_pick_worst", lambda *arguments: seen.append(pick(*arguments)) or seen[-1])
-    source = draw("tight clusters", rows, 32)
-    target = gaussian_image(source, 8, 0)
-    budget = rows * (rows - 1) // 2 - 1
-    report = verify(source, target, 0.3, mode="search", pairs=budget, client=ThreadRunner(0))
-    pairs = np.concatenate(seen)
-    assert len(set(zip(pairs["i"], pairs["j"], strict=True))) == report.pairs_checked <= budget
-    ratios = scipy.spatial.distance.squareform(Truth.of(source, target).ratios)
-    assert report.violations == (np.abs(ratios[pairs["i"], pairs["j"]] - 1) > 0.3).sum()
-
-
 DAMAGE = {
     "zeroed": lambda target, row: 0 * target[row],
     "stretched a little": lambda target, row: 1.15 * target[row],
@@ -100,14 +82,6 @@ def test_a_sparse_source_of_a_billion_columns_is_never_made_dense():
         reports = [verify(source, target, 0.3, mode=mode, pairs=pairs) for source in (narrow, wide)]
         assert reports[0].worst_pairs == reports[1].worst_pairs and reports[0].violations == reports[1].violations
     assert reports[0].worst.distortion == pytest.approx(Truth.of(narrow, target).worst)
-
-
-def test_rows_too_wide_for_centres_are_measured_from_the_origin(monkeypatch):
-    monkeypatch.setattr("daskjl.operations.verify.guide._CENTRE_VALUES", 0)
-    source = draw("isotropic", 500, 256)
-    target = gaussian_image(source, 64, 0)
-    report = verify(source, target, mode="search", pairs=10_000)
-    assert (report.worst.i, report.worst.j) in Truth.of(source, target).worst_pairs(2)
 
 
 def bounded(source, target, method):

@@ -1,173 +1,212 @@
-"""After the pass: the sampled rows all meet, and the witnesses meet as their roster says. A task takes two pieces."""
+"""Step 5: bring chosen rows together from wherever they are, and give their pairs to the engine.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
+A row lies with the task that saw it, or in the cache, or must be read again. The rows are cut into blocks, and each
+two blocks make a task. The work decides how many blocks there are, so a short meeting needs only a few workers.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.checks import check_deadline
-from daskjl.distortion.rows import spans
-from daskjl.distortion.sampling import find_sorted
-from daskjl.distortion.stream.design import Design
-from daskjl.distortion.stream.pairs import Checked, Measurement
-from daskjl.distortion.stream.roster import Roster
+from daskjl.distortion.engine import NO_PAIRS, Checker
+from daskjl.distortion.rows import Points
 from daskjl.distortion.tally import Criteria, Tally
-from daskjl.operations.verify.comparison import WORK_SHARE, Comparison
-from daskjl.operations.verify.settings import pair_count
-from daskjl.operations.verify.stream.pieces import Opened, Origin, Piece, opened
+from daskjl.execution.runner import Held
+from daskjl.operations.scan import batches
+from daskjl.operations.verify.blocks import Blocks
+from daskjl.operations.verify.comparison import Comparison
+from daskjl.operations.verify.findings import Findings
+from daskjl.operations.verify.reading import Selection, opened
+from daskjl.operations.verify.settings import Costs, pair_count
+from daskjl.operations.verify.stream.design import Design, positions_of
+from daskjl.operations.verify.stream.one_pass import Kept
 
-_NIGHT_SHARE = 1 / 16
-_CHEAP_VALUES = 10**8
+# Of a task's memory, for each of its two blocks. It also holds a copy of each, and their codes.
+_BLOCK_SHARE = 0.15
+# A meeting that is shorter than this is one task. No task is much longer than the other.
+_LEAST_SECONDS, _MOST_SECONDS = 0.5, 4.0
+# If a block holds fewer rows than this, it is quicker to read taller ones a few columns at a time.
+_LEAST_HELD_ROWS, _UNHELD_ROWS = 16, 128
 
-_BYTES_PER_PAIR = 120
-_MOST_PAIRS_AT_ONCE = 2**20
+
+class Piece(NamedTuple):
+    """What one task of the pass has left on its worker."""
+
+    held: Held
+    rows: Dense
+    nbytes: int
 
 
-@dataclass(frozen=True)
-class Agenda:
-    """What tells a task which pairs are due, and which were counted elsewhere."""
-
-    design: Design
-    criteria: Criteria
+class Part(NamedTuple):
+    """Rows that one task can fetch. `fetch` starts that task, and returns a handle to its result."""
 
     rows: Dense
-    marks: Dense
-    """Of the fresh witnesses and sampled rows."""
-
-    known: Dense
-    """Pairs that are counted already, beside those of the pass."""
-
-    most_pairs: int
-
-    def marks_of(self, rows: Dense) -> Dense:
-        marks = np.zeros(len(rows), np.int16)
-        if len(self.rows):
-            found, positions = find_sorted(self.rows, rows)
-            marks[found] = self.marks[positions]
-        return marks
-
-    def strike_counted(self, table: Dense, left: Dense, right: Dense) -> None:
-        """Clear the pairs that the pass has checked, and the known ones."""
-        for view, rows, others in ((table, left, right), (table.T, right, left)):
-            marks, other_marks = self.marks_of(rows), self.marks_of(others)
-            picked = self.design.anchors_of(rows[marks != 0])
-            found, j = find_sorted(others, picked.ravel())
-            view[np.repeat(np.flatnonzero(marks), picked.shape[1])[found], j] = False
-            listed, i = find_sorted(rows, self.known["i"])
-            found, j = find_sorted(others, self.known["j"][listed])
-            view[i[found], j] = False
-            i, j = self.design.following(rows, others)
-            local = self.design.are_local(rows[i], others[j], marks[i], other_marks[j])
-            view[i[local], j[local]] = False
+    fetch: Callable[[], Any]
 
 
-class Met(NamedTuple):
-    checked: Checked
+class CachedRows(NamedTuple):
+    """An entry of the cache. Its `fetch` takes the rows that are wanted of it."""
 
-    sample: Tally
-    sample_worst: Checked
-    """Of all sampled pairs, also those that were counted elsewhere."""
-
-    def __add__(self, other: Any) -> "Met":
-        return Met(*(own + added for own, added in zip(self, other, strict=True)))
+    rows: Dense
+    fetch: Callable[[Dense], Any]
 
 
-def meet(
-    comparison: Comparison,
+class Agenda(NamedTuple):
+    """Which pairs a meeting checks. Pairs are two lines of row numbers."""
+
+    design: Design
+
+    known: Dense = NO_PAIRS
+    """Those that are counted already, apart from the pairs of the pass."""
+
+    listed: Dense | None = None
+    """None stands for all pairs."""
+
+    sampled: Dense = NO_PAIRS[0]
+    """All pairs among these rows are also measured for the histograms and the rate."""
+
+    old_rows_meet: bool = True
+    """If not, pairs of two rows from the cache are left out."""
+
+
+class Meeting:
+    def __init__(self, comparison: Comparison, design: Design, pieces: list[Piece], cached: list[CachedRows]) -> None:
+        self._comparison, self._design, self._pieces, self._cached = comparison, design, pieces, cached
+        self._costs = Costs.of(comparison.source, comparison.target.columns)
+        self.most_rows = int(_BLOCK_SHARE * comparison.memory * comparison.source.rows / comparison.nbytes)
+        """That a block can hold."""
+
+    def check(self, rows: Dense, agenda: Agenda, floor: float, label: str) -> Findings:
+        """Check the agenda's pairs, whose rows are these."""
+        comparison, total = self._comparison, Findings(Tally(), Tally())
+        if len(rows) < 2:
+            return total
+        blocks = self._blocks(rows, agenda)
+        numbers = [np.sort(np.concatenate([part.rows for part in block])) for block in blocks]
+        is_due = [agenda.old_rows_meet or bool(self._design.is_fresh(some[:1])[0]) for some in numbers]
+        has_sample = [bool(np.isin(some, agenda.sampled).any()) for some in numbers]
+
+        def is_wanted(a: int, b: int) -> bool:
+            return is_due[a] or is_due[b] or (has_sample[a] and has_sample[b])
+
+        def fetch(wanted: list[int]) -> list[Any]:
+            handles = iter(comparison.runner.keep_each([part.fetch for block in wanted for part in blocks[block]]))
+            return [[next(handles) for _ in blocks[block]] for block in wanted]
+
+        sizes = [float(comparison.row_bytes(some).sum()) for some in numbers]
+        shared = comparison.runner.share(agenda), comparison.criteria, comparison.work_room
+        jobs = (
+            (first, None if a == b else second, is_due[a] or is_due[b], *shared, max(floor, total.checked.floor))
+            for a, b, first, second in Blocks(comparison.runner, sizes, fetch).meetings(is_wanted)
+        )
+        tasks = sum(is_wanted(a, b) for b in range(len(blocks)) for a in range(b + 1))
+        with comparison.runner.progress.stage(label, tasks, "tasks") as advance:
+            for _, found in comparison.map(_check_blocks, jobs):
+                total += found
+                advance(1)
+        return total
+
+    def check_listed(self, pairs: Dense, floor: float, label: str) -> Tally:
+        return self.check(np.unique(pairs), Agenda(self._design, listed=pairs), floor, label).checked
+
+    def parts(self, rows: Dense, most_rows: int) -> list[Part]:
+        """Each of the rows in one part, of at most `most_rows` rows unless they are too wide to hold."""
+        runner, parts = self._comparison.runner, []
+        by_worker: dict[str, list[tuple[Piece, Dense]]] = defaultdict(list)
+        for piece in self._pieces:
+            by_worker[piece.held.worker] += [
+                (piece, some) for some in _cut(np.intersect1d(piece.rows, rows), most_rows)
+            ]
+        for found in by_worker.values():
+            # A task needs its pieces in memory at once, and they hold about twice the rows that are wanted.
+            sizes = [max(len(some) / most_rows, len(piece.rows) / self.most_rows / 4) for piece, some in found]
+            for group in packed(found, sizes):
+                wanted = np.sort(np.concatenate([some for _, some in group]))
+                handles = [piece.held.handle for piece, _ in group]
+                parts.append(Part(wanted, partial(runner.keep_beside, _select, handles, wanted)))
+        for entry in self._cached:
+            parts += [
+                Part(some, partial(entry.fetch, some)) for some in _cut(np.intersect1d(entry.rows, rows), most_rows)
+            ]
+        unread = np.setdiff1d(rows, np.concatenate([rows[:0], *(part.rows for part in parts)]))
+        return parts + [Part(some, partial(self._read, some)) for some in self._readings(unread, most_rows)]
+
+    def _readings(self, rows: Dense, most_rows: int) -> Iterator[Dense]:
+        comparison, is_fresh = self._comparison, self._design.is_fresh(rows)
+        most_rows = most_rows if self.most_rows >= _LEAST_HELD_ROWS else _UNHELD_ROWS
+        for some in filter(len, (rows[is_fresh], rows[~is_fresh])):
+            for batch in batches(
+                comparison.source, some, most_rows * comparison.source.nbytes / comparison.source.rows
+            ):
+                for piece in _cut(batch, most_rows):
+                    yield from comparison.halved_to_fit(piece)
+
+    def _read(self, rows: Dense) -> Any:
+        return self._comparison.load([rows])[0]
+
+    def _blocks(self, rows: Dense, agenda: Agenda) -> list[list[Part]]:
+        """A block's rows are all fresh or all from the cache."""
+        pairs = pair_count(len(rows)) if agenda.listed is None and agenda.old_rows_meet else 0
+        seconds = pairs * self._costs.per_pair(False) + pair_count(len(agenda.sampled)) * self._costs.by_products
+        for_slots = min(math.sqrt(seconds / _LEAST_SECONDS), math.sqrt(2 * self._comparison.runner.slots))
+        count = math.ceil(max(for_slots, math.sqrt(2 * seconds / _MOST_SECONDS), 1))
+        # Parts are uneven, so a block may take a little more than its share.
+        most_rows = max(min(math.ceil(1.3 * len(rows) / count), self.most_rows), 1)
+        kinds: dict[tuple[bool, int], list[Part]] = defaultdict(list)
+        for position, part in enumerate(self.parts(rows, most_rows)):
+            is_fresh = bool(self._design.is_fresh(part.rows[:1])[0])
+            # Cached witnesses that only meet fresh rows gain nothing from being joined, which would copy them.
+            stays_alone = not (is_fresh or agenda.old_rows_meet or np.isin(part.rows, agenda.sampled).all())
+            kinds[is_fresh, stays_alone * (position + 1)].append(part)
+        ordered = (kinds[kind] for kind in sorted(kinds))
+        return [block for parts in ordered for block in packed(parts, [len(part.rows) / most_rows for part in parts])]
+
+
+def packed(items: list[Any], sizes: list[float]) -> Iterator[list[Any]]:
+    """In order, in groups whose sizes add up to at most 1. A larger item is a group of its own."""
+    group: list[Any] = []
+    used = 0.0
+    for item, size in zip(items, sizes, strict=True):
+        if group and used + size > 1 + 1e-9:
+            yield group
+            group, used = [], 0.0
+        group.append(item)
+        used += size
+    if group:
+        yield group
+
+
+def _cut(rows: Dense, most: int) -> list[Dense]:
+    return np.array_split(rows, -(-len(rows) // most)) if len(rows) else []
+
+
+def _select(results: list[tuple[Any, Kept]], rows: Dense) -> Points:
+    return Points.joined([part for _, kept in results for part in kept.parts], rows)
+
+
+def _check_blocks(
+    first: list[Points | Selection],
+    second: list[Points | Selection] | None,
+    is_due: bool,
     agenda: Agenda,
-    sample: list[Piece],
-    witnesses: list[Piece],
-    entries: Dense,
-    budget: int,
+    criteria: Criteria,
+    room: int,
     floor: float,
-    *,
-    everyone: bool,
-) -> Met:
-    """Unless `everyone` meets, two witnesses from the cache do not. `floor` is that of the worst pairs so far."""
-    runner, met = comparison.runner, Met(Checked(), Tally(), Checked())
-    shared = runner.keep(_itself, agenda)
-    count = len(entries)
-    outlines, new = [], sum(len(piece.rows) for piece in witnesses if piece.entry is None)
-    if not everyone and new * count <= min(budget, max(_NIGHT_SHARE * budget, _CHEAP_VALUES / comparison.row_values)):
-        budget = pair_count(count)  # the few new witnesses can meet all others
-    if pair_count(count) > max(budget, 0):
-        outlines = [runner.keep(_outlines, piece.handle) for piece in witnesses]
-    roster = runner.keep(_roster, shared, entries, budget, outlines)
-
-    old = 0 if everyone else sum(piece.entry is not None for piece in witnesses)
-    tiles = pair_count(len(sample) + 1) + pair_count(len(witnesses) + 1) - pair_count(old + 1)
-
-    def jobs() -> Iterator[tuple[Any, ...]]:
-        for pieces, due in ((sample, None), (witnesses, roster)):
-            for left, right in combinations_with_replacement(pieces, 2):
-                if due is None or everyone or left.entry is None or right.entry is None:
-                    floors = max(floor, met.checked.floor), met.sample_worst.floor
-                    yield shared, due, left.handle, None if right is left else right.handle, *floors
-
-    with runner.progress.stage("Comparing witnesses", tiles, "parts") as advance:
-        for _, part in comparison.map(_meet, jobs()):
-            met += part
-            advance(1)
-    return met
-
-
-def most_pairs(comparison: Comparison) -> int:
-    return min(int(WORK_SHARE * comparison.memory / _BYTES_PER_PAIR), _MOST_PAIRS_AT_ONCE)
-
-
-def _itself(agenda: Agenda) -> Agenda:
-    return agenda
-
-
-def _outlines(piece: Opened | Origin) -> tuple[Dense, Dense]:
-    points, used, _ = opened(piece)
-    return points.rows[used], points.outlines()[used]
-
-
-def _roster(agenda: Agenda, entries: Dense, budget: int, parts: list[tuple[Dense, Dense]]) -> Roster:
-    outlines = np.zeros((len(entries), parts[0][1].shape[1] if parts else 0))
-    for rows, values in parts:
-        outlines[np.searchsorted(entries["row"], rows)] = values
-    return Roster.of(entries, outlines, budget, agenda.design)
-
-
-def _meet(
-    agenda: Agenda,
-    roster: Roster | None,
-    first: Opened | Origin,
-    second: Opened | Origin | None,
-    floor: float,
-    sample_floor: float,
-) -> Met:
-    """Without a roster, the pieces are of the sample."""
-    left = opened(first)
-    right = left if second is None else opened(second)
-    if len(right.used) > len(left.used):
-        left, right = right, left
-    rows, others = left.points.rows[left.used], right.points.rows[right.used]
-    if roster is None:
-        due = np.ones((len(rows), len(others)), bool)
-    else:
-        due = roster.meetings(rows, others)
-        due[np.ix_(agenda.design.is_sampled(rows), agenda.design.is_sampled(others))] = False
-    due = np.tril(due, -1) if second is None else due
-    is_new = due if roster is not None else due.copy()
-    agenda.strike_counted(is_new, rows, others)
-
-    met = Met(Checked(), Tally(), Checked())
-    listed = np.flatnonzero(due)
-    for batch in spans(len(listed), agenda.most_pairs):
-        check_deadline()
-        pairs = listed[batch.start : batch.stop]
-        i, j = np.divmod(pairs, len(others))
-        measured = Measurement(left.points, right.points, left.used[i], right.used[j], agenda.criteria)
-        floor = max(floor, met.checked.floor)
-        if roster is not None:
-            met += Met(measured.checked(floor), Tally(), Checked())
-            continue
-        worst = measured.checked(max(sample_floor, met.sample_worst.floor))
-        met += Met(measured.checked(floor, is_new.ravel()[pairs]), measured.tally(), worst)
-    return met
+) -> Findings:
+    """The pairs between two blocks, or within one. Unless they are due, only their sampled rows meet."""
+    checker, sample = Checker(criteria, room, floor), Checker(criteria, room, histograms=True)
+    wanted = None if is_due else agenda.sampled
+    left = Points.joined(list(map(opened, first)), wanted)
+    right = left if second is None else Points.joined(list(map(opened, second)), wanted)
+    if is_due and agenda.listed is None:
+        checker.all_pairs(left, right, agenda.design.known_pairs(left.rows, right.rows, agenda.known))
+    elif is_due and agenda.listed is not None:
+        checker.listed(left, right, *positions_of(agenda.listed, left.rows, right.rows))
+    sampled = left.among(agenda.sampled)
+    sample.all_pairs(sampled, sampled if right is left else right.among(agenda.sampled))
+    return Findings(checker.tally, sample.tally)

@@ -1,83 +1,89 @@
-"""The few runs of rows that are read before the pass: each holds an anchor, and together they give the centres."""
+"""Step 1: read a few random rows before the pass. Some are the anchors, and together they give the centres."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskjl.arrays import Dense
-from daskjl.distortion.stream.scores import MOST_GUIDE_ROWS, Guide
+from daskjl.arrays import Block, Dense
+from daskjl.distortion.rows import Points
 from daskjl.operations.scan import RowReader
-from daskjl.operations.verify.stream.holding import Batch, joined
-from daskjl.operations.verify.stream.listener import Setup
-from daskjl.projection import Projection
+from daskjl.operations.verify.stream.design import Design
+from daskjl.operations.verify.stream.witnesses import MOST_CLUSTERED_ROWS, Centres, outline
 from daskjl.sources.source import Source
-from daskjl.transforms.precision import arithmetic_dtype, rounded
 from daskjl.transforms.screening import zero_non_finite
 
-# Shares of the source's chunks.
+# A stream reads this share of the source's chunks, and up to the larger share to get the few that it wants at least.
 _USUAL_SHARE, _MOST_SHARE = 0.015, 0.08
-_WANTED_RUNS = 5
-
-# 48 MB of float32.
-_SCOUTED_VALUES = 12_000_000
+_WANTED_CHUNKS = 5
 
 
-class Image(NamedTuple):
-    """Where scouted rows of the target come from: the matrix, or else the array."""
+class Scouted(NamedTuple):
+    """What every task of the pass is sent."""
 
-    projection: Mapping[str, Any] | None
-    dtype: np.dtype[Any]
-    target: Source | None
+    anchors: Points | None = None
+    """Those of the design that are not skipped."""
+
+    centres: Centres | None = None
+    """Without them, each batch finds its own."""
 
 
-def draw_runs(source: Source, fresh: list[range], row_values: int, seed: int) -> tuple[Dense, Dense]:
-    """Anchors, drawn uniformly and independently from the `fresh` rows; and those with neighbours from their chunks."""
+def values_to_send(design: Design) -> int:
+    """For the anchors, and again for the centres. Every worker gets a copy, so it is a small share of the source."""
+    return int(min(max(0.005 * design.rows * design.values, 2**20), 12e6))
+
+
+def draw_rows(design: Design, fresh: list[range], chunk_rows: int | None) -> tuple[Dense, Dense]:
+    """The anchors, drawn uniformly and independently from the fresh rows; and all rows to scout.
+
+    With `chunk_rows`, only a few chunks are read, so each anchor comes with other rows of its chunk.
+    """
     sizes = np.array(list(map(len, fresh)), np.int64)
-    chunks, most_rows = sizes.sum() / source.chunk_rows, min(_SCOUTED_VALUES // row_values, MOST_GUIDE_ROWS)
-    wanted = max(_USUAL_SHARE * chunks, math.ceil(most_rows / source.chunk_rows), _WANTED_RUNS)
-    count = int(min(wanted, _MOST_SHARE * chunks, most_rows))
+    count = min(values_to_send(design) // design.values, MOST_CLUSTERED_ROWS)
+    most_rows = min(4 * count, MOST_CLUSTERED_ROWS)
+    if chunk_rows is not None:
+        chunks = sizes.sum() / chunk_rows
+        wanted = max(_USUAL_SHARE * chunks, math.ceil(most_rows / chunk_rows), _WANTED_CHUNKS)
+        count = int(min(count, wanted, _MOST_SHARE * chunks))
     if not count:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    draws = np.random.default_rng([seed, 2]).integers(sizes.sum(), size=count)
-    stretch = np.searchsorted(sizes.cumsum(), draws, side="right")
-    starts, stops = (np.array(ends)[stretch] for ends in zip(*((rows.start, rows.stop) for rows in fresh), strict=True))
-    anchors = stops - (sizes.cumsum()[stretch] - draws)
-    tops = anchors - anchors % source.chunk_rows
-    starts, stops = np.maximum(starts, tops), np.minimum(stops, tops + source.chunk_rows)
-    # Far apart, since neighbouring rows may be alike.
-    length = most_rows // count
-    steps = np.arange(length) * (stops - starts)[:, None] // length
-    return anchors, np.unique(starts[:, None] + ((anchors - starts)[:, None] + steps) % (stops - starts)[:, None])
+    draws = np.random.default_rng([design.seed, 2]).integers(
+        sizes.sum(), size=most_rows if chunk_rows is None else count
+    )
+    run = np.searchsorted(sizes.cumsum(), draws, side="right")
+    starts, stops = design.fresh[::2][run], design.fresh[1::2][run]
+    drawn = stops - (sizes.cumsum()[run] - draws)
+    if chunk_rows is None:
+        return drawn[:count], np.unique(drawn)
+    tops = drawn - drawn % chunk_rows
+    starts, stops = np.maximum(starts, tops), np.minimum(stops, tops + chunk_rows)
+    # They lie far apart in the chunk, since neighbouring rows may be alike.
+    steps = np.arange(most_rows // count) * (stops - starts)[:, None] // (most_rows // count)
+    return drawn, np.unique(starts[:, None] + ((drawn - starts)[:, None] + steps) % (stops - starts)[:, None])
 
 
-def read_runs(reader: RowReader, image: Image, rows: Dense) -> Batch:
-    """Without the rows that are skipped, or whose images are not finite: the pass will say what is wrong with those."""
+def read_scouts(reader: RowReader, target: Source | Callable[[Block], Any], rows: Dense) -> Points:
+    """`target` is the array, or a function that projects rows as they will be stored.
+
+    Rows that are skipped are left out. So are those whose images are not finite: the pass says what is wrong with them.
+    """
     tile = reader.read(rows)
-    if image.projection is None:
-        assert image.target is not None
-        target = RowReader(image.target, searches=False).read(rows).values
-    else:
-        transform = Projection.from_dict(image.projection).transform
-        apply: Any = transform.apply_dense if isinstance(tile.values, np.ndarray) else transform.apply_sparse
-        target = rounded(apply(tile.values, arithmetic_dtype(image.dtype)), image.dtype)
-    is_kept = zero_non_finite(target)[1] == 0
+    images = target(tile.values) if callable(target) else RowReader(target, searches=False).read(rows).values
+    is_kept = zero_non_finite(images)[1] == 0
     if reader.non_finite == "skip":
         is_kept &= tile.non_finite == 0
-    batch = Batch(rows, tile.values, target)
-    return batch if is_kept.all() else batch.take(np.flatnonzero(is_kept))
+    return Points.held(rows, tile.values, images).take(np.flatnonzero(is_kept))
 
 
-def with_scouts(setup: Setup, parts: list[Batch]) -> Setup:
-    examiner, parts = setup.examiner, [part for part in parts if len(part.rows)]
-    if not parts:
-        return setup
-    scouted, guide = joined(parts), None
-    positions = np.flatnonzero(np.isin(scouted.rows, examiner.design.anchors))
-    anchors = scouted.take(positions).points() if len(positions) else None
-    if 2 * len(scouted.rows) >= min(examiner.design.unit_rows, MOST_GUIDE_ROWS):  # else a unit guides itself better
-        points = scouted.points()
-        guide = Guide.fit(points, points.outlines(), examiner.row_values, examiner.design.seed)
-    return replace(setup, examiner=replace(examiner, anchors=anchors, guide=guide))
+def scouted_from(design: Design, parts: list[Points]) -> Scouted:
+    if not sum(map(len, parts)):
+        return Scouted()
+    points = Points.joined(parts)
+    anchors = points.among(design.anchors)
+    # A batch gives better centres than far fewer scouted rows would.
+    is_enough = 2 * len(points) >= min(design.batch_rows, MOST_CLUSTERED_ROWS)
+    centres = (
+        Centres.fit(points, outline(points.target), values_to_send(design) // design.values) if is_enough else None
+    )
+    return Scouted(anchors if len(anchors) else None, centres)

@@ -52,7 +52,8 @@ def test_a_night_reads_only_new_rows_and_keeps_the_worst_pair(corpus):
     corpus.append(corpus.draw(70))
     night, fresh = corpus.verify(), corpus.verify(cache=None)
     assert night.rows_reused >= 1600 - 150
-    assert night.source_rows_read == 1670 - night.rows_reused
+    # The 20 rows of the last chunk are also read to tell an append from a rewrite.
+    assert night.source_rows_read == 1670 - night.rows_reused + 20
     assert first.worst in night.worst_pairs
     assert night.worst == fresh.worst
     assert (night.violation_rate, night.ratio_quantiles) == (fresh.violation_rate, fresh.ratio_quantiles)

@@ -1,6 +1,5 @@
 import os
 import signal
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -9,9 +8,8 @@ import scipy.sparse
 import daskjl
 from benchmarks.harness import cluster
 from benchmarks.verifier_data import draw
-from daskjl.distortion.stream import pairs as pairs_module
+from daskjl.distortion.engine import NO_PAIRS, Checker
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.verify.stream import holding
 from tests.operations.verify.reference import SmallRunner, Truth, figures, stored
 
 
@@ -35,31 +33,50 @@ def test_it_finds_the_worst_pair_and_reports_true_ratios(family):
     assert 0 < report.violations <= truth.violations(0.6)
     assert report.violation_rate_upper >= truth.violations(0.6) / report.pairs_total
     assert report.pairs_checked <= 200 * 1800
-    assert not holding._holdings
 
 
+@pytest.fixture
+def checked_pairs(monkeypatch):
+    """Every pair that the engine is given, as often as it is given. The sample's second measurement is left out."""
+    seen, listed, all_pairs = [], Checker.listed, Checker.all_pairs
+
+    def note(checker, left, right, i, j):
+        if not checker._histograms:
+            seen.extend(map(tuple, np.sort([left.rows[i], right.rows[j]], axis=0).T.tolist()))
+
+    def watch_listed(checker, left, right, i, j):
+        note(checker, left, right, i, j)
+        listed(checker, left, right, i, j)
+
+    def watch_all(checker, left, right, known=NO_PAIRS):
+        is_due = np.triu(np.ones((len(left), len(right)), bool), 1 if left is right else -len(left))
+        is_due[known[0], known[1]] = False
+        note(checker, left, right, *np.nonzero(is_due))
+        all_pairs(checker, left, right, known)
+
+    monkeypatch.setattr(Checker, "listed", watch_listed)
+    monkeypatch.setattr(Checker, "all_pairs", watch_all)
+    return seen
+
+
+@pytest.mark.parametrize("mode", ["stream", "search"])
 @pytest.mark.parametrize(
-    ("family", "rows", "per_row"), [("random walk", 600, 200), ("isotropic", 900, 8), ("counts", 30, 8)]
+    ("family", "rows", "per_row"),
+    [("random walk", 700, 280), ("isotropic", 900, 8), ("counts", 30, 8), ("tight clusters", 150, 74)],
 )
-def test_the_counts_are_those_of_the_distinct_pairs_measured(monkeypatch, family, rows, per_row):
+def test_the_counts_are_those_of_the_distinct_pairs_measured(checked_pairs, mode, family, rows, per_row):
     source, target = projected(family, rows)
     source[rows // 2], target[rows // 2] = source[3], target[3]
-    seen, records = set(), pairs_module._records
-    begin = pairs_module.Measurement.__init__
+    report = daskjl.verify(source, target, 0.2, mode=mode, pairs=per_row * rows, client=ThreadRunner(0))
 
-    def note(left, right, i, j):
-        seen.update(map(frozenset, zip(left.rows[i].tolist(), right.rows[j].tolist(), strict=True)))
-
-    monkeypatch.setattr(pairs_module.Measurement, "__init__", lambda self, *a: (note(*a[:4]), begin(self, *a))[1])
-    monkeypatch.setattr(pairs_module, "_records", lambda *a: (note(*a[:4]), records(*a))[1])
-    report = stream(source, target, 0.2, pairs=per_row * rows)
-
-    i, j = np.array(list(map(sorted, seen))).T
+    seen = set(checked_pairs)
+    i, j = np.array(list(seen)).T
     before, after = (((array[i].astype(float) - array[j]) ** 2).sum(axis=1) for array in (source, target))
-    assert report.pairs_checked == len(seen) <= per_row * rows
+    assert report.pairs_checked == len(checked_pairs) == len(seen) <= per_row * rows
+    assert (i < j).all()
     assert report.zero_pairs == np.count_nonzero(before == 0)
     assert report.violations == np.count_nonzero(np.abs(after - before)[before > 0] > 0.2 * before[before > 0])
-    assert all(frozenset((row, row + 1)) in seen for row in range(rows - 1))
+    assert all((row, row + 1) in seen for row in range(rows - 1))
 
 
 def test_the_report_is_the_same_for_any_workers_threads_and_memory(tmp_path, client):
@@ -74,7 +91,6 @@ def test_the_report_is_the_same_for_any_workers_threads_and_memory(tmp_path, cli
     for other in others:
         assert figures(other) == figures(first)
     assert first.source_rows_read == others[1].source_rows_read <= 1.15 * 1100 < others[2].source_rows_read
-    assert not any(client.run(lambda: len(holding._holdings)).values())
 
 
 def test_a_sparse_source_is_never_made_dense():
@@ -113,25 +129,6 @@ def test_a_nan_is_blamed_on_the_array_that_holds_it():
     source[400, 3] = np.inf
     with pytest.raises(daskjl.InputError, match="at row 400, column 3"):
         stream(source, target)
-    assert not holding._holdings
-
-
-@pytest.mark.parametrize("moment", ["before", "after"])
-def test_what_a_worker_loses_is_read_again(monkeypatch, moment):
-    source, target = projected("power law", 1200)
-    expected, calls, runner = stream(source, target), Counter(), ThreadRunner(0)
-
-    def keep_on(worker, function, *arguments):
-        calls[function.__name__] += 1
-        if calls["inventory" if moment == "before" else "_open_counting"] == 1 and not calls["lost"]:
-            calls["lost"] = 1
-            holding._holdings.clear()
-        return runner.keep(function, *arguments)
-
-    monkeypatch.setattr(runner, "keep_on", keep_on)
-    report = stream(source, target, client=runner)
-    assert figures(report) == figures(expected)
-    assert report.source_rows_read > expected.source_rows_read
 
 
 def hidden_violations(kind, rows):

@@ -1,4 +1,4 @@
-"""Bounds on the share of all pairs that violate, for any data in any order. docs/stream.md derives them."""
+"""Bounds on the share of all pairs that violate, for any data in any order. docs/internals/stream.md derives them."""
 
 import math
 

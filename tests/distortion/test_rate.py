@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom, hypergeom
 
-from daskjl.distortion.stream.rate import clean_bound, sample_bound
+from daskjl.distortion.rate import clean_bound, sample_bound
 
 ROWS, SAMPLED, PICKS = 1_000_000, 3000, 2
 

@@ -1,1 +1,0 @@
-"""The arithmetic of the verifier that needs one pass. docs/stream.md describes the method."""

@@ -1,0 +1,213 @@
+"""Step 3: score each row by its own distortion, and choose the rows with the most extreme scores: the witnesses.
+
+With e(x) = |xR|² - |x|², a pair's error is e(a - c) + e(b - c) less a cross term, for any centre c. From a centre near
+both rows, the two own terms carry half of the variance. So the worst pair nearly always joins two rows that are
+extreme about the same centre. A mean of rows can serve as a centre, because its image is the mean of their images.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from daskjl.arrays import Block, Dense
+from daskjl.distortion.differences import distances, exact_in
+from daskjl.distortion.rows import HeldRows, Points, Rows, side_by_side, spans
+from daskjl.transforms.kernels.product import product
+
+CLUSTERS = (1, 16, 128)
+"""A row is scored about the origin, about its nearest centre among each of these many, and about its unit's mean."""
+
+_SCORES = len(CLUSTERS) + 2
+ENTRY = np.dtype([("row", "i8"), ("scores", "f4", _SCORES), ("squares", "f4", _SCORES), ("centres", "i4", _SCORES)])
+"""For each of a row's centres: `ratio - 1` and the squared distance from it in the source, and the centre's number."""
+
+MOST_CLUSTERED_ROWS = 1024
+_ROWS_PER_CLUSTER = 8
+_ROUNDS = 3
+_ROWS_IN_A_MEAN = 32
+_OUTLINE_COLUMNS = 64
+_FIELDS = "scores", "squares", "centres"
+
+
+class Centres(NamedTuple):
+    """The origin, and then the centres of k-means for each of CLUSTERS."""
+
+    points: Points
+
+    outlines: list[Dense]
+    """Of the centres, for each of CLUSTERS."""
+
+    @classmethod
+    def fit(cls, points: Points, outlines: Dense, most: int) -> "Centres":
+        """With at most about `most` centres, so that wide rows get fewer."""
+        chosen = _spread(np.arange(len(points)), MOST_CLUSTERED_ROWS)
+        outlines, groups, found = outlines[chosen], [chosen[:0]], []
+        for count in CLUSTERS:
+            count = max(min(count, len(chosen) // _ROWS_PER_CLUSTER, most * count // sum(CLUSTERS) + 1), 1)
+            means = _spread(outlines, count)
+            for _ in range(_ROUNDS):
+                nearest = _nearest(outlines, means)
+                members = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
+                means = _means(outlines, members, len(outlines))
+            groups += [chosen[positions] for positions in members]
+            found.append(means)
+        return cls(_mean_points(points, groups), found)
+
+    def nearest(self, outlines: Dense) -> Dense:
+        """For each row, the positions in `points` of the origin and of its nearest centres."""
+        starts = np.cumsum([1, *map(len, self.outlines)])
+        found = (_nearest(outlines, means) + start for means, start in zip(self.outlines, starts, strict=False))
+        return np.column_stack([np.zeros(len(outlines), np.int64), *found])
+
+
+def outline(rows: Rows) -> Dense:
+    """Target rows folded into few columns, which is enough to tell near from far."""
+    folded: Any = None
+    with np.errstate(all="ignore"):
+        for block, _ in side_by_side(rows, rows):
+            if folded is None:
+                folded = np.zeros((rows.count, min(rows.columns, _OUTLINE_COLUMNS)), exact_in(block.dtype))
+            if not isinstance(block, np.ndarray):
+                entries = block.tocoo()
+                np.add.at(folded, (entries.row, entries.col % _OUTLINE_COLUMNS), entries.data)
+                continue
+            for columns in spans(block.shape[1], _OUTLINE_COLUMNS):
+                folded[:, : len(columns)] += block[:, columns.start : columns.stop]
+    return np.asarray(folded)
+
+
+def score(points: Points, outlines: Dense, units: Dense, centres: Centres) -> Dense:
+    """An ENTRY for each row. `units` is the first row of each row's unit."""
+    firsts, unit = np.unique(units, return_index=True, return_inverse=True)[1:]
+    everyone, nearest = np.arange(len(points)), centres.nearest(outlines)
+    tables = (centres.points, nearest), (_mean_points(points, np.split(everyone, firsts[1:])), unit[:, None])
+
+    def from_centres(space: int) -> Dense:
+        lines = (
+            distances(points.spaces[space], table.spaces[space], np.repeat(everyone, j.shape[1]), j.ravel(), quick=True)
+            for table, j in tables
+        )
+        return np.hstack([line.reshape(len(points), -1) for line in lines])
+
+    before, after, entries = from_centres(0), from_centres(1), np.empty(len(points), ENTRY)
+    with np.errstate(all="ignore"):
+        entries["scores"] = np.nan_to_num(np.minimum(np.where(before > 0, after / before - 1, 0), 1e30))
+        entries["squares"] = np.nan_to_num(np.clip(before, 1e-30, 1e30), nan=1)
+    entries["row"], entries["centres"] = points.rows, np.column_stack([nearest, units % 2**31])
+    return entries
+
+
+def most_extreme(entries: Dense, count: int, shrunk_weight: float) -> Dense:
+    """The positions of that many entries, the most extreme first. `entries` ascend by row."""
+    return np.argsort(_best_ranks(entries, shrunk_weight), kind="stable")[:count]
+
+
+def _best_ranks(entries: Dense, shrunk_weight: float) -> Dense:
+    """Each row's best rank by any score. Of rows with the same score, such as copies, only the first gets a rank."""
+    best = np.full(len(entries), np.inf)
+    for scores in entries["scores"].T:
+        firsts = np.unique(scores, return_index=True)[1]
+        ranks = np.arange(len(firsts))
+        best[firsts] = np.minimum(best[firsts], np.minimum(ranks[::-1], shrunk_weight * ranks))
+    return best
+
+
+class Shortlist:
+    """The rows that may still become witnesses. The final choice is the same in whatever order they come."""
+
+    def __init__(self, count: int, shrunk_weight: float) -> None:
+        self._count, self._shrunk_weight = count, shrunk_weight
+        self._parts = [np.zeros(0, ENTRY)]
+
+        self.limits = np.array([[np.inf], [-np.inf]]).repeat(_SCORES, axis=1)
+        """A row whose scores all lie strictly between these two lines can no longer enter."""
+
+    def add(self, entries: Dense) -> None:
+        self._parts.append(entries)
+        if sum(map(len, self._parts[1:])) > max(len(self._parts[0]), self._count) // 2:
+            self._prune()
+
+    def witnesses(self) -> Dense:
+        """Their entries, the most extreme first."""
+        self._prune()
+        chosen: Dense = self._parts[0][most_extreme(self._parts[0], self._count, self._shrunk_weight)]
+        return chosen
+
+    def _prune(self) -> None:
+        """A rank only ever gets worse, and no witness has a rank beyond the number of witnesses."""
+        entries = np.concatenate(self._parts)
+        entries = entries[np.argsort(entries["row"])]
+        for position, scores in enumerate(entries["scores"].T):
+            if len(distinct := np.unique(scores)) > self._count:
+                self.limits[:, position] = distinct[int(self._count / self._shrunk_weight)], distinct[-1 - self._count]
+        self._parts = [entries[may_enter(entries, self.limits)]]
+
+
+def may_enter(entries: Dense, limits: Dense) -> Dense:
+    return np.asarray(((entries["scores"] <= limits[0]) | (entries["scores"] >= limits[1])).any(axis=1))
+
+
+def promising_pairs(entries: Dense, count: int) -> Dense:
+    """Two lines of row numbers: the pairs whose own errors about a shared centre predict the largest distortion."""
+    predicted, best = np.zeros(0, np.float32), np.zeros(0, np.int64)
+    for strip in spans(len(entries), 256):
+        some, others = entries[strip.start : strip.stop, None], entries[None, : strip.stop]
+        found = np.zeros((len(strip), strip.stop), np.float32)
+        for centre in range(_SCORES):
+            (a, s, c), (b, t, d) = ([side[name][..., centre] for name in _FIELDS] for side in (some, others))
+            shared = np.where(c == d, a + (b - a) * (t / (s + t)), 0)
+            found = np.maximum(found, np.abs(shared))
+        i, j = np.tril_indices(len(strip), strip.start - 1, strip.stop)
+        predicted, best = np.append(predicted, found[i, j]), np.append(best, (i + strip.start) * len(entries) + j)
+        if len(best) > count:
+            kept = np.argsort(-predicted, kind="stable")[:count]
+            predicted, best = predicted[kept], best[kept]
+    return np.asarray(entries["row"][np.array(np.divmod(best, max(len(entries), 1)))])
+
+
+def _nearest(outlines: Dense, means: Dense) -> Dense:
+    """By the projector's own product, since BLAS would round differently with other threads."""
+    if len(means) == 1:
+        return np.zeros(len(outlines), np.int64)
+    with np.errstate(all="ignore"):
+        middle = means.mean(axis=0)
+        scale = 1 / np.abs(means - middle).max()
+        moved = ((means - middle) * scale).astype(np.float32)
+        gaps = product(((outlines - middle) * scale).astype(np.float32, copy=False), -2 * moved.T)
+        gaps += np.einsum("ij,ij->i", moved, moved)
+    return np.asarray(gaps.argmin(axis=1))
+
+
+def _mean_points(points: Points, groups: list[Dense]) -> Points:
+    """The mean of each group of positions, in both arrays. That of no rows is the origin."""
+    means: list[Any] = []
+    for rows in points.spaces:
+        parts: list[Any] = [_means(block, groups, _ROWS_IN_A_MEAN) for block, _ in side_by_side(rows, rows)]
+        means.append(HeldRows(parts[0] if len(parts) == 1 else np.hstack(parts)))
+    return Points(np.arange(len(groups)), *means)
+
+
+def _means(block: Any, groups: list[Dense], most_members: int) -> Any:
+    groups = [_spread(group, most_members) for group in groups]
+    sizes, dtype = np.array(list(map(len, groups))), exact_in(block.dtype)
+    members, positions = np.unique(np.concatenate(groups), return_inverse=True)
+    shares = np.repeat(1 / np.maximum(sizes, 1), sizes).astype(dtype)
+    weights = csr_array((shares, positions, np.append(0, sizes.cumsum())), (len(groups), len(members)))
+    if isinstance(block, np.ndarray):
+        return weights @ block[members].astype(dtype, copy=False)
+    return _sparse_product(weights, block[members])
+
+
+def _sparse_product(weights: csr_array, block: Any) -> Block:
+    """SciPy takes memory for every column, so the unused ones are left out meanwhile."""
+    used, columns = np.unique(block.indices, return_inverse=True)
+    narrow = csr_array((block.data.astype(weights.dtype), columns, block.indptr), (block.shape[0], len(used) or 1))
+    found = csr_array(weights @ narrow)
+    found.sort_indices()
+    return csr_array((found.data, used[found.indices], found.indptr), (weights.shape[0], block.shape[1]))
+
+
+def _spread(values: Dense, most: int) -> Dense:
+    """Up to `most` of them, evenly spaced."""
+    return values if len(values) <= most else values[np.arange(most) * len(values) // most]
