@@ -2,16 +2,18 @@
 
 import math
 import uuid
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from daskjl.arrays import Block, Dense
 from daskjl.sources.source import Source, Tile
+from daskjl.sources.strips import whole_rows, with_gaps_as_nan
+from daskjl.sources.views import View
 from daskjl.transforms.preprocess import Preprocessor, Sizes, Weights, of_rows, parse_steps, steps_dtype
 from daskjl.transforms.screening import stored_values
 
@@ -33,65 +35,39 @@ def preprocessed(
     source = unprocessed(source)
     if not (parsed := parse_steps(steps)) and weights is None:
         return source
-    preprocessor = Preprocessor(parsed, steps_dtype(source.dtype, dtype), source.name, weights)
-    return cast(Source, Preprocessed(source, preprocessor, uuid.uuid4().hex))
+    return Preprocessed(source, Preprocessor(parsed, steps_dtype(source.dtype, dtype), source.name, weights))
 
 
 def unprocessed(source: Source) -> Source:
-    return cast(Source, getattr(source, "unprocessed", source))
+    return source.inner if isinstance(source, Preprocessed) else source
 
 
 def preprocessing_of(source: Source) -> tuple[tuple[str, ...], Weights | None]:
     """The steps and weights that it is read with."""
-    preprocessor = getattr(source, "preprocessor", None)
-    return ((), None) if preprocessor is None else (preprocessor.steps, preprocessor.weights)
+    return (source.preprocessor.steps, source.preprocessor.weights) if isinstance(source, Preprocessed) else ((), None)
 
 
-@Source.register
-@dataclass(frozen=True)
-class Preprocessed:
-    """It stands in for the source in all but values: name, identity, fingerprints and the rest are the source's own."""
+class Preprocessed(View):
+    def __init__(self, inner: Source, preprocessor: Preprocessor) -> None:
+        super().__init__(inner)
+        self.preprocessor, self.dtype, self.chunk_columns = preprocessor, preprocessor.dtype, inner.chunk_columns
+        self.missing_integer = None
+        self._reading = uuid.uuid4().hex
+        """Tells this run's sums from those of an earlier run, when the values may have been others."""
 
-    unprocessed: Source
-    preprocessor: Preprocessor
-
-    reading: str
-    """Tells this run's sums from those of an earlier run, when the values may have been others."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "unprocessed":
-            raise AttributeError(name)
-        return getattr(self.unprocessed, name)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.preprocessor.dtype
-
-    @property
-    def nbytes(self) -> int:
-        source = self.unprocessed
-        values = source.rows * source.columns if source.nonzeros is None else source.nonzeros
-        return source.nbytes + values * (self.dtype.itemsize - source.dtype.itemsize)
-
-    def row_offsets(self, rows: Dense) -> Dense:
-        return self.unprocessed.row_offsets(rows) * (self.nbytes / self.unprocessed.nbytes)
-
-    def part(self, start: int, stop: int) -> "Preprocessed":
-        return replace(self, unprocessed=self.unprocessed.part(start, stop))
-
-    def reordered(self, order: Dense) -> Source:
-        raise NotImplementedError("Columns are matched before the steps and weights are applied.")
+    def checksums(self, bands: Sequence[range]) -> list[str]:
+        return self.inner.checksums(bands)
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Block:
         measured = None if self._are_all(columns) else self._measured(range(start, stop))
-        block = self.unprocessed.read(start, stop, columns)
+        block = self.inner.read(start, stop, columns)
         return self._apply_to_own(block, range(start, stop), columns.start if columns else 0, measured)
 
     def take(self, rows: Dense) -> Block:
-        return self._apply_to_own(self.unprocessed.take(rows), rows, 0, None)
+        return self._apply_to_own(self.inner.take(rows), rows, 0, None)
 
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
-        source, band, room = self.unprocessed, range(start, stop), np.empty(0, self.dtype)
+        source, band, room = self.inner, range(start, stop), np.empty(0, self.dtype)
         holds = self._are_all(columns) and self._held_bytes(len(band), min_rows) <= HELD_BYTES
         measured = None if holds else self._measured(band)
         tiles = source.tiles(start, stop, min_rows=min_rows, columns=columns)
@@ -100,10 +76,10 @@ class Preprocessed:
                 room = np.empty(size + size // 16, self.dtype)
             rows = range(top, top + block.shape[0])
             sizes = measured and of_rows(measured, band, rows)
-            yield Tile(top, left, self.preprocessor.apply(block, rows, left, sizes, room))
+            yield Tile(top, left, self.preprocessor.apply(self._with_nan(block), rows, left, sizes, room))
 
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
-        source = self.unprocessed
+        source = self.inner
         reading, held = source.tile_memory(rows, min_rows), self._held_bytes(rows, min_rows)
         strip = source.strip_rows(rows, min_rows)
         # A tile is at most a strip, and at most what reading holds. Steps may need a converted copy and a mask of it.
@@ -116,41 +92,41 @@ class Preprocessed:
         return reading + held + new_values + strip * _BYTES_FOR_A_ROWS_SUMS * len(self.preprocessor.steps) + weighing
 
     def _are_all(self, columns: range | None) -> bool:
-        return columns is None or len(columns) == self.unprocessed.columns
+        return columns is None or len(columns) == self.columns
 
     def _held_bytes(self, rows: int, min_rows: int) -> int:
-        source = self.unprocessed
+        source = self.inner
         if source.sparse or not self.preprocessor.needs_whole_rows:
             return 0
         return source.strip_rows(rows, min_rows) * source.columns * source.dtype.itemsize
 
     def _whole_rows(self, tiles: Iterable[Tile], min_rows: int) -> Iterator[Tile]:
         """Joins the tiles of a strip, and cuts it again into runs of rows that stay in the cache."""
-        columns, held = self.unprocessed.columns, np.empty((0, 0))
-        for top, left, block in tiles:
-            height, width = block.shape
-            if width == columns or not self.preprocessor.needs_whole_rows:
-                yield Tile(top, left, block)
-                continue
-            if len(held) < height:
-                held = np.empty((0, 0))
-                held = np.empty((height, columns), block.dtype)
-            held[:height, left : left + width] = stored_values(block)
-            if left + width == columns:
-                runs = max(height // max(min_rows, math.ceil(_TILE_BYTES / held[0].nbytes)), 1)
-                for first, last in pairwise(height * run // runs for run in range(runs + 1)):
-                    yield Tile(top + first, 0, held[first:last])
+        if self.sparse or not self.preprocessor.needs_whole_rows:
+            yield from tiles
+            return
+        least = max(min_rows, math.ceil(_TILE_BYTES / (self.columns * self.inner.dtype.itemsize)))
+        for top, _, strip in whole_rows(tiles, self.columns):
+            runs = max(strip.shape[0] // least, 1)
+            for first, last in pairwise(strip.shape[0] * run // runs for run in range(runs + 1)):
+                yield Tile(top + first, 0, strip[first:last])
 
     def _measured(self, rows: range) -> list[Sizes | None]:
-        if (measured := _remembered.get((self.reading, rows))) is None:
-            measured = self.preprocessor.measure(lambda: self.unprocessed.tiles(rows.start, rows.stop), rows)
+        if (measured := _remembered.get((self._reading, rows))) is None:
+            measured = self.preprocessor.measure(partial(self._pieces, rows), rows)
             if sum(len(band) + 64 for _, band in list(_remembered)) > _MOST_REMEMBERED_ROWS:
                 _remembered.clear()
-            _remembered[self.reading, rows] = measured
+            _remembered[self._reading, rows] = measured
         return measured
+
+    def _pieces(self, rows: range) -> Iterator[Tile]:
+        return (tile._replace(values=self._with_nan(tile.values)) for tile in self.inner.tiles(rows.start, rows.stop))
+
+    def _with_nan(self, block: Block) -> Any:
+        return with_gaps_as_nan(block, self.inner.missing_integer)
 
     def _apply_to_own(self, block: Block, rows: Any, column: int, measured: list[Sizes | None] | None) -> Block:
         """Overwrites `block` where it can, so that reading takes no more memory than it would without steps."""
-        values = stored_values(block)
+        values = stored_values(block := self._with_nan(block))
         fits = values.dtype == self.dtype and values.flags.c_contiguous and values.flags.writeable
         return self.preprocessor.apply(block, rows, column, measured, values.reshape(-1) if fits else None)

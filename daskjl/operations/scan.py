@@ -37,10 +37,10 @@ class NonFiniteError(InputError):
 def open_rows(source: object, storage_options: Mapping[str, Any] | None = None, **selection: Any) -> Source:
     """Reads metadata only, and logs how it was understood. `selection` goes to `open_source`."""
     opened = open_source(source, storage_options, **selection)
-    for note in opened.notes:
+    for note in opened.description.notes:
         log.info("%s", note)
-    if opened.caution:
-        warn(opened.caution)
+    if opened.description.caution:
+        warn(opened.description.caution)
     return opened
 
 
@@ -74,7 +74,12 @@ class CleanTile(NamedTuple):
     values: Block
 
     non_finite: Dense
-    """How many values of each row were replaced. Under `skip`, a row with any is left out by whoever uses it."""
+    """How many values of each row were replaced. Added up over a row's tiles, this goes to `is_skipped`."""
+
+
+def is_skipped(policy: str, non_finite: Dense) -> Dense:
+    """Which rows are left out, given how many values of each were replaced."""
+    return non_finite > 0 if policy == "skip" else np.zeros(len(non_finite), bool)
 
 
 class Listener(Protocol):
@@ -107,8 +112,19 @@ class RowReader:
             block = self.source.take(picked) if columns is None else _take_columns(self.source, picked, columns)
         return self.clean(block, rows, columns.start if columns else 0)
 
+    def read_kept(self, rows: Dense) -> tuple[Dense, Block]:
+        """Those of the given rows that are not skipped: their numbers, and their values."""
+        tile = self.read(rows)
+        kept = np.flatnonzero(~is_skipped(self.non_finite, tile.non_finite))
+        return rows[kept], tile.values if len(kept) == len(rows) else tile.values[kept]
+
     def clean(self, block: Block, rows: Dense | range, column: int) -> CleanTile:
         """`block` holds `rows` from `column` on."""
+        if (gap := self.source.missing_integer) is not None and (gaps := np.asarray(block) == gap).any():
+            if self.non_finite == "error":
+                row, at = np.unravel_index(gaps.argmax(), gaps.shape)
+                raise _non_finite_error(self.source, int(rows[row]), column + int(at))
+            return self.clean(np.where(gaps, 0, np.asarray(block)), rows, column)._replace(non_finite=gaps.sum(axis=1))
         if found := first_inexact(block):
             raise InputError(
                 f"{self.source.name} holds {block[found]} at row {rows[found[0]]}, column {column + found[1]}, which "

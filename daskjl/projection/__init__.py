@@ -329,7 +329,7 @@ def _recorded(target: Any) -> tuple[Record | None, Callable[[str], str | None], 
     if record is None and isinstance(target, Location):
         with suppress(InputError):  # whatever is there, it is then no copy
             copy = open_source(target)
-            attributes = copy.attributes
+            attributes = copy.description.attributes
             return (
                 Record.from_attributes(attributes, copy.name),
                 lambda kind: attributes.get(f"daskjl_{kind}"),

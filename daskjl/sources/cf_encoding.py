@@ -5,7 +5,7 @@ only describe others. bfloat16, which NumPy lacks, is decoded in the same step.
 import base64
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,10 +51,7 @@ class CfEncoding:
     """Whether the stored values are uint16 that hold the bits of bfloat16. `stored_as` is then float32."""
 
     default_fill: float | None = None
-    """What netCDF stores for a missing value in a variable that has no `_FillValue`."""
-
-    name: str = field(default="", compare=False)
-    """Of the variable, where it has a `default_fill`."""
+    """What netCDF stores for a missing value in a variable that has no `_FillValue`. Plain integers keep it."""
 
     @property
     def only_default_fill(self) -> bool:
@@ -70,22 +67,13 @@ class CfEncoding:
         with np.errstate(over="ignore", invalid="ignore"):
             for value in self.missing:
                 np.copyto(out, np.nan, where=stored == value)
-            if self.default_fill is not None and (gaps := stored == self.default_fill).any():
-                self._mask_default_fill(out, gaps)
+            if self.default_fill is not None and out.dtype.kind == "f":
+                np.copyto(out, np.nan, where=stored == self.default_fill)
             if self.scale is not None:
                 out *= self.scale
             if self.offset is not None:
                 out += self.offset
         return out
-
-    def _mask_default_fill(self, out: Dense, gaps: Dense) -> None:
-        if out.dtype.kind != "f":
-            raise InputError(
-                f"{self.name} holds {self.default_fill}, which netCDF stores for an integer that is missing or was "
-                f"never written. Give the variable the attribute missing_value = {self.default_fill} to read those as "
-                "NaN, or another _FillValue if they are real numbers."
-            )
-        out[gaps] = np.nan
 
     def note(self, name: str) -> str:
         if self == BFLOAT16:
@@ -131,7 +119,9 @@ def dimension_names(document: Mapping[str, Any]) -> list[str | None]:
 
 def cf_encoding_of(name: str, document: Mapping[str, Any], dtype: np.dtype[Any]) -> CfEncoding | None:
     """None unless the array is xarray's, which its named dimensions show, and its values need decoding."""
-    names = dimension_names(document)
+    names, record = dimension_names(document), document["attributes"].get("daskjl")
+    if isinstance(record, Mapping) and record.get("bits") is not None:  # codes may be any byte, the fill value too
+        return None
     if not names or None in names or dtype.kind == "b":
         return None
     try:
@@ -230,14 +220,14 @@ def typed_encoding(name: str, attributes: Mapping[str, Any], dtype: np.dtype[Any
     return replace(cf, dtype=np.dtype(np.float32)) if cf and single else cf
 
 
-def with_default_fill(cf: CfEncoding | None, name: str, dtype: np.dtype[Any], *, has_gaps: bool) -> CfEncoding | None:
+def with_default_fill(cf: CfEncoding | None, dtype: np.dtype[Any], *, has_gaps: bool) -> CfEncoding | None:
     """For a variable without `_FillValue`. Plain integers become floats only if it is known to have gaps."""
     dtype = dtype.newbyteorder("=")
     if (fill := default_fill(dtype)) is None or (cf and cf.stored_as != dtype):
         return cf
     if cf is None and has_gaps and dtype.kind != "f":
         return CfEncoding(dtype, np.promote_types(dtype, np.float32), (fill,), None, None, False)
-    return replace(cf or CfEncoding(dtype, dtype, (), None, None, False), default_fill=fill, name=name)
+    return replace(cf or CfEncoding(dtype, dtype, (), None, None, False), default_fill=fill)
 
 
 def widened(bits: Dense, out: Dense | None = None) -> Dense:

@@ -1,14 +1,14 @@
 """A target with `bits`, read as the float32 rows that its codes stand for."""
 
-import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.sources.source import Source, Tile
 from daskjl.sources.views import View
 from daskjl.transforms.codes import MOST_BITS, Codes
 
@@ -33,7 +33,7 @@ class _Decoded(View):
         super().__init__(inner)
         self._codes = self.codes = codes
         self.columns = self.chunk_columns = codes.k
-        self.dtype, self.row_shape, self.schema = np.dtype(np.float32), None, None
+        self.dtype, self.description = np.dtype(np.float32), replace(inner.description, row_shape=None, schema=None)
 
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         height = self._strip_height(min_rows)
@@ -60,14 +60,6 @@ class _Decoded(View):
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
         strip = self.strip_rows(rows, min_rows)
         return self.inner.tile_memory(strip) + strip * (self._codes.row_bytes + self.columns * self.dtype.itemsize)
-
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        return self.inner.fingerprints(bands, checksum=checksum)
-
-    def part(self, start: int, stop: int) -> Source:
-        part = copy.copy(self)
-        part.inner = self.inner.part(start, stop)
-        return part
 
     def _strip_height(self, min_rows: int) -> int:
         return -(-min_rows // self.chunk_rows) * self.chunk_rows

@@ -1,16 +1,20 @@
-"""Digests of decoded values. Stored bytes would not do: gzip, for one, stamps each chunk with the time."""
+"""Telling whether something has changed: digests, and waiting for a writer."""
 
 import hashlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from daskjl.checks import check_deadline
-from daskjl.sources.source import Fingerprint, Source
+
+if TYPE_CHECKING:
+    from daskjl.sources.source import Rows
 
 
-def content_digest(source: Source, band: range) -> str:
+def content_digest(source: "Rows", band: range) -> str:
+    """Of the decoded values. Stored bytes would not do: gzip, for one, stamps each chunk with the time."""
     heading, lengths, indices, values = (hashlib.sha256() for _ in range(4))
     heading.update(f"{len(band)} {source.columns} {source.dtype}".encode())
     for tile in source.tiles(band.start, band.stop):
@@ -22,16 +26,6 @@ def content_digest(source: Source, band: range) -> str:
             values.update(tile.values.data.astype(np.float64).data)
     heading.update(lengths.digest() + indices.digest() + values.digest())
     return heading.hexdigest()[:32]
-
-
-def by_content(source: Source, bands: Sequence[range], by_files: Sequence[Fingerprint]) -> list[Fingerprint]:
-    return [found._replace(digest=content_digest(source, band)) for band, found in zip(bands, by_files, strict=True)]
-
-
-def by_version(source: Source, bands: Sequence[range], version: str | None, checksum: bool) -> list[Fingerprint]:
-    """For a source that has one version as a whole, or none."""
-    found = [Fingerprint(version, 0)] * len(bands)
-    return by_content(source, bands, found) if checksum else found
 
 
 def combined(*digests: str | None) -> str | None:

@@ -1,6 +1,7 @@
 """The names of a source's rows: text, numbers or times."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from daskjl.arrays import Dense
 
 _ROWS_AT_ONCE = 1 << 16
+_NAME_BYTES_AT_ONCE = 16 << 20
 
 
 class RowIds(ABC):
@@ -19,6 +21,11 @@ class RowIds(ABC):
 
     name: str
     """Of the column, index or coordinate."""
+
+    @property
+    def travels(self) -> bool:
+        """Whether they pickle small as a whole. If not, a task is sent their `part`."""
+        return True
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Dense: ...
@@ -44,8 +51,16 @@ class RowIds(ABC):
         return self
 
 
+class StoredIds(RowIds):
+    """Names that are one array of a file or store."""
+
+    @abstractmethod
+    def stored(self, start: int, stop: int) -> Dense:
+        """The values in their stored type. There are fewer where the array ends before `stop`."""
+
+
 class HeldIds(RowIds):
-    """Names in this process. Only a `part` of them pickles small."""
+    """Names in this process."""
 
     def __init__(self, name: str, values: Any, first: int = 0) -> None:
         self.name, self._values, self._first = name, plain_names(values), first
@@ -53,8 +68,22 @@ class HeldIds(RowIds):
     def read(self, start: int, stop: int) -> Dense:
         return self._values[start - self._first : stop - self._first]
 
+    @property
+    def travels(self) -> bool:
+        """A single name does, such as the time of a file that is one row."""
+        return len(self._values) == 1
+
+    def version(self, start: int, stop: int) -> str | None:
+        return str(self._values[0]) if self.travels else None
+
     def part(self, start: int, stop: int) -> "HeldIds":
         return HeldIds(self.name, self.read(start, stop), start)
+
+
+def in_pieces(read: Callable[[int, int], Dense], start: int, stop: int, width: int) -> Dense:
+    """Reads names that are stored `width` bytes wide a few at a time, since most of those bytes may be padding."""
+    step = max(_NAME_BYTES_AT_ONCE // max(width, 1), 1)
+    return np.concatenate([read(first, min(first + step, stop)) for first in range(start, stop, step) or [start]])
 
 
 def plain_names(values: Any) -> Dense:

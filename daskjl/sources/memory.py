@@ -14,10 +14,9 @@ from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError, InputError, TransientError
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.chunks.tiling import TILE_BYTES
-from daskjl.sources.content import by_version
 from daskjl.sources.limits import flattening_notes, real_type, rows_first
-from daskjl.sources.origins import is_zarr_array
-from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
+from daskjl.sources.origins import LastingName, is_zarr_array
+from daskjl.sources.source import ChunkCount, Description, Fingerprint, Source, Tile
 from daskjl.storage.location import Location, without_url_credentials
 
 _one_at_a_time = threading.Lock()
@@ -74,18 +73,14 @@ def foreign_faults(doing: str, name: str) -> Iterator[None]:
 
 
 class ArraySource(Source):
-    location = None
-    nonzeros = None
-
-    lasting_name: str | None = None
-    """What it is known by whatever it holds. Then `version`, if there is one, tells its contents apart."""
-
-    version: str | None = None
-
-    def __init__(self, name: str, values: Any, origins: Sequence[Location] = ()) -> None:
-        self.name, self.notes = name, flattening_notes(name, values.shape)
+    def __init__(
+        self, name: str, values: Any, origins: Sequence[Location] = (), lasting: LastingName | None = None
+    ) -> None:
+        self.name, self._lasting = name, lasting
         self.rows, self.columns = int(values.shape[0]), int(np.prod(values.shape[1:]))
-        self.row_shape = tuple(map(int, values.shape[1:]))
+        self.description = Description(
+            row_shape=tuple(map(int, values.shape[1:])), notes=flattening_notes(name, values.shape)
+        )
         self.dtype = real_type(name, values.dtype).newbyteorder("=")
         self.chunk_rows = int((getattr(values, "chunks", None) or [1])[0])
         if isinstance(values, np.ndarray) and (values.ndim <= 2 or values.flags.c_contiguous):
@@ -95,8 +90,8 @@ class ArraySource(Source):
         self._identity: str | None = None
 
     def identity(self) -> str:
-        if self.lasting_name is not None:
-            return self.lasting_name
+        if self._lasting is not None:
+            return self._lasting.name
         if self._identity is None:
             # Row by row, so that the same numbers in another memory order are the same source.
             digest = hashlib.sha256(f"{self.rows} {self.columns} {self.dtype}".encode())
@@ -140,8 +135,11 @@ class ArraySource(Source):
         tile = min(max(TILE_BYTES, 256 * height * self.dtype.itemsize), height * row_bytes)
         return rows * row_bytes + 3 * (tile if self._is_matrix else max(height, self.chunk_rows) * row_bytes)
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        return by_version(self, bands, self.version, checksum) if self.lasting_name else [IN_MEMORY] * len(bands)
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
+        return [IN_MEMORY if self._lasting is None else Fingerprint(self._lasting.version, 0)] * len(bands)
+
+    def checksums(self, bands: Sequence[range]) -> list[str]:
+        return super().checksums(bands) if self._lasting else [str(IN_MEMORY.digest)] * len(bands)
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         if is_zarr_array(array := getattr(self._values, "array", None)):
@@ -151,7 +149,6 @@ class ArraySource(Source):
 
     def part(self, start: int, stop: int) -> "ArraySource":
         part = copy.copy(self)
-        part.ids = None
         part._values, part._first = np.asarray(self._values[start - self._first : stop - self._first]), start
         return part
 

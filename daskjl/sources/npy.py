@@ -4,6 +4,7 @@ import io
 import mmap
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -93,7 +94,7 @@ class NpySource(ChunkedSource):
         self._key, self._header, self._raw = key, header, raw
         if not isinstance(folder, ZipFolder):
             self.location = folder.location / key
-        self.notes = flattening_notes(name, shape)
+        self.description = replace(self.description, notes=flattening_notes(name, shape))
         self._check_size()
 
     def identity(self) -> str:
@@ -103,9 +104,6 @@ class NpySource(ChunkedSource):
 
     def files_digest(self) -> str | None:
         return combined(str(self.rows), self.fingerprints([range(1)])[0].digest)
-
-    def check_unchanged(self) -> None:
-        self.has_grown()
 
     def has_grown(self) -> bool:
         with storage_faults(self._folder.location / self._key, "read"):

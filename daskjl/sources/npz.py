@@ -74,10 +74,8 @@ def _load_whole(folder: Folder, form: str, shape: tuple[int, ...]) -> Source:
         matrix = getattr(scipy.sparse, f"{form}_array")(parts, shape=shape)
     except (TypeError, ValueError, ArithmeticError) as error:
         raise InputError(f"The sparse matrix {name} is invalid ({error}). Save it again.") from error
-    source = open_scipy(matrix, name)
-    source.origins = (folder.on_disk,)
-    source.notes = (f"{name} is in {form.upper()} format and was loaded whole. Saved as CSR, it is read in bands.",)
-    return source
+    note = f"{name} is in {form.upper()} format and was loaded whole. Saved as CSR, it is read in bands."
+    return open_scipy(matrix, name, [folder.on_disk]).noted(note)
 
 
 def _vector(folder: Folder, member: str) -> Source:

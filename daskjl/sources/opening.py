@@ -46,11 +46,10 @@ def open_source(
     opened = open_path(source, options, role) if isinstance(source, Location) else open_object(source, options)
     if not opened.sparse:
         check_dense_columns(opened.name, opened.columns)
-    opened.options = options.given()
-    for name, value in opened.options.items():
-        if getattr(opened, name) is None:
+    for name, value in options.given().items():
+        if getattr(opened.description, name) is None:
             raise InputError(f"{opened.name} has {_LACKS[name]}, so {option(name, value)} cannot apply. Leave it out.")
-    return opened
+    return opened.described(options=options.given())
 
 
 def open_path(location: Location, options: SourceOptions, role: str = "source") -> Source:

@@ -3,13 +3,21 @@
 import os
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskjl.storage.location import Location
 
 _REPOSITORY_FIELDS = ("account", "container", "bucket", "prefix", "path")
+
+
+class LastingName(NamedTuple):
+    """What a stored array is known by, whatever it holds."""
+
+    name: str
+    version: str | None = None
+    """Tells its contents apart, if anything can."""
 
 
 def origin_of(value: object) -> Location | None:

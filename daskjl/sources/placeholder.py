@@ -13,6 +13,10 @@ CHUNK_COLUMNS = 2**15
 
 
 class _Placeholder(ZarrSource):
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self.name = f"a source of {self.rows:,} x {self.columns:,}"
+
     def _check_limits(self) -> None:
         """Any size can be planned for, since nothing is read."""
 
@@ -30,6 +34,4 @@ def placeholder_source(rows: int, columns: int) -> Source:
         "attributes": {},
     }
     source = _Placeholder(Node(LocalFolder(Location("file", os.devnull)), document, is_array=True))
-    source.name = f"a source of {rows:,} x {columns:,}"
-    source.notes = ("Sizes, tasks and memory assume float32 in compressed chunks of 8 MB.",)
-    return source
+    return source.noted("Sizes, tasks and memory assume float32 in compressed chunks of 8 MB.")

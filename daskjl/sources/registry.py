@@ -51,7 +51,7 @@ FOLDERS = ("zarr.opening:open_zarr", "npz:open_npz", "files.opening:open_folder"
 """`opener(folder, options)` returns a Source, or None to leave it to later ones. The folder need not exist."""
 
 OBJECTS = (
-    ObjectFormat("zarr", ("Array", "Group"), "zarr.opening:open_zarr_object"),
+    ObjectFormat("zarr", ("Array", "Group"), "objects.arrays:open_zarr_object"),
     ObjectFormat("scipy.sparse", ("spmatrix", "sparray"), "sparse.by_rows:open_scipy_object"),
     ObjectFormat("dask.array", ("Array",), "objects.dask_array:open_dask"),
     ObjectFormat("dask.dataframe", ("DataFrame", "Series"), "objects.dask_frames:open_dask_frame"),
@@ -68,6 +68,7 @@ OBJECTS = (
     ObjectFormat("pyarrow", ("Table", "RecordBatch"), "objects.frames:open_frame"),
     ObjectFormat("numpy", ("memmap",), "npy:open_memmap"),
     ObjectFormat("builtins", ("list", "tuple"), "files.opening:open_list"),
+    ObjectFormat("builtins", ("list", "tuple"), "objects.arrays:open_objects"),
     ObjectFormat("builtins", ("object",), "objects.arrays:open_array"),
 )
 

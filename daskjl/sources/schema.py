@@ -68,6 +68,7 @@ class Schema:
     @classmethod
     def named(cls, names: Any) -> "Schema":
         """For one axis whose names are in memory."""
+        names = np.array(names, object) if isinstance(names, list) else names  # not as wide as the longest name
         return cls((Axis(len(names), None, HeldIds("columns", names)),))
 
     @property
@@ -197,14 +198,32 @@ def _label_order(found: Axis, wanted: Axis, stride: int) -> Dense | None:
             return None
         if len(own) == len(others) and (order := _permutation(own, others)) is not None:
             return order
-        if not equal.all() and (dimension or not (_is_numbering(own) or _is_numbering(others))):
-            at = int(equal.argmin())
-            shown = [f"{dimension} {labels[at]}" if dimension else repr(str(labels[at])) for labels in (own, others)]
-            raise _Mismatch(f"its column {at * stride:,} is {shown[0]}", shown[1], mend)
+        is_named = dimension or not (_is_numbering(own) or _is_numbering(others))
+        if is_named and (own.dtype.kind == "O" or not equal.all()):
+            raise _Mismatch(*_first_difference(own, others, int(equal.argmin()), dimension, stride), mend)
     if found.length != wanted.length:
         what = f"values of {dimension}" if dimension else "columns"
         raise _Mismatch(f"it has {found.length:,} {what}", f"{wanted.length:,}", mend)
     return None
+
+
+def _first_difference(own: Dense, others: Dense, at: int, dimension: str | None, stride: int) -> tuple[str, str]:
+    """What was found and what was wanted. `at` is the first position at which the labels differ."""
+
+    def shown(label: object) -> str:
+        return f"{dimension} {label}" if dimension else repr(str(label))
+
+    # The order does not matter, so a name that only one side has tells more than one that has moved.
+    if own.dtype.kind == "O":
+        have, need = Counter(own.tolist()), Counter(others.tolist())
+        lacking = next((place for place, label in enumerate(others) if have[label] < need[label]), None)
+        extra = next((place for place, label in enumerate(own) if have[label] > need[label]), None)
+        if extra is None and lacking is not None:
+            return f"it lacks {shown(others[lacking])}", f"that as its column {lacking * stride:,}"
+        if extra is not None:
+            wanted = "no more of that name" if lacking is None else shown(others[lacking])
+            return f"its column {extra * stride:,} is {shown(own[extra])}", wanted
+    return f"its column {at * stride:,} is {shown(own[at])}", shown(others[at])
 
 
 def _as_comparable_text(labels: Dense) -> Dense:

@@ -1,14 +1,16 @@
-"""What every kind of source provides."""
+"""What every kind of source provides: its rows, their versions, and a description."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
-from daskjl.sources.ids import HeldIds, RowIds
+from daskjl.sources.content import content_digest
+from daskjl.sources.ids import RowIds
 from daskjl.sources.schema import Labelled, Schema
 from daskjl.storage.location import Location
 from daskjl.transforms.codes import Codes
@@ -16,7 +18,7 @@ from daskjl.transforms.codes import Codes
 
 @dataclass(frozen=True)
 class SourceOptions:
-    """What to read of a table or a cube. An opener sets the source's attribute of the same name for each it honours."""
+    """What to read of a table or a cube. An opener honours one by setting that field of the Description."""
 
     column: str | None = None
     ids: str | None = None
@@ -72,31 +74,9 @@ Compute = Callable[[dict[Any, Any], list[Any]], Sequence[Any]]
 """Has Dask's scheduler compute some keys of a graph."""
 
 
-class Source(ABC):
-    """A matrix whose rows are points. It pickles small, and opens its files where it is read.
-
-    Values are the user's numbers, in native byte order. Sparse blocks are CSR with sorted, distinct indices, and
-    float64 in the one case where repeated entries add up to more than `dtype` holds.
-    """
-
-    name: str
-    """For messages and reports; never holds a credential."""
-
-    location: Location | None
-    """The array, group or file that holds the values; None for an object in memory."""
-
-    rows: int
-    columns: int
-    dtype: np.dtype[Any]
-
-    nonzeros: int | None
-    """Stored entries of a sparse source; None for a dense one."""
-
-    chunk_rows: int
-    """Rows that are decoded together: a band that starts and ends on multiples decodes nothing twice."""
-
-    chunk_columns: int = 1
-    """Likewise for columns."""
+@dataclass(frozen=True)
+class Description:
+    """What a source's rows and columns mean, and how it was understood. Reading its values needs none of this."""
 
     row_dimension: str | None = None
     """What xarray or Zarr calls the axis that gives the rows."""
@@ -116,11 +96,11 @@ class Source(ABC):
     beside: Callable[[str], Labelled | None] | None = None
     """Reads, by name, a column of AnnData's `var` or a variable that is stored with the matrix."""
 
-    attributes: Mapping[str, Any] = {}
+    attributes: Mapping[str, Any] = field(default_factory=dict)
     """Those of the array, as far as they are text, numbers or JSON."""
 
-    options: Mapping[str, str] = {}
-    """The SourceOptions that were given: with `identity`, what opens the same source again."""
+    options: Mapping[str, str] = field(default_factory=dict)
+    """The SourceOptions that were given. With the source's `identity`, they open the same source again."""
 
     files: tuple[str, ...] = ()
     """The paths, if the source was given as a list of them."""
@@ -128,30 +108,46 @@ class Source(ABC):
     file_count: int = 0
     """How many files of a list, folder or pattern it joins."""
 
-    masks_default_fill: bool = False
-    """Whether it reads netCDF's default fill as NaN, where release 2 read it as data."""
-
-    is_computed: bool = False
-    """Whether a Dask graph makes its values, so that reading twice means computing twice."""
-
-    codes: Codes | None = None
-    """Of a target whose rows were rounded to codes."""
+    notes: tuple[str, ...] = ()
+    """How the source was interpreted, where that is not obvious."""
 
     caution: str = ""
     """A sentence to warn with, where the rows may not be those that were meant."""
 
-    notes: tuple[str, ...] = ()
-    """How the source was interpreted, where that is not obvious."""
+    def for_task(self) -> "Description":
+        """Without what may be large. A task that needs names held in memory is sent their `part`."""
+        ids = self.ids if self.ids and self.ids.travels else None
+        return replace(self, ids=ids, schema=None, beside=None, attributes={}, files=self.files[:1])
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The description stays behind, and so do names held in memory: whoever needs some is sent their `part`."""
-        left = ("schema", "beside", "attributes", "ids" if isinstance(self.ids, HeldIds) else "")
-        return {name: value for name, value in vars(self).items() if name not in left}
 
-    def __copy__(self) -> Self:
-        copied = object.__new__(type(self))
-        vars(copied).update(vars(self))
-        return copied
+class Rows(ABC):
+    """The values of a matrix whose rows are points.
+
+    Values are the user's numbers, in native byte order. Sparse blocks are CSR with sorted, distinct indices, and
+    float64 in the one case where repeated entries add up to more than `dtype` holds.
+    """
+
+    rows: int
+    columns: int
+    dtype: np.dtype[Any]
+
+    nonzeros: int | None = None
+    """Stored entries of a sparse source; None for a dense one."""
+
+    chunk_rows: int
+    """Rows that are decoded together: a band that starts and ends on multiples decodes nothing twice."""
+
+    chunk_columns: int = 1
+    """Likewise for columns."""
+
+    missing_integer: int | None = None
+    """The value that marks a gap among integers, which have no NaN. The scan treats it as NaN."""
+
+    is_computed: bool = False
+    """Whether a Dask graph makes the values, so that reading twice means computing twice."""
+
+    codes: Codes | None = None
+    """Of a target whose rows were rounded to codes."""
 
     @property
     def sparse(self) -> bool:
@@ -163,14 +159,6 @@ class Source(ABC):
         if self.nonzeros is None:
             return self.rows * self.columns * self.dtype.itemsize
         return self.nonzeros * (self.dtype.itemsize + 4) + self.rows * 8
-
-    @abstractmethod
-    def identity(self) -> str:
-        """Equal for the same source in a later run: a path that opens it, or a digest of an object in memory."""
-
-    def is_known_as(self, identity: str) -> bool:
-        """Whether a stored identity is this source's, also as an earlier release gave it."""
-        return identity == self.identity()
 
     @abstractmethod
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
@@ -192,22 +180,60 @@ class Source(ABC):
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
         """Peak bytes that `tiles` holds for a band of that many rows; `read` holds its result on top."""
 
-    @abstractmethod
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        """One for each band, from sizes and times or ETags as they are now; with `checksum`, from content.
-
-        Appending rows leaves earlier bands' alone, but for those that share a rewritten chunk.
-        """
-
     def strip_rows(self, rows: int, min_rows: int = 1) -> int:
         """The tallest strip that `tiles` yields for a band of that many rows."""
         return rows
 
-    def reordered(self, order: Dense) -> "Source":
-        """A new source whose column j is column `order[j]` of this one."""
-        from daskjl.sources.views import Reordered
+    def row_offsets(self, rows: Dense) -> Dense:
+        """Decoded bytes that lie before each of the given rows, for balancing bands."""
+        return rows * (self.nbytes / self.rows)
 
-        return Reordered(self, order)
+    def compute_shared(self, compute: Compute, memory: int) -> None:  # noqa: B027 - only lazy sources have any
+        """Do now, and once, the work that many rows share. `memory` is what a task may use."""
+
+    def non_finite_hint(self) -> str:
+        """A sentence on where NaN in this source probably comes from; empty if nothing is known."""
+        return ""
+
+
+class Versioned(ABC):
+    """Where a matrix lies, and how to tell that it has changed."""
+
+    name: str
+    """For messages and reports; never holds a credential."""
+
+    location: Location | None = None
+    """The array, group or file that holds the values; None for an object in memory."""
+
+    def identity(self) -> str:
+        """Equal for the same source in a later run: a path that opens it, or a digest of an object in memory."""
+        return self.name
+
+    def is_known_as(self, identity: str) -> bool:
+        """Whether a stored identity is this source's, also as an earlier release gave it."""
+        return identity == self.identity()
+
+    @abstractmethod
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
+        """One for each band, from sizes and times or ETags as they are now.
+
+        Appending rows leaves earlier bands' alone, but for those that share a rewritten chunk.
+        """
+
+    def stamp(self) -> str | None:
+        """A digest of the whole source that reads no values, for sources whose `fingerprints` must read some."""
+        return None
+
+    def has_grown(self) -> bool:
+        """Whether it has more rows now than when it was opened. An open source stays a view of the rows that it had.
+
+        Raises RunError if the source has vanished, or if its metadata has changed in any other way.
+        """
+        return False
+
+    def check_unchanged(self) -> None:
+        """Raises as `has_grown` does."""
+        self.has_grown()
 
     def reads_from(self) -> list[Location]:
         """Every place that the values come from, as far as can be told."""
@@ -221,36 +247,79 @@ class Source(ABC):
         """Of the chunks that hold rows 0:stop, in pieces that add up. Takes time for those that are present only."""
         yield from ()
 
-    def compute_shared(self, compute: Compute, memory: int) -> None:  # noqa: B027 - only lazy sources have any
-        """Do now, and once, the work that many rows share. `memory` is what a task may use."""
 
-    def stamp(self) -> str | None:
-        """A digest of the whole source that reads no values, for sources whose `fingerprints` must read some."""
-        return None
+class Source(Rows, Versioned):
+    """A matrix that can be read. It pickles small, and opens its files where it is read."""
 
-    def files_digest(self) -> str | None:
-        """Of all its files as they are now, for a vector that is part of a sparse source."""
-        return None
+    description = Description()
 
-    def row_offsets(self, rows: Dense) -> Dense:
-        """Decoded bytes that lie before each of the given rows, for balancing bands."""
-        return rows * (self.nbytes / self.rows)
+    @property
+    def ids(self) -> RowIds | None:
+        return self.description.ids
+
+    def described(self, **fields: Any) -> Self:
+        """A copy whose description has these fields."""
+        source = copy.copy(self)
+        source.description = replace(self.description, **fields)
+        return source
+
+    def noted(self, *notes: str) -> Self:
+        """A copy that has these notes before its own."""
+        return self.described(notes=(*notes, *self.description.notes))
 
     def part(self, start: int, stop: int) -> "Source":
         """What to send to a task that touches only these rows. Row numbers stay those of the whole."""
         return self
 
-    def check_unchanged(self) -> None:  # noqa: B027 - objects in memory have nothing to check
-        """Raise RunError if the source has vanished or its metadata has changed since it was opened.
+    def read_in_order(self, order: Dense) -> "Source | None":
+        """A source whose column j is column `order[j]` of this one, if that can be read without moving values."""
+        return None
 
-        More rows are no change: an open source stays a view of the rows that it had.
-        """
+    def checksums(self, bands: Sequence[range]) -> list[str]:
+        """Like `fingerprints`, but from the stored values, which it reads."""
+        return [content_digest(self, band) for band in bands]
 
-    def has_grown(self) -> bool:
-        """Whether it has more rows now than when it was opened. Raises as `check_unchanged` does."""
-        self.check_unchanged()
-        return False
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "description": self.description.for_task()}
 
-    def non_finite_hint(self) -> str:
-        """A sentence on where NaN in this source probably comes from; empty if nothing is known."""
-        return ""
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    # Callers outside this package still use these.
+    @property
+    def row_dimension(self) -> str | None:
+        return self.description.row_dimension
+
+    @property
+    def row_shape(self) -> tuple[int, ...] | None:
+        return self.description.row_shape
+
+    @property
+    def column(self) -> str | None:
+        return self.description.column
+
+    @property
+    def schema(self) -> Schema | None:
+        return self.description.schema
+
+    @property
+    def attributes(self) -> Mapping[str, Any]:
+        return self.description.attributes
+
+    @property
+    def options(self) -> Mapping[str, str]:
+        return self.description.options
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.description.files
+
+    @property
+    def file_count(self) -> int:
+        return self.description.file_count
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.description.notes

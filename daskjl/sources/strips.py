@@ -1,38 +1,70 @@
-"""Strips that are tall enough, from blocks of rows that may not be."""
+"""Putting tiles together: side by side into whole rows, and low strips on top of each other into tall ones."""
 
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
+from daskjl.sources.source import Tile
+
+Stretch = tuple[range, Callable[[int, int], Iterable[Tile]]]
+"""Some rows, such as those of one file, and what gives the tiles from any of them to any later one."""
 
 
-class LowStrips:
-    """Gathers low blocks, whose buffers are about to be reused, until they make a strip of `height` rows."""
+class _Strip:
+    """A reused buffer in which tiles are gathered, since their own buffers are about to be overwritten."""
 
-    def __init__(self, height: int, width: int, dtype: np.dtype[Any]) -> None:
-        self._shape, self._dtype = (height, width), dtype
-        self._values: Dense | None = None
+    def __init__(self, columns: range) -> None:
+        self._columns, self._values = columns, np.empty((0, 0))
         self.rows = 0
+        """How many whole rows it holds."""
 
-    @property
-    def lacking(self) -> int:
-        """Rows that a strip that was begun still needs."""
-        return self._shape[0] - self.rows if self.rows else 0
+    def add(self, tile: Tile, height: int) -> bool:
+        """Puts a dense tile below the whole rows, in a strip of that height. Returns whether it ended its rows."""
+        block: Any = tile.values
+        if len(self._values) < height:
+            self._values = np.empty((0, 0))  # frees the old buffer first
+            self._values = np.empty((height, len(self._columns)), block.dtype)
+        left = tile.column - self._columns.start
+        self._values[self.rows : self.rows + len(block), left : left + block.shape[1]] = block
+        is_last = left + block.shape[1] == len(self._columns)
+        self.rows += len(block) * is_last
+        return bool(is_last)
 
-    def add(self, block: Dense, column: int = 0) -> None:
-        """A block that is not as wide as the strip is followed by those to its right."""
-        if self._values is None:
-            self._values = np.empty(self._shape, self._dtype)
-        self._values[self.rows : self.rows + len(block), column : column + block.shape[1]] = block
-        if column + block.shape[1] == self._shape[1]:
-            self.rows += len(block)
+    def flush(self, stop: int) -> Tile:
+        """Its rows, which end at row `stop` of the source."""
+        rows, self.rows = self.rows, 0
+        return Tile(stop - rows, self._columns.start, self._values[:rows])
 
-    def flush(self) -> Dense:
-        assert self._values is not None
-        strip, self.rows = self._values[: self.rows], 0
-        return strip
+
+def whole_rows(tiles: Iterable[Tile], columns: int) -> Iterator[Tile]:
+    """Each strip as one tile."""
+    strip = _Strip(range(columns))
+    for tile in tiles:
+        height, width = tile.values.shape
+        if width == columns:
+            yield tile
+        elif strip.add(tile, height):
+            yield strip.flush(tile.row + height)
+
+
+def tall_strips(stretches: Iterable[Stretch], rows: range, columns: range, min_rows: int) -> Iterator[Tile]:
+    """The tiles of `rows`, which the stretches cover in order. Dense strips lower than `min_rows` are joined."""
+    strip, wanted = _Strip(columns), min(min_rows, len(rows))
+    for own, tiles in stretches:
+        # First come the rows that fill up a strip from earlier stretches.
+        lacking = wanted - strip.rows if strip.rows else 0
+        for top, bottom in pairwise(sorted({own.start, min(own.start + lacking, own.stop), own.stop})):
+            for tile in tiles(top, bottom):
+                height = tile.values.shape[0]
+                is_low = strip.rows or height < min(min_rows, rows.stop - tile.row)
+                if not (is_low and isinstance(tile.values, np.ndarray)):
+                    yield tile
+                elif strip.add(tile, wanted) and (strip.rows == wanted or tile.row + height == rows.stop):
+                    yield strip.flush(tile.row + height)
 
 
 def converted(values: Dense, dtype: np.dtype[Any], name: object) -> Dense:
@@ -45,6 +77,13 @@ def converted(values: Dense, dtype: np.dtype[Any], name: object) -> Dense:
                 f"the source {dtype}. If these numbers name the rows, they do not belong in the matrix."
             )
     return values.astype(dtype, copy=False)
+
+
+def with_gaps_as_nan(block: Any, missing_integer: int | None) -> Any:
+    """`block` itself, unless it holds the integer that marks a gap. Then it is converted to float64."""
+    if missing_integer is None or not (gaps := block == missing_integer).any():
+        return block
+    return np.where(gaps, np.nan, converted(np.where(gaps, 0, block), np.dtype(np.float64), "The source"))
 
 
 def usual_chunk_rows(heights: Dense) -> int:

@@ -21,14 +21,15 @@ from daskjl.transforms.preprocess import Weights
 
 def read_weights(given: Any, source: Source, storage_options: Mapping[str, Any] | None = None) -> Weights | None:
     """`given` is an array, a `.npy` file, or the name of a column of `var` or of a variable on the source's grid."""
+    own = source.description
     if isinstance(given, str) and not given.lower().endswith(".npy"):
-        if source.beside is None or (found := source.beside(given)) is None:
+        if own.beside is None or (found := own.beside(given)) is None:
             raise InputError(
                 f"{option('weights', given)} is no .npy file, no column of var and no variable on the grid of "
                 f"{source.name}. Check the name."
             )
         given = found
-    schema = source.schema or Schema(tuple(map(Axis, source.row_shape or (source.columns,))))
+    schema = own.schema or Schema(tuple(map(Axis, own.row_shape or (source.columns,))))
     return weights_for(given, schema, source.name, storage_options)
 
 

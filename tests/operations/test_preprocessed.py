@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, issparse
 from daskjl import InputError
 from daskjl.operations.preprocessed import Preprocessed, preprocessed, unprocessed
 from daskjl.sources.opening import open_source
-from daskjl.sources.source import Source
+from daskjl.sources.source import Rows, Source
 from tests.transforms import reference
 from tests.transforms.helpers import assert_same_bits
 
@@ -82,10 +82,11 @@ def test_it_is_the_same_source_in_all_but_its_values(tmp_path):
     # Whatever else a source learns to hand out values by must not be passed on to the raw source.
     giving_values = {
         name
-        for name, member in vars(Source).items()
+        for name, member in vars(Rows).items()
         if any(word in str(getattr(member, "__annotations__", {}).get("return")) for word in ("Tile", "csr_", "Source"))
     }
-    assert {"tiles", "read", "take", "part"} <= giving_values <= set(vars(Preprocessed))
+    assert {"tiles", "read", "take"} <= giving_values <= set(vars(Preprocessed))
+    assert isinstance(source.part(0, 9), Preprocessed)
 
 
 @pytest.mark.parametrize("held", [0, 2**27])

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse
 import zarr
 
+from daskjl.sources.chunks.seeking import _idle
+
 
 def dense(block):
     if not scipy.sparse.issparse(block):
@@ -63,6 +65,7 @@ def counted(source, stop=None):
 
 
 def peak_of(work):
+    _idle.discard(bool)  # Buffers that an earlier read left behind would be reused, and not be counted.
     tracemalloc.start()
     try:
         work()

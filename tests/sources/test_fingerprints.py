@@ -17,8 +17,9 @@ from tests.sources.test_layouts import edit
 BANDS = [range(4), range(4, 8), range(8, 10)]
 
 
-def digests(path, bands=BANDS, **how):
-    return [found.digest for found in open_source(path).fingerprints(bands, **how)]
+def digests(path, bands=BANDS, checksum=False):
+    source = open_source(path)
+    return source.checksums(bands) if checksum else [found.digest for found in source.fingerprints(bands)]
 
 
 def changed(before, after):

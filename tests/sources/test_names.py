@@ -52,7 +52,7 @@ def test_any_dimension_gives_the_rows_and_its_coordinate_names_them(tmp_path, he
     sources = [open_source(given, row_dimension=name) for name in ("level", "time", "x")]
     for axis, source in enumerate(sources):
         assert_reads(source, np.moveaxis(CUBE, axis, 0))
-        assert source.row_shape == np.moveaxis(CUBE, axis, 0).shape[1:]
+        assert source.description.row_shape == np.moveaxis(CUBE, axis, 0).shape[1:]
         assert counted(source) == (12 * (held != "loaded"), 0)
         source.check_unchanged()
     assert sources[0].ids is None
@@ -109,7 +109,7 @@ def test_names_that_lag_behind_an_append(tmp_path):
     assert np.isnat(names_of(open_source(tmp_path, row_dimension="time"))).tolist() == [False] * 5 + [True]
     source = open_source(tmp_path, row_dimension="x")
     assert source.ids is None
-    assert "x has fewer values" in source.notes[-1]
+    assert "x has fewer values" in " ".join(source.description.notes)
 
 
 def test_any_array_beside_the_matrix_can_name_its_rows(tmp_path):

@@ -129,7 +129,7 @@ def test_data_frames(kind):
     columns = {"count": [1, None, 3], "name": ["a", None, "c"], "flag": [True, False, None], "size": [0.5, 1.5, 2.5]}
     source = open_source(as_frame(kind, {**columns, "key": [7, 8, 9]}), ids="key")
     assert_reads(source, [[1, 1, 0.5], [np.nan, 0, 1.5], [3, np.nan, 2.5]])
-    assert (names_of(source), source.notes[0][-15:]) == ([7, 8, 9], "left out: name.")
+    assert (names_of(source), source.description.notes[0][-15:]) == ([7, 8, 9], "left out: name.")
 
     lists = {**columns, "vector": [[1.0, 2.0], None, [3.0, None]]}
     source = open_source(as_frame(kind, lists), ids="name")

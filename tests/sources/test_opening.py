@@ -72,7 +72,7 @@ def test_a_group_with_several_matrices_lists_them_but_targets_do_not_count(tmp_p
     group["inner/second"].attrs["daskjl"] = {}
     source = open_source(tmp_path)
     assert source.location.path == str(tmp_path / "first")
-    assert "first" in source.notes[0]
+    assert "first" in source.description.notes[0]
     assert open_source(tmp_path / "inner").columns == 2
 
 
@@ -118,7 +118,7 @@ def test_dense_npz(tmp_path):
 def test_arrays_in_memory(values):
     source = open_source(values)
     assert_reads(source, values)
-    assert bool(source.notes) == (np.ndim(values) > 2)
+    assert bool(source.description.notes) == (np.ndim(values) > 2)
     assert not np.shares_memory(source.read(0, 2), np.asarray(values))
 
 

@@ -5,7 +5,8 @@ import pytest
 import xarray
 
 from daskjl.errors import InputError
-from daskjl.sources.opening import open_node, open_source
+from daskjl.sources.opening import open_source
+from daskjl.sources.zarr.opening import open_node
 from tests.sources.helpers import assert_reads
 
 

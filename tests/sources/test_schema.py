@@ -67,11 +67,11 @@ def order(found, wanted):
 )
 def test_the_same_columns_in_another_order_are_read_in_the_right_one(tmp_path, first, second, suffix):
     paths = [save(value, tmp_path / "parts" / f"{name}{suffix}") for name, value in (("b", first), ("a", second))]
-    recorded = Schema.from_text(open_source(paths[0]).schema.to_text(), "the target")
+    recorded = Schema.from_text(open_source(paths[0]).description.schema.to_text(), "the target")
     for given, copies in ((paths[1], 1), (second, 1), (paths, 2), (tmp_path / "parts" / f"*{suffix}", 2)):
         source = matched(open_source(given), recorded, "the target")
         assert_reads(source, np.tile(COUNTS, (copies, 1)))
-        assert source.schema is recorded
+        assert source.description.schema is recorded
 
 
 @pytest.mark.parametrize(
@@ -91,13 +91,13 @@ def test_other_columns_are_refused_with_the_first_that_differs(tmp_path, first, 
     with pytest.raises(InputError, match=message):
         open_source(paths)
     with pytest.raises(InputError, match=f"{message}.*(from_store|attrs)"):
-        matched(open_source(second), open_source(paths[0]).schema, "the target")
+        matched(open_source(second), open_source(paths[0]).description.schema, "the target")
 
 
 def test_a_first_file_without_labels_does_not_excuse_the_later_ones(tmp_path):
     values = cells(genes=list(map(str, range(30)))), cells(), cells(genes=[f"{gene}b" for gene in GENES])
     paths = [save(value, tmp_path / f"{number}.zarr") for number, value in enumerate(values)]
-    assert list(open_source(paths[:2]).schema.names) == GENES
+    assert list(open_source(paths[:2]).description.schema.names) == GENES
     with pytest.raises(InputError, match="its column 0 is 'gene0b'"):
         open_source(paths)
 
@@ -150,7 +150,7 @@ def test_maps_with_a_scalar_time_are_a_row_each(tmp_path):
     for given in (tmp_path / "days" / "*.zarr", [maps().isel(time=day) for day in range(12)]):
         assert_reads(source := open_rows(given), COUNTS)
         assert np.array_equal(source.ids.read(0, 12), maps().time)
-        assert order(source.schema, open_source(maps()).schema) is None
+        assert order(source.description.schema, open_source(maps()).description.schema) is None
     assert open_source(tmp_path / "days" / "*.zarr", row_dimension="lat").rows == 60
     for alone in (tmp_path / "days" / "3.zarr", maps().isel(time=3)):
         assert open_source(alone).rows == 5
@@ -169,7 +169,7 @@ def test_a_list_of_anndata_objects_is_joined_by_gene(tmp_path):
 def test_a_list_of_matrices_is_a_row_each_with_a_warning():
     with pytest.warns(DaskJLWarning, match="list of 2 matrices, and each is taken as one row of 360 columns"):
         assert open_rows([COUNTS, COUNTS]).rows == 2
-    assert not open_source(list(COUNTS)).caution
+    assert not open_source(list(COUNTS)).description.caution
 
 
 def test_a_data_frame_in_obsm_is_its_numeric_columns(tmp_path):
@@ -177,7 +177,7 @@ def test_a_data_frame_in_obsm_is_its_numeric_columns(tmp_path):
     data.obsm["scores"] = data.to_df().assign(kind=pd.Categorical(["a", "b"] * 6))
     source = open_source(save(data, tmp_path / "a.zarr") / "obsm" / "scores")
     assert_reads(source, COUNTS)
-    assert (list(source.schema.names), source.ids.read(0, 1)[0]) == (GENES, "cell0")
+    assert (list(source.description.schema.names), source.ids.read(0, 1)[0]) == (GENES, "cell0")
 
 
 def test_categories_of_an_early_anndata_store_are_their_names(tmp_path):
@@ -187,7 +187,7 @@ def test_categories_of_an_early_anndata_store_are_their_names(tmp_path):
     group["var"] = np.array([(gene,) for gene in GENES], [("index", "U6")])
     group["uns/kind_categories"] = np.array(["B", "T"])
     source = open_source(tmp_path / "old.zarr", ids="kind")
-    assert (list(source.ids.read(0, 3)), list(source.schema.names)) == (["T", "B", ""], GENES)
+    assert (list(source.ids.read(0, 3)), list(source.description.schema.names)) == (["T", "B", ""], GENES)
 
 
 @pytest.mark.parametrize("write", [lambda row: str(row.tolist()), str, lambda row: ",".join(map(str, row))])

@@ -48,7 +48,7 @@ def test_values_and_type_are_xarrays(tmp_path, zarr_format, dtype, attributes, f
     expected = xarray.open_zarr(tmp_path, consolidated=False, chunks=None)["v"].values
     source = open_source(tmp_path)
     assert_reads(source, expected)
-    assert (source.dtype, source.row_dimension) == (expected.dtype, "time")
+    assert (source.dtype, source.description.row_dimension) == (expected.dtype, "time")
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -87,7 +87,7 @@ def test_xarray_objects_stay_lazy_and_tell_their_store(tmp_path, chunks):
     dataset = xarray.open_zarr(tmp_path, consolidated=False, chunks=chunks)
     source = open_source(dataset["v"].T)
     assert [place.path for place in source.reads_from()] == [str(tmp_path / "v")]
-    assert source.row_dimension == "x"
+    assert source.description.row_dimension == "x"
     assert_reads(source, dataset["v"].values.T)
     assert_reads(open_source(dataset.compute()), dataset["v"].values)
 

@@ -1,6 +1,7 @@
 """A dense source in files, read by the direct path. Each format adds how it is described and how it may change."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
@@ -15,10 +16,8 @@ from daskjl.sources.chunks.layout import ChunkLayout, divide_up
 from daskjl.sources.chunks.reader import ChunkReader, Job, how_many, run_ahead
 from daskjl.sources.chunks.seeking import SPAN_BYTES, Scratch, borrowed_scratch
 from daskjl.sources.chunks.tiling import TILE_BYTES, Tiling
-from daskjl.sources.chunks.versions import value_rules
-from daskjl.sources.content import by_content
 from daskjl.sources.limits import check_chunk_count, check_chunking, check_dense_columns
-from daskjl.sources.source import ChunkCount, Fingerprint, Source, Tile
+from daskjl.sources.source import ChunkCount, Description, Fingerprint, Source, Tile
 from daskjl.storage.cache import new_token
 from daskjl.storage.folder import Folder
 
@@ -31,19 +30,18 @@ _Stored = tuple[int, int, Dense]
 
 
 class ChunkedSource(Source):
-    nonzeros = None
-
     def __init__(self, name: str, folder: Folder, layout: ChunkLayout, cf: CfEncoding | None = None) -> None:
         self._folder, self._layout, self._cf = folder, layout, cf
         self._token = new_token()
-        self._meaning = value_rules(layout, cf)
+        self._meaning = versions.value_rules(layout, cf)
         self.name, self.location = name, folder.on_disk
         self._seeks = self._reader().seeks
         self._check_limits()
         self._tiling = Tiling(layout, seeks=self._seeks, remote=folder.remote)
         self.rows, self.columns = layout.shape[0], self._tiling.columns
-        self.row_shape = layout.shape[1:]
+        self.description = Description(row_shape=layout.shape[1:])
         self.dtype = layout.dtype if cf is None else cf.dtype
+        self.missing_integer = int(cf.default_fill) if cf and cf.default_fill and self.dtype.kind != "f" else None
         self.chunk_rows, self.chunk_columns = self._tiling.least_rows, self._tiling.least_columns
 
     def _check_limits(self) -> None:
@@ -51,9 +49,6 @@ class ChunkedSource(Source):
         check_chunking(self.name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)
         check_chunk_count(self.name, math.prod(map(divide_up, layout.shape, layout.chunk)))
         check_dense_columns(self.name, math.prod(layout.shape[1:]))
-
-    def identity(self) -> str:
-        return self.name
 
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         wanted = range(self.columns) if columns is None else columns
@@ -113,9 +108,12 @@ class ChunkedSource(Source):
         only_views = self._lends and layout.chunk_bytes >= TILE_BYTES and self._tiling.tiles_are_chunks(min_rows)
         return job + converted + (0 if only_views else tile) + _BOOKKEEPING_BYTES
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        found = versions.fingerprints(self._folder, self._layout, self._meaning, bands)
-        return by_content(self, bands, found) if checksum else found
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
+        return versions.fingerprints(self._folder, self._layout, self._meaning, bands)
+
+    @abstractmethod
+    def files_digest(self) -> str | None:
+        """Of all its files as they are now, for a vector that is part of a sparse source."""
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         if self._layout.header is None:

@@ -27,19 +27,19 @@ from daskjl.sources.cf_times import decode_times, is_time
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.chunks.seeking import SPAN_BYTES
 from daskjl.sources.chunks.source import ChunkedSource
-from daskjl.sources.content import by_content, combined
+from daskjl.sources.content import combined
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.ids import RowIds, plain_names
+from daskjl.sources.ids import RowIds, in_pieces, plain_names
 from daskjl.sources.limits import check_name_length, flattening_notes, matrix_shape, real_type, row_axis, rows_first
-from daskjl.sources.schema import Axis, Schema, units_of
+from daskjl.sources.schema import Axis, Labelled, Schema, units_of
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, SourceOptions
+from daskjl.sources.strips import with_gaps_as_nan
 from daskjl.sources.views import with_scalar_time
 from daskjl.spelling import option
 from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location
 
 _MOST_LISTED = 20
-_NAME_BYTES_AT_ONCE = 16 << 20
 
 
 class ArrayBytes(Folder):
@@ -145,11 +145,10 @@ class ArrayInFile(ChunkedSource):
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
         return super().tile_memory(rows, min_rows) + self._values.working_memory
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         """Every band depends on the whole file."""
         digest = self.files_digest()
-        found = [Fingerprint(digest, self._values.counts.absent if 0 in band else 0) for band in bands]
-        return by_content(self, bands, found) if checksum else found
+        return [Fingerprint(digest, self._values.counts.absent if 0 in band else 0) for band in bands]
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         yield self._values.counts
@@ -157,8 +156,9 @@ class ArrayInFile(ChunkedSource):
     def files_digest(self) -> str | None:
         return self._values.file.digest(f"{self._values.path} {self._meaning}{self._values.revision}")
 
-    def check_unchanged(self) -> None:
+    def has_grown(self) -> bool:
         self._values.file.check_unchanged()
+        return False
 
 
 @dataclass(frozen=True)
@@ -213,9 +213,19 @@ class Container(ABC):
         matrix = array or self.only_matrix(inside)
         times = self._scalar_times(matrix) if options.is_part or options.row_dimension else {}
         source = with_scalar_time(partial(self.open_array, matrix), times, options)
-        if array is None:
-            source.notes = (f"Reading {source.name}, the only matrix there.", *source.notes)
-        return source
+        return source if array else source.noted(f"Reading {source.name}, the only matrix there.")
+
+    def variable(self, matrix: Array, name: str) -> Labelled | None:
+        """The values of a small array beside the matrix."""
+        if (array := self._nearest(matrix, name)) is None or not array.shape or array.dtype.kind not in "biuf":
+            return None
+        source = ArrayInFile(*self._stored_with_encoding(array))
+        values = with_gaps_as_nan(source.read(0, source.rows), source.missing_integer)
+        return Labelled(values.reshape(array.shape), Schema(tuple(self._axes(array))))
+
+    def variable_reader(self, matrix: Array) -> Callable[[str], Labelled | None]:
+        """`variable` for later use, when the source has been opened."""
+        return partial(self.variable, matrix)
 
     def open_array(self, array: Array, options: SourceOptions) -> Source:
         name = f"{self.name}/{array.path}"
@@ -223,26 +233,20 @@ class Container(ABC):
         shape = rows_first(array.shape, axis)
         matrix_shape(name, shape)
         real_type(name, array.dtype)
-        (values, layout), cf = self.stored(array), self.encoding(array)
-        notes = (cf.note(name),) if cf else ()
-        if array.is_netcdf and "_FillValue" not in array.attributes:
-            cf = with_default_fill(cf, name, array.dtype, has_gaps=values.has_gaps)
-        source = ArrayInFile(values, layout.with_rows_on(axis), cf)
-        source.masks_default_fill = cf is not None and cf.default_fill is not None
-        source.row_shape, source.attributes = shape[1:], plain_attributes(self.attributes(array))
-        dimensions = array.dimensions or ("",) * len(shape)
-        axes = [
-            Axis(length, dimension or None, self._coordinate(array, dimension, length))
-            for length, dimension in zip(array.shape, dimensions, strict=True)
-        ]
-        rows, units = axes.pop(axis), units_of(source.attributes)
-        source.row_dimension, source.ids = rows.dimension, rows.labels
-        if array.dimensions or units:
-            source.schema = Schema(tuple(axes), units, array.path if array.dimensions else None)
-        if options.ids is not None:
-            source.ids = self.chosen_ids(array, source, options.ids)
-        source.notes = flattening_notes(name, shape, source.row_dimension) + notes
-        return source
+        (values, layout, cf), stated = self._stored_with_encoding(array), self.encoding(array)
+        axes, attributes = self._axes(array), plain_attributes(self.attributes(array))
+        rows, units = axes.pop(axis), units_of(attributes)
+        schema = Schema(tuple(axes), units, array.path if array.dimensions else None)
+        source = ArrayInFile(values, layout.with_rows_on(axis), cf).described(
+            row_dimension=rows.dimension,
+            row_shape=shape[1:],
+            ids=rows.labels,
+            schema=schema if array.dimensions or units else None,
+            beside=self.variable_reader(array),
+            attributes=attributes,
+            notes=flattening_notes(name, shape, rows.dimension) + ((stated.note(name),) if stated else ()),
+        )
+        return source if options.ids is None else source.described(ids=self.chosen_ids(array, source, options.ids))
 
     def only_matrix(self, below: str) -> Array:
         arrays = self.arrays()
@@ -265,7 +269,7 @@ class Container(ABC):
 
     def chosen_ids(self, matrix: Array, source: Source, name: str) -> RowIds:
         def fits(array: Array) -> bool:
-            return _names_along(array, source.rows, source.row_dimension)
+            return _names_along(array, source.rows, source.description.row_dimension)
 
         if (array := self._nearest(matrix, name)) is None or not fits(array):
             fitting = [array.path for array in self.arrays().values() if fits(array)][:_MOST_LISTED]
@@ -275,6 +279,18 @@ class Container(ABC):
                 f"rows of {matrix.path}. {cure}."
             )
         return self.names_in(array)
+
+    def _stored_with_encoding(self, array: Array) -> tuple[ArrayBytes, ChunkLayout, CfEncoding | None]:
+        (values, layout), cf = self.stored(array), self.encoding(array)
+        if array.is_netcdf and "_FillValue" not in array.attributes:
+            cf = with_default_fill(cf, array.dtype, has_gaps=values.has_gaps)
+        return values, layout, cf
+
+    def _axes(self, array: Array) -> list[Axis]:
+        return [
+            Axis(length, dimension or None, self._coordinate(array, dimension, length))
+            for length, dimension in zip(array.shape, array.dimensions or ("",) * len(array.shape), strict=True)
+        ]
 
     def _coordinate(self, matrix: Array, dimension: str, length: int) -> RowIds | None:
         array = self._nearest(matrix, dimension) if dimension else None
@@ -309,12 +325,6 @@ def _names_along(array: Array, length: int, dimension: str | None) -> bool:
 def _listed(arrays: list[Array]) -> str:
     shown = ", ".join(f"{array.path} {array.shape}" for array in arrays[:_MOST_LISTED])
     return shown + " and more" * (len(arrays) > _MOST_LISTED) if arrays else "no arrays"
-
-
-def in_pieces(read: Callable[[int, int], Dense], start: int, stop: int, width: int) -> Dense:
-    """Reads names that are stored `width` bytes wide a few at a time, since most of those bytes may be padding."""
-    step = max(_NAME_BYTES_AT_ONCE // max(width, 1), 1)
-    return np.concatenate([read(first, min(first + step, stop)) for first in range(start, stop, step) or [start]])
 
 
 class _VectorIds(RowIds):

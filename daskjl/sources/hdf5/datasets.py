@@ -18,9 +18,9 @@ from daskjl.errors import InputError
 from daskjl.sources.cf_encoding import text_of
 from daskjl.sources.chunks.decoding import Decoder
 from daskjl.sources.chunks.layout import ChunkLayout, Step, divide_up
-from daskjl.sources.files.container import ArrayBytes, Extent, PlainBytes, in_pieces, layout_of
+from daskjl.sources.files.container import ArrayBytes, Extent, PlainBytes, layout_of
 from daskjl.sources.files.stored import HELD_BYTES, LastOpened, LibraryFile, StoredFile
-from daskjl.sources.ids import RowIds, as_text, plain_names
+from daskjl.sources.ids import StoredIds, in_pieces, plain_names
 from daskjl.sources.limits import check_chunk_count, check_name_length, check_written, is_vast
 from daskjl.sources.registry import require
 from daskjl.sources.source import ChunkCount
@@ -328,58 +328,37 @@ class _Chunk(File):
             chunks.decode(handle, self._corner, out.view(chunks.dtype).reshape(chunks.chunk))
 
 
-class Hdf5Ids(RowIds):
-    """A dataset of names, or a column of one of AnnData's tables.
+class Hdf5Ids(StoredIds):
+    """A dataset of names, or one field of a dataset of records."""
 
-    `field` is for a table that is one dataset of records, as before AnnData 0.7. Such a table holds codes in place of
-    a categorical column, and `categories` is then the path of their names.
-    """
+    def __init__(self, name: str, file: StoredFile, path: str, field: str | None = None) -> None:
+        self.name, self._file, self._path, self._field = name, file, path, field
 
-    def __init__(
-        self, name: str, file: StoredFile, path: str, field: str | None = None, categories: str | None = None
-    ) -> None:
-        self.name, self._file, self._path, self._field, self._categories = name, file, path, field, categories
+    def stored(self, start: int, stop: int) -> Dense:
+        with opened(self._file) as handle:
+            dataset = handle.dataset(self._path)
+            values = (dataset.fields(self._field) if self._field else dataset)[
+                slice(start, stop) if dataset.ndim else ...
+            ]
+        return np.ravel(values) if values.ndim < 2 else values.view(f"S{values.shape[1]}")[:, 0]
 
     def read(self, start: int, stop: int) -> Dense:
-        with opened(self._file) as handle:
-            names = _names(handle, self._path, start, stop, self._field)
-            if self._categories is not None:
-                return _categories(handle, self._categories, names)
+        names = in_pieces(lambda first, last: plain_names(self.stored(first, last)), start, stop, self.checked_width())
         # In netCDF a variable may be shorter than its unlimited dimension.
         return np.append(names, np.full(stop - start - len(names), "", object)) if names.dtype == object else names
+
+    def checked_width(self) -> int:
+        """The bytes that each name takes. Raises InputError if that is past the limit."""
+        with opened(self._file) as handle:
+            dataset = handle.dataset(self._path)
+            width: int = (
+                math.prod(dataset.shape[1:]) * (dataset.dtype[self._field] if self._field else dataset.dtype).itemsize
+            )
+        check_name_length(str(self._file.location / self._path), width)
+        return width
 
     def dtype(self) -> np.dtype[Any]:
         return self.read(0, 0).dtype
 
     def version(self, start: int, stop: int) -> str | None:
-        return self._file.digest(f"{self._path} {self._field}{self._categories or ''}")
-
-
-def _names(handle: Handle, path: str, start: int, stop: int, field: str | None = None) -> Dense:
-    if handle.is_group(path):
-        if handle.get(f"{path}/codes") is not None:
-            return _categories(handle, f"{path}/categories", _names(handle, f"{path}/codes", start, stop))
-        names = as_text(_names(handle, f"{path}/values", start, stop))
-        names[handle.dataset(f"{path}/mask")[start:stop]] = ""
-        return names
-    dataset = handle.dataset(path)
-    width = math.prod(dataset.shape[1:]) * (dataset.dtype[field] if field else dataset.dtype).itemsize
-    check_name_length(str(handle.location / path), width)
-
-    def piece(first: int, last: int) -> Dense:
-        values = (dataset.fields(field) if field else dataset)[slice(first, last) if dataset.ndim else ...]
-        return plain_names(np.ravel(values) if values.ndim < 2 else values.view(f"S{values.shape[1]}")[:, 0])
-
-    values = in_pieces(piece, start, stop, width)
-    if isinstance(reference := dataset.attrs.get("categories"), handle.h5py.Reference):  # AnnData 0.7
-        return _categories(handle, handle.root[reference].name, values)
-    return values
-
-
-def _categories(handle: Handle, path: str, codes: Dense) -> Dense:
-    """A missing value has the code -1."""
-    names, known = np.full(len(codes), "", object), codes >= 0
-    if known.any():
-        first, last = int(codes[known].min()), int(codes.max())
-        names[known] = as_text(_names(handle, path, first, last + 1))[codes[known] - first]
-    return names
+        return self._file.digest(f"{self._path} {self._field}")

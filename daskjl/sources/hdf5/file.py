@@ -1,8 +1,9 @@
 """The arrays in an HDF5 file, which may be netCDF's variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from daskjl.sources.cf_encoding import ATTRIBUTES, default_fill, missing_values,
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.files.container import Array, ArrayBytes, ArrayInFile, Container
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.hdf5.datasets import Handle, Hdf5Ids, attribute, attributes_of, stored_values
+from daskjl.sources.hdf5.datasets import Handle, Hdf5Ids, attribute, attributes_of, opened, stored_values
 from daskjl.sources.ids import RowIds
 from daskjl.sources.limits import matrix_shape, real_type, row_axis
-from daskjl.sources.schema import Axis, Schema
+from daskjl.sources.schema import Axis, Labelled, Schema
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.storage.faults import Damage
@@ -81,7 +82,7 @@ class Hdf5File(Container):
         if array.dtype.kind not in "SO":
             return super().names_in(array)
         names = Hdf5Ids(array.path.rpartition("/")[2], self.file, self._dataset_path(array))
-        names.dtype()  # names that are past a limit are to be refused now
+        names.checked_width()  # names that are past a limit are to be refused now
         return names
 
     def open_array(self, array: Array, options: SourceOptions) -> Source:
@@ -92,24 +93,24 @@ class Hdf5File(Container):
             return self._open_matlab(array, options)
         source = super().open_array(array, options)
         if not array.dimensions and (unused := [key for key in ("scale_factor", "_FillValue") if key in node.attrs]):
-            source.notes += (f"{source.name} is no netCDF variable, so its {' and '.join(unused)} is not applied.",)
+            return source.noted(f"{source.name} is no netCDF variable, so its {' and '.join(unused)} is not applied.")
         return source
+
+    def variable_reader(self, matrix: Array) -> Callable[[str], Labelled | None]:
+        return partial(_variable_in, self.file, matrix)
 
     def open_with_axes(self, array: Array, dimensions: tuple[str, str], options: SourceOptions) -> Source:
         """Opens a plain dataset whose axes have names only so that `row_dimension` can choose between them."""
-        source = super().open_array(replace(array, dimensions=dimensions), options)
-        source.schema = None
-        return source
+        return super().open_array(replace(array, dimensions=dimensions), options).described(schema=None)
 
     def _open_matlab(self, array: Array, options: SourceOptions) -> Source:
         if options.row_dimension is not None:
             return self.open_with_axes(array, ("column", "row"), options)
         source = super().open_array(array, options)
-        source.notes += (
+        return source.noted(
             f"MATLAB stores a matrix by columns, so its {source.rows:,} columns are the rows here, as in h5py. "
-            f"For MATLAB's own rows, give {option('row_dimension', 'row')}.",
+            f"For MATLAB's own rows, give {option('row_dimension', 'row')}."
         )
-        return source
 
     def _open_sparse(self, array: Array, options: SourceOptions) -> Source:
         from daskjl.sources.sparse.by_rows import CsrSource  # SciPy is slow to import
@@ -125,14 +126,13 @@ class Hdf5File(Container):
             vectors.append(ArrayInFile(*self.stored(vector)))
         source = (CscSource if form == "csc" else CsrSource)(name, self.file.on_disk, array.shape, vectors)
         if form == "10x":
-            source.ids = self.chosen_ids(array, source, f"{array.path}/barcodes")
             genes = self.find(f"{array.path}/features/id") or self.find(f"{array.path}/genes")
-            if genes and genes.shape == (source.columns,):
-                source.schema = Schema((Axis(source.columns, None, self.names_in(genes)),))
-            source.notes += (f"{name} is Cell Ranger's: its barcodes are the rows, and its features the columns.",)
-        if options.ids is not None:
-            source.ids = self.chosen_ids(array, source, options.ids)
-        return source
+            names = self.names_in(genes) if genes and genes.shape == (source.columns,) else None
+            source = source.described(
+                ids=self.chosen_ids(array, source, f"{array.path}/barcodes"),
+                schema=Schema((Axis(source.columns, None, names),)),
+            ).noted(f"{name} is Cell Ranger's: its barcodes are the rows, and its features the columns.")
+        return source if options.ids is None else source.described(ids=self.chosen_ids(array, source, options.ids))
 
     def _dataset_path(self, array: Array) -> str:
         return self._renamed.get(array.path, array.path)
@@ -222,3 +222,8 @@ class Hdf5File(Container):
                         lengths.append(variable.shape[axis] if variable.maxshape[axis] is None else 0)
             self._unlimited_lengths[path] = max(lengths)
         return self._unlimited_lengths[path]
+
+
+def _variable_in(file: StoredFile, matrix: Array, name: str) -> Labelled | None:
+    with opened(file) as handle:
+        return Hdf5File(file, handle).variable(matrix, name)

@@ -11,6 +11,7 @@ from daskjl.errors import InputError
 from daskjl.sources.memory import foreign_faults
 from daskjl.sources.objects.frames import held_ids
 from daskjl.sources.opening import open_object, open_path
+from daskjl.sources.origins import origin_of
 from daskjl.sources.schema import Labelled, Schema
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
@@ -31,15 +32,14 @@ def open_anndata(cells: Any, options: SourceOptions) -> Source:
     if matrix is None:
         raise InputError("The AnnData has no X. Pass one of its layers, or an entry of its obsm.")
     source = open_object(matrix, SourceOptions())
-    source.schema, source.beside = schema_of_cells(cells), partial(_column_of_var, cells)
     if options.ids is None:
-        source.ids = held_ids(cells.obs_names.name or "obs_names", cells.obs_names)
+        ids = held_ids(cells.obs_names.name or "obs_names", cells.obs_names)
     elif options.ids in obs.columns:
-        source.ids = held_ids(options.ids, obs[options.ids])
+        ids = held_ids(options.ids, obs[options.ids])
     else:
         cure = f"Choose among {', '.join(map(str, obs.columns))}" if len(obs.columns) else "Leave it out"
         raise InputError(f"{option('ids', options.ids)} is no column of the AnnData's obs. {cure}.")
-    return source
+    return source.described(ids=ids, schema=schema_of_cells(cells), beside=partial(_column_of_var, cells))
 
 
 def _column_of_var(cells: Any, name: str) -> Labelled | None:
@@ -54,12 +54,7 @@ def open_backed(matrix: Any, options: SourceOptions) -> Source:
     """As its path, so that workers read it themselves, if that path still leads to it."""
     group, name = matrix.group, "the backed sparse matrix"
     with foreign_faults("Reading", name):
-        if matrix.backend == "zarr":
-            from daskjl.sources.origins import origin_of
-
-            place = origin_of(group)
-        else:
-            place = _place_of(group)
+        place = origin_of(group) if matrix.backend == "zarr" else _place_of(group)
         return open_object(matrix.to_memory(), options) if place is None else open_path(place, options)
 
 

@@ -15,11 +15,10 @@ import scipy.sparse
 
 from daskjl.arrays import Block, Dense, Sparse
 from daskjl.errors import InputError, warn
-from daskjl.sources.content import by_version
 from daskjl.sources.limits import flattening_notes, matrix_shape, real_type, rows_first
 from daskjl.sources.objects.dask_graph import Graph
-from daskjl.sources.origins import is_zarr_array, origin_of
-from daskjl.sources.source import ChunkCount, Compute, Fingerprint, Source, SourceOptions, Tile
+from daskjl.sources.origins import LastingName, is_zarr_array, origin_of
+from daskjl.sources.source import ChunkCount, Compute, Description, Fingerprint, Source, SourceOptions, Tile
 from daskjl.sources.sparse.base import STRIP_ROWS, only_columns, sparse_type
 from daskjl.sources.sparse.by_rows import open_scipy
 from daskjl.storage.location import Location
@@ -42,12 +41,6 @@ def open_dask(array: Any, options: SourceOptions) -> Source:
 class DaskSource(Source):
     is_computed = True
 
-    version: str | None = None
-    """Of the whole, if anything can tell: the same name may stand for other values once the graph's inputs change."""
-
-    earlier_identity: str | None = None
-    """What an earlier release called it."""
-
     def __init__(
         self,
         array: Any,
@@ -55,18 +48,26 @@ class DaskSource(Source):
         location: Location | None = None,
         check: Callable[[], None] | None = None,
         axis: int = 0,
+        lasting: LastingName | None = None,
+        earlier_identity: str | None = None,
     ) -> None:
-        """`location` and `check`, which is to raise RunError once that has changed, are for an array in one store."""
+        """`location` and `check`, which is to raise RunError once that has changed, are for an array in one store.
+
+        `earlier_identity` is what an earlier release called it.
+        """
         self.name, self.location, self._check = name, location, check
         stored = Graph.of(array, name).lasting_name()
-        self.lasting_name = name if location else stored and f"lazy {stored}{f' along {axis}' * bool(axis)}"
+        found = name if location else stored and f"lazy {stored}{f' along {axis}' * bool(axis)}"
+        self._lasting, self._earlier_identity = lasting or (LastingName(found) if found else None), earlier_identity
         array = array.transpose(rows_first(range(array.ndim), axis)) if axis else array
         self._batch_bytes, self._held_bytes, self._is_prepared = _TILE_BYTES, 0, False
         self.dtype = real_type(name, array.dtype).newbyteorder("=")
         if np.isnan(array.shape).any():
             array = _with_chunk_sizes(array, Graph.of(array, name))
         self.rows, self.columns = matrix_shape(name, array.shape)
-        self.notes, self.row_shape = flattening_notes(name, array.shape), tuple(map(int, array.shape[1:]))
+        self.description = Description(
+            row_shape=tuple(map(int, array.shape[1:])), notes=flattening_notes(name, array.shape)
+        )
         if array.ndim > 2:
             array = array.rechunk(dict.fromkeys(range(2, array.ndim), -1))
         self._graph, self._key, self._axes = Graph.of(array, name), array.name, array.ndim
@@ -80,10 +81,10 @@ class DaskSource(Source):
             self.dtype = sparse_type(self.dtype)
 
     def identity(self) -> str:
-        return self.lasting_name or f"dask {self._key}"
+        return f"dask {self._key}" if self._lasting is None else self._lasting.name
 
     def is_known_as(self, identity: str) -> bool:
-        return identity in (self.identity(), f"dask {self._key}", self.earlier_identity)
+        return identity in (self.identity(), f"dask {self._key}", self._earlier_identity)
 
     def reads_from(self) -> list[Location]:
         return list(dict.fromkeys([*super().reads_from(), *filter(None, map(origin_of, self._inputs))]))
@@ -146,20 +147,22 @@ class DaskSource(Source):
         sent = 0 if self._travels else 2 * rows * self.nbytes // self.rows
         return int(4 * blocks) + sent + 2 * self._held_bytes
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        return by_version(self, bands, self.version, checksum)
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
+        """Mostly unknown: the same graph may give other values once its inputs change."""
+        return [Fingerprint(None if self._lasting is None else self._lasting.version, 0)] * len(bands)
 
     def part(self, start: int, stop: int) -> "DaskSource":
         part = copy.copy(self)
-        part.ids, part._inputs = None, []
+        part._inputs = []
         blocks = product(_blocks(self._row_edges, range(start, stop)), range(len(self._column_edges) - 1))
         keys = [self._block_key(*block) for block in blocks]
         part._graph = replace(self._graph.culled(keys), wanted=() if self._travels else tuple(keys))
         return part
 
-    def check_unchanged(self) -> None:
+    def has_grown(self) -> bool:
         if self._check is not None:
             self._check()
+        return False
 
     def _wanted_rows(self, min_rows: int) -> int:
         return max(min_rows, self._batch_bytes * self.rows // self.nbytes)

@@ -31,20 +31,17 @@ _PLAIN_GRAPHS = {"dataframe.shuffle.method": "tasks", "optimization.tune.active"
 def open_dask_frame(frame: Any, options: SourceOptions) -> Source:
     """Computes the rows' names, which also counts the rows. The values stay lazy."""
     array, sample, names = _as_array(frame, options, with_names=True)
-    source = DaskSource(array, _NAME)
-    source.schema, source.column, source.row_shape = sample.schema, sample.column, sample.row_shape
-    source.notes = sample.notes
     index = names[0].append(names[1:])
     # Partitions that were read from files each count their rows from 0.
-    if index.name is not None or not (_counts(index) or all(map(_counts, names))):
-        source.ids = held_ids(str(index.name or "index"), index)
-    return source
+    is_numbering = index.name is None and (_counts(index) or all(map(_counts, names)))
+    ids = None if is_numbering else held_ids(str(index.name or "index"), index)
+    return DaskSource(array, _NAME).described(**vars(sample.description) | {"ids": ids})
 
 
 def lazy_rows(frame: Any, options: SourceOptions) -> tuple[Any, Schema | None]:
     """A Dask array whose rows are not counted, and what its columns are."""
     array, sample, _ = _as_array(frame, options, with_names=False)
-    return array, sample.schema
+    return array, sample.description.schema
 
 
 def _as_array(frame: Any, options: SourceOptions, with_names: bool) -> tuple[Any, Source, list[Any]]:
@@ -52,9 +49,9 @@ def _as_array(frame: Any, options: SourceOptions, with_names: bool) -> tuple[Any
     frame = frame.to_frame() if frame.ndim == 1 else frame
     with dask.config.set(_PLAIN_GRAPHS), foreign_faults("Computing", _NAME):
         sample = _open_sample(frame, options)
-        options = SourceOptions(sample.column, options.ids)
-        numeric = None if sample.schema is None else sample.schema.names
-        used = {options.ids, sample.column, *([] if numeric is None else numeric)}
+        options = SourceOptions(sample.description.column, options.ids)
+        numeric = None if sample.description.schema is None else sample.description.schema.names
+        used = {options.ids, sample.description.column, *([] if numeric is None else numeric)}
         frame = frame[[name for name in frame.columns if str(name) in used]]
         key, optimized = f"rows-{tokenize(frame, options.given())}", frame.optimize()
         tasks, names = dict(optimized.__dask_graph__()), []

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from numbers import Integral, Number
 from typing import Any
@@ -16,11 +16,14 @@ from daskjl.sources.limits import matrix_shape
 from daskjl.sources.memory import ArraySource
 from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Source, SourceOptions
+from daskjl.sources.views import reordered
 from daskjl.spelling import option
 from daskjl.transforms.screening import first_inexact
 
 _NAME = "the data frame"
 _MOST_LISTED = 10
+_SAMPLE_ROWS = 16
+_LONGEST_DIGEST = 64
 _LAZY_TABLES = (("dask.dataframe", "DataFrame"), ("dask.dataframe", "Series"))
 _TABLES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch"))
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|-?inf|null|\.\.\.", re.IGNORECASE)
@@ -45,12 +48,12 @@ def open_frame(frame: Any, options: SourceOptions) -> Source:
     if options.column is not None:
         columns = [(options.column, _chosen(columns, "column", options.column))]
     if is_matrix:
-        source: Source = ArraySource(_NAME, frame.to_numpy())
-        source.schema = Schema.named(np.array(list(map(str, frame.columns)), object))
-    else:
-        source = _open_columns([(name, column) for name, column in columns if name != options.ids], options)
-    source.ids = ids
-    return source
+        return ArraySource(_NAME, frame.to_numpy()).described(
+            ids=ids, schema=Schema.named(list(map(str, frame.columns)))
+        )
+    return _open_columns([(name, column) for name, column in columns if name != options.ids], options).described(
+        ids=ids
+    )
 
 
 def is_table(value: Any) -> bool:
@@ -90,7 +93,8 @@ def frame_rows(
 
         return lazy_rows(frame, options)
     source = open_frame(frame, options)
-    return np.asarray(source.read(0, source.rows)).reshape(-1, *source.row_shape or [source.columns]), source.schema
+    rows = np.asarray(source.read(0, source.rows)).reshape(-1, *source.description.row_shape or [source.columns])
+    return rows, source.description.schema
 
 
 def as_tensors(source: Source, kind: Any) -> Source:
@@ -99,20 +103,31 @@ def as_tensors(source: Source, kind: Any) -> Source:
         return source
     positions = np.arange(source.columns).reshape(kind.shape).transpose(kind.permutation)
     if (np.diff(positions.ravel()) < 0).any():
-        source = source.reordered(positions.ravel())
-    source.row_shape = positions.shape
-    source.schema = replace(source.schema or Schema(()), axes=tuple(map(Axis, positions.shape)))
-    return source
+        source = reordered(source, positions.ravel())
+    schema = replace(source.description.schema or Schema(()), axes=tuple(map(Axis, positions.shape)))
+    return source.described(row_shape=positions.shape, schema=schema)
 
 
-def refuse_vectors_as_text(table: object, column: str, text: object, numeric_columns: int) -> None:
+def refuse_vectors_as_text(table: object, column: str, values: list[Any], numeric_columns: int) -> None:
     """A trip through CSV turns lists into text, and the few numeric columns beside them would then be projected."""
-    words = re.split(r"[\s,;]+", text.strip().strip("[](){} ")) if isinstance(text, str) else []
+    text = max((value for value in values if isinstance(value, str)), key=len, default="")
+    words = re.split(r"[\s,;]+", text.strip().strip("[](){} "))
     if (len(words) > max(numeric_columns, 4) or "..." in words[1:-1]) and all(map(_NUMBER.fullmatch, words)):
         raise InputError(
-            f"The column {column} of {table} holds its vectors as text, such as {str(text)[:30]!r}. Store them as "
+            f"The column {column} of {table} holds its vectors as text, such as {text[:30]!r}. Store them as "
             "lists of numbers; or drop that column, if the numeric columns are the vectors."
         )
+
+
+def vectors_as_bytes(table: object, column: str, values: list[Any], numeric_columns: int) -> str:
+    """A warning, if the values are bytes of one length, longer than a digest and than the numeric columns together."""
+    lengths = {len(value) if isinstance(value, bytes) else 0 for value in values}
+    if len(lengths) != 1 or (length := lengths.pop()) <= max(_LONGEST_DIGEST, 4 * numeric_columns):
+        return ""
+    return (
+        f"The column {column} of {table} holds {length:,} bytes a row and is left out, and {numeric_columns} numeric "
+        "columns are projected. If those bytes are the vectors, store them as lists of numbers."
+    )
 
 
 def _is_matrix(frame: Any) -> bool:
@@ -144,26 +159,27 @@ def _open_columns(columns: list[tuple[str, Any]], options: SourceOptions) -> Sou
         raise InputError(f"{_NAME.capitalize()} has lists in {_listed(lists)}. Choose one with {option('column')}.")
     if lists:
         column = dict(columns)[lists[0]]
-        source = ArraySource(_NAME, _stacked(lists[0], column))
-        source.column = lists[0]
+        source = ArraySource(_NAME, _stacked(lists[0], column)).described(column=lists[0])
         kind = getattr(getattr(column, "dtype", None), "pyarrow_dtype", getattr(column, "type", None))
         return as_tensors(source, kind)
     numbers = [(name, _numbers(name, column)) for name, column in columns]
     kept = [(name, values) for name, values in numbers if values is not None]
-    others = [name for name, values in numbers if values is None]
-    for (name, column), (_, values) in zip(columns, numbers, strict=True):
-        if values is None:
-            refuse_vectors_as_text(_NAME, name, next(iter(_present(column)), None), len(kept))
+    pairs = zip(columns, numbers, strict=True)
+    others = {name: list(_present(column)[:_SAMPLE_ROWS]) for (name, column), (_, values) in pairs if values is None}
+    for name, sample in others.items():
+        refuse_vectors_as_text(_NAME, name, sample, len(kept))
     if not kept:
         raise InputError(f"{_NAME.capitalize()} has no numbers, or lists of them, in {_listed(others)}. Convert them.")
     matrix = np.empty((len(kept[0][1]), len(kept)), np.result_type(*{values.dtype for _, values in kept}), "F")
     for position, (name, values) in enumerate(kept):
         matrix[:, position] = _exact(name, values) if matrix.dtype.kind == "f" else values
-    source = ArraySource(_NAME, matrix)
-    source.column, source.schema = options.column, Schema.named(np.array([name for name, _ in kept], object))
-    if others:
-        source.notes = (f"These columns of {_NAME} hold no numbers, and are left out: {_listed(others)}.",)
-    return source
+    note = f"These columns of {_NAME} hold no numbers, and are left out: {_listed(others)}."
+    return ArraySource(_NAME, matrix).described(
+        column=options.column,
+        schema=Schema.named([name for name, _ in kept]),
+        notes=(note,) if others else (),
+        caution=max((vectors_as_bytes(_NAME, name, sample, len(kept)) for name, sample in others.items()), default=""),
+    )
 
 
 def _chosen(columns: list[tuple[str, Any]], keyword: str, name: str) -> Any:
@@ -238,5 +254,5 @@ def _exact(name: str, values: Dense) -> Dense:
     return values
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_LISTED]) + " and more" * (len(names) > _MOST_LISTED)
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(list(names)[:_MOST_LISTED]) + " and more" * (len(names) > _MOST_LISTED)

@@ -23,7 +23,7 @@ from daskjl.sources.limits import (
     rows_first,
 )
 from daskjl.sources.memory import ArraySource, Sliced, foreign_faults
-from daskjl.sources.schema import Axis, Schema, units_of
+from daskjl.sources.schema import Axis, Labelled, Schema, units_of
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.transforms.inputs import dense_rows
@@ -50,17 +50,29 @@ def open_variable(variable: Any, options: SourceOptions) -> Source:
             if any(np.any(tile.values) for tile in masked.tiles(0, masked.rows)):  # type: ignore[arg-type]
                 dtype = np.result_type(dtype, np.float32)
         source = ArraySource(name, reading(dtype, decode=partial(_with_gaps, dtype)))
-        if dimensions:
-            source.row_dimension = dimensions[axis]
-            source.ids = _coordinate(variable.group(), dimensions[axis], options.ids) if masks else None
-        source.attributes = plain_attributes(vars(variable) if masks else attributes_of(variable))
+        attributes = plain_attributes(vars(variable) if masks else attributes_of(variable))
         axes = [
             Axis(length, dimension, _coordinate(variable.group(), dimension, None) if masks else None)
             for length, dimension in zip(variable.shape, dimensions or [None] * variable.ndim, strict=True)
         ]
-        if (units := units_of(source.attributes)) or dimensions:
-            source.schema = Schema(rows_first(axes, axis)[1:], units)
-    return source
+        units, along = units_of(attributes), dimensions[axis] if dimensions else None
+        return source.described(
+            row_dimension=along,
+            ids=_coordinate(variable.group(), along, options.ids) if masks and along else None,
+            schema=Schema(rows_first(axes, axis)[1:], units) if units or dimensions else None,
+            beside=partial(_beside, variable.group()) if masks else None,
+            attributes=attributes,
+        )
+
+
+def _beside(group: Any, name: str) -> Labelled | None:
+    if (found := group.variables.get(name)) is None:
+        return None
+    axes = (
+        Axis(length, along, _coordinate(group, along, None))
+        for along, length in zip(found.dimensions, found.shape, strict=True)
+    )
+    return Labelled(found[...], Schema(tuple(axes)))
 
 
 def _with_gaps(dtype: np.dtype[Any], stored: Any) -> Dense:

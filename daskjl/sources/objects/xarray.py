@@ -59,12 +59,15 @@ def _open_array(array: Any, value: Any, options: SourceOptions) -> Source:
             from daskjl.sources.objects.dask_array import DaskSource
 
             source = DaskSource(data, axis=axis)
-        source.row_dimension = str(array.dims[axis])
-        source.ids = _coordinate(value, array.dims[axis], options.ids)
-        source.schema = schema_of_array(array, array.dims[axis])
-    source.beside, source.attributes = partial(_beside, value), dict(array.attrs)
-    source.notes = flattening_notes(source.name, shape, source.row_dimension)
-    return source
+        along = array.dims[axis]
+        return source.described(
+            row_dimension=str(along),
+            ids=_coordinate(value, along, options.ids),
+            schema=schema_of_array(array, along),
+            beside=partial(_beside, value),
+            attributes=dict(array.attrs),
+            notes=flattening_notes(source.name, shape, str(along)),
+        )
 
 
 def _only_matrix(dataset: Any) -> Any:

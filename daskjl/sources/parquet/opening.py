@@ -1,6 +1,5 @@
 """Choosing the columns of a Parquet file that hold the vectors, and the one that names the rows."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +11,7 @@ from daskjl.errors import InputError
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.ids import RowIds, as_text, plain_names
 from daskjl.sources.limits import NoRows
-from daskjl.sources.objects.frames import as_tensors, refuse_vectors_as_text
+from daskjl.sources.objects.frames import as_tensors, refuse_vectors_as_text, vectors_as_bytes
 from daskjl.sources.parquet.source import ListSource, WideSource
 from daskjl.sources.parquet.table import Columns, Footer, footer_of
 from daskjl.sources.source import Source, SourceOptions
@@ -20,7 +19,8 @@ from daskjl.spelling import option
 from daskjl.storage.folder import Folder
 
 _MOST_LISTED = 12
-_ROWS_FOR_TEXT = 16
+_SAMPLE_ROWS = 16
+_SHORT_BYTES = 9  # five numbers and what parts them
 _NAMES_AT_ONCE = 1 << 14
 
 
@@ -32,13 +32,11 @@ def open_parquet(folder: Folder, file: str, inside: str, options: SourceOptions)
     if not footer.edges[-1]:
         raise NoRows(f"{stored.location} is empty: it has no rows. Check that it was written in full.")
     with stored.reading():
-        table = _Schema(stored, footer, options)
-        source = table.matrix()
-        source.ids = None if options.ids is None else table.ids(options.ids)
-    return source
+        table = _Table(stored, footer, options)
+        return table.matrix().described(ids=None if options.ids is None else table.ids(options.ids))
 
 
-class _Schema:
+class _Table:
     def __init__(self, file: StoredFile, footer: Footer, options: SourceOptions) -> None:
         self._file, self._footer, self._options, self._is = file, footer, options, footer.arrow.types
         self._types = {field.name: getattr(field.type, "storage_type", field.type) for field in footer.schema}
@@ -57,8 +55,7 @@ class _Schema:
         if not lists:
             return self._wide()
         source = self._lists(lists[0])
-        source.notes = (f"Reading the column {lists[0]} of {source.name}, the only one with lists of numbers.",)
-        return source
+        return source.noted(f"Reading the column {lists[0]} of {source.name}, the only one with lists of numbers.")
 
     def ids(self, name: str) -> RowIds:
         kind = self._type_of("ids", name)
@@ -92,8 +89,9 @@ class _Schema:
             if name not in skipped and (dtype := self._number(kind)) is not None
         }
         found = {name: dtype for name, dtype in found.items() if dtype.kind != "b"} or found
-        for name in self._types.keys() - {*found, *skipped}:
-            refuse_vectors_as_text(location, name, self._some_text(name), len(found))
+        samples = {name: self._sample(name) for name in self._types if name not in found and name not in skipped}
+        for name, values in samples.items():
+            refuse_vectors_as_text(location, name, values, len(found))
         if len(found) < 2 and (not found or set(self._types) - {*found, *skipped}):
             raise InputError(
                 f"{location} has no column with lists of numbers, and too few numeric columns to be a matrix. "
@@ -101,24 +99,22 @@ class _Schema:
             )
         self._refuse_repeats(found)
         dtype = np.result_type(*{self._with_nulls(name, dtype) for name, dtype in found.items()})
-        source = WideSource(self._file, list(found), dtype)
         left_out = [name for name in self._types if name not in found]
-        source.notes = (
-            f"Reading the {len(found)} numeric columns of {location}: {_few(found)}."
-            + (f" Left out: {_few(left_out)}." if left_out else ""),
-        )
-        return source
+        note = f"Reading the {len(found)} numeric columns of {location}: {_few(found)}."
+        notes = (note + (f" Left out: {_few(left_out)}." if left_out else ""),)
+        cautions = (vectors_as_bytes(location, name, values, len(found)) for name, values in samples.items())
+        return WideSource(self._file, list(found), dtype).described(notes=notes, caution=max(cautions, default=""))
 
-    def _some_text(self, name: str) -> str:
-        """One value of a column of text, unless the footer shows that it holds no lists of numbers."""
-        if "string" not in str(self._types[name]) or self._is.is_nested(self._types[name]):
-            return ""
-        statistics = self._footer.chunks(name)[0].statistics
-        extremes = statistics.min_raw + statistics.max_raw if statistics and statistics.has_min_max else None
-        if extremes is not None and not re.search(rb"[\d.][\s,;]", extremes):
-            return ""
-        _, batch = next(Columns(self._file, (name,), _ROWS_FOR_TEXT).batches(0, int(self._footer.edges[-1])))
-        return max(filter(None, batch.column(name).to_pylist()), key=len, default="")
+    def _sample(self, name: str) -> list[Any]:
+        """The first values of a column of text or bytes, unless the footer shows that they are all short."""
+        kind = self._types[name]
+        if self._is.is_nested(kind) or not any(word in str(kind) for word in ("string", "binary")):
+            return []
+        chunk = self._footer.chunks(name)[0]
+        if (known := chunk.statistics) and known.has_min_max and len(known.min_raw + known.max_raw) < _SHORT_BYTES:
+            return []
+        _, batch = next(Columns(self._file, (name,), _SAMPLE_ROWS).batches(0, int(self._footer.edges[-1])))
+        return list(filter(None, batch.column(name).to_pylist()))
 
     def _type_of(self, keyword: str, name: str) -> Any:
         if name not in self._types:

@@ -12,14 +12,13 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.content import by_content
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.limits import matrix_shape
 from daskjl.sources.parquet.pages import MOST_INDICES, Pages, pooled, stored_type
 from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
 from daskjl.sources.schema import Axis, Schema
-from daskjl.sources.source import Fingerprint, Source, Tile
-from daskjl.sources.strips import LowStrips, converted, usual_chunk_rows
+from daskjl.sources.source import Description, Fingerprint, Source, Tile
+from daskjl.sources.strips import converted, tall_strips, usual_chunk_rows
 from daskjl.storage.faults import Damage
 
 _BATCH_VALUES = 1 << 18
@@ -33,8 +32,6 @@ _COLUMNS_AT_ONCE = 32
 
 
 class ParquetSource(Source):
-    nonzeros = None
-
     def __init__(self, table: Columns, columns: int, dtype: np.dtype[Any]) -> None:
         footer = footer_of(table.file)
         self.name, self.location = str(table.file.location), table.file.on_disk
@@ -53,27 +50,20 @@ class ParquetSource(Source):
             batch = group.batch(rows)
         return self._matrix(batch, rows.start)
 
-    def identity(self) -> str:
-        return self.name
-
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         wanted = range(self.columns) if columns is None else columns
-        low = LowStrips(min(min_rows, stop - start), len(wanted), self.dtype)
-        for row, block in self._blocks(start, stop, wanted):
-            while len(block) and (low.rows or len(block) < min(min_rows, stop - row)):
-                used = min(low.lacking or min_rows, len(block))
-                low.add(block[:used])
-                row, block = row + used, block[used:]
-                if not low.lacking or row == stop:
-                    yield Tile(row - low.rows, wanted.start, low.flush())
-            if len(block):
-                yield Tile(row, wanted.start, block)
+
+        def one_tile(top: int, bottom: int) -> list[Tile]:
+            return [Tile(top, wanted.start, self._block(range(top, bottom))[:, wanted.start : wanted.stop])]
+
+        batches = ((rows, one_tile) for rows in self._table.steps(start, stop))
+        return tall_strips(batches, range(start, stop), wanted, min_rows)
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
         wanted = range(self.columns) if columns is None else columns
         out = np.empty((stop - start, len(wanted)), self.dtype)
-        for row, block in self._blocks(start, stop, wanted):
-            out[row - start : row - start + len(block)] = block
+        for row, _, block in self.tiles(start, stop, columns=wanted):
+            out[row - start : row - start + block.shape[0]] = block
         return out
 
     def take(self, rows: Dense) -> Dense:
@@ -93,19 +83,15 @@ class ParquetSource(Source):
         batch = min(self._table.batch_rows, self.rows) * self.columns * (5 * max(self.dtype.itemsize, 4) + 12)
         return self._page_memory + batch + min(rows, min_rows) * self.columns * self.dtype.itemsize + 6 * MOST_INDICES
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        found = [Fingerprint(self._table.file.digest(str(self._table.names)), 0)] * len(bands)
-        return by_content(self, bands, found) if checksum else found
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
+        return [Fingerprint(self._table.file.digest(str(self._table.names)), 0)] * len(bands)
 
-    def check_unchanged(self) -> None:
+    def has_grown(self) -> bool:
         self._table.file.check_unchanged()
+        return False
 
     def non_finite_hint(self) -> str:
         return "A null in Parquet reads as NaN."
-
-    def _blocks(self, start: int, stop: int, columns: range) -> Iterator[tuple[int, Dense]]:
-        for rows in self._table.steps(start, stop):
-            yield rows.start, self._block(rows)[:, columns.start : columns.stop]
 
     def _numbers(self, array: Any, column: str) -> Dense:
         """Of an Arrow array of numbers, with NaN for null."""
@@ -131,7 +117,7 @@ class ListSource(ParquetSource):
         """`width` is None unless the type fixes it."""
         width = _width(file, column) if width is None else width
         super().__init__(Columns(file, (column,), max(_BATCH_VALUES // max(width, 1), 1)), width, dtype)
-        self.column, self.schema = column, Schema((Axis(width),), variable=column)
+        self.description = Description(column=column, schema=Schema((Axis(width),), variable=column))
         if self.chunk_rows * width * dtype.itemsize > _LARGE_GROUP_BYTES and self._can_skip_pages():
             self.chunk_rows = self._table.batch_rows
 
@@ -227,9 +213,9 @@ class WideSource(ParquetSource):
     def __init__(self, file: StoredFile, names: Sequence[str], dtype: np.dtype[Any]) -> None:
         tall = min(_WIDE_BATCH_ROWS, _WIDE_BATCH_VALUES // len(names))
         super().__init__(Columns(file, tuple(names), max(_BATCH_VALUES // len(names), tall, 1)), len(names), dtype)
-        self.schema = Schema.named(np.array(names, object))
+        self.description = Description(schema=Schema.named(np.array(names, object)))
 
-    def reordered(self, order: Dense) -> Source:
+    def read_in_order(self, order: Dense) -> Source:
         """A table's columns can be read in any order, at no cost."""
         source = copy.copy(self)
         source._table = replace(self._table, names=tuple(self._table.names[at] for at in order))

@@ -25,13 +25,11 @@ _OVERFLOW = "Negative or falling indices are the mark of a 32-bit overflow: writ
 class SparseSource(Source):
     """`vectors` are single columns, the values last.
 
-    `check_shape` raises RunError if the stored shape has changed, and says whether rows were added.
+    `check_shape` raises RunError if the stored shape has changed, and says whether rows were added. `patience` is the
+    seconds to wait for an `indptr` that is invalid, in a store that resizes a vector before it writes to it.
     """
 
     nonzeros: int
-
-    patience = 0.0
-    """Seconds to wait for an `indptr` that is invalid, in a store that resizes a vector before it writes to it."""
 
     def __init__(
         self,
@@ -40,10 +38,11 @@ class SparseSource(Source):
         shape: Sequence[int],
         vectors: Sequence[Source],
         check_shape: Callable[[], bool | None] | None = None,
+        patience: float = 0,
     ) -> None:
         self.name, self.location = name, location
         self.rows, self.columns = matrix_shape(name, shape)
-        self._vectors, self._check_shape = list(vectors), check_shape
+        self._vectors, self._check_shape, self._patience = list(vectors), check_shape, patience
         *indices, values = vectors
         self.nonzeros = values.rows
         self.dtype = sparse_type(values.dtype)
@@ -62,9 +61,6 @@ class SparseSource(Source):
     @abstractmethod
     def _strips(self, start: int, stop: int, min_rows: int) -> Iterator[Sparse]: ...
 
-    def identity(self) -> str:
-        return self.name
-
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         for strip in self._strips(start, stop, min_rows):
             yield Tile(start, 0 if columns is None else columns.start, only_columns(strip, columns))
@@ -74,10 +70,8 @@ class SparseSource(Source):
         return min(rows, max(min_rows, STRIP_ROWS))
 
     def stamp(self) -> str | None:
-        return combined(f"{self.rows} {self.columns}", *(vector.files_digest() for vector in self._vectors))
-
-    def check_unchanged(self) -> None:
-        self.has_grown()
+        digests = (vector.files_digest() if isinstance(vector, ChunkedSource) else None for vector in self._vectors)
+        return combined(f"{self.rows} {self.columns}", *digests)
 
     def has_grown(self) -> bool:
         grown = [vector.has_grown() for vector in self._vectors]

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from daskjl.arrays import Block, Dense, Sparse
 from daskjl.errors import InputError
-from daskjl.sources.content import by_content, combined, content_digest
+from daskjl.sources.content import combined, content_digest
 from daskjl.sources.limits import matrix_shape, real_type
 from daskjl.sources.memory import IN_MEMORY, ArraySource, Sliced
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, SourceOptions
@@ -70,14 +70,14 @@ class CsrSource(SparseSource):
         offsets: Dense = self._pointers_at(rows) * self._entry_bytes + rows * 8
         return offsets
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         """From the values of `indptr`, not its files: an append rewrites its last chunk, which spans many bands."""
         digests, stretches = [], []
         for band, pointers in self._pointers_of(bands):
             digests.append(hashlib.sha256(f"{self.columns} {len(band)}".encode() + pointers.tobytes()).hexdigest())
             stretches.append(range(int(pointers[0]), int(pointers[-1])))
         in_indices, in_values = (vector.fingerprints(stretches) for vector in self._vectors[1:])
-        found = [
+        return [
             Fingerprint(
                 combined(own, indices.digest, values.digest), absent + indices.missing_chunks + values.missing_chunks
             )
@@ -85,7 +85,6 @@ class CsrSource(SparseSource):
                 digests, self._absent_pointers(bands), in_indices, in_values, strict=True
             )
         ]
-        return by_content(self, bands, found) if checksum else found
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         stop = self.rows if stop is None else min(stop, self.rows)
@@ -135,7 +134,7 @@ class CsrSource(SparseSource):
         return pointers[places].reshape(rows.shape)
 
     def _valid_pointers(self, read: Callable[[], Block], first: int, last: int) -> Dense:
-        give_up = time.monotonic() + self.patience
+        give_up = time.monotonic() + self._patience
         while True:
             pointers = np.asarray(read())
             try:
@@ -179,21 +178,23 @@ class CsrSource(SparseSource):
 
 
 class CsrInMemory(CsrSource):
-    origins: tuple[Location, ...] = ()
-    _identity: str | None = None
+    def __init__(self, name: str, shape: Sequence[int], vectors: Sequence[Source], origins: Sequence[Location]) -> None:
+        super().__init__(name, None, shape, vectors)
+        self._origins = list(origins)
+        self._identity: str | None = None
 
     def identity(self) -> str:
         self._identity = self._identity or f"sparse {content_digest(self, range(self.rows))}"
         return self._identity
 
     def reads_from(self) -> list[Location]:
-        return list(self.origins)
+        return self._origins
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         return [IN_MEMORY] * len(bands)
 
-    def stamp(self) -> None:
-        return None
+    def checksums(self, bands: Sequence[range]) -> list[str]:
+        return [str(IN_MEMORY.digest)] * len(bands)
 
     def part(self, start: int, stop: int) -> "CsrInMemory":
         first, last = self._pointers_at(np.array([start, stop])).tolist()
@@ -217,7 +218,8 @@ def _cuts(pointers: Dense, most_rows: int, most_entries: int, edges: int = 1) ->
         first = last
 
 
-def open_scipy(matrix: Any, name: str = "the SciPy matrix") -> CsrInMemory:
+def open_scipy(matrix: Any, name: str = "the SciPy matrix", origins: Sequence[Location] = ()) -> CsrInMemory:
+    """A SciPy matrix or array of any format. It is never changed."""
     shape = matrix_shape(name, matrix.shape)
     dtype = sparse_type(real_type(name, matrix.dtype).newbyteorder("="))
     if matrix.format != "csr":
@@ -231,7 +233,7 @@ def open_scipy(matrix: Any, name: str = "the SciPy matrix") -> CsrInMemory:
             raise InputError(f"The indices of {name} are invalid or out of range ({error}). Build it again.") from error
     stored = max(int(matrix.indptr[-1]), 0)  # SciPy allows spare room at the end
     vectors = {"indptr": matrix.indptr, "indices": matrix.indices[:stored], "data": matrix.data[:stored]}
-    return CsrInMemory(name, None, shape, [ArraySource(key, np.asarray(vector)) for key, vector in vectors.items()])
+    return CsrInMemory(name, shape, [ArraySource(key, np.asarray(each)) for key, each in vectors.items()], origins)
 
 
 def open_scipy_object(matrix: Any, options: SourceOptions) -> CsrInMemory:

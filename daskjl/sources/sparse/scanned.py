@@ -9,7 +9,7 @@ import numpy as np
 from daskjl.arrays import Dense, Sparse
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.content import combined
-from daskjl.sources.source import ChunkCount, Fingerprint
+from daskjl.sources.source import ChunkCount, Description, Fingerprint
 from daskjl.sources.sparse.base import STRIP_ENTRIES, Cursor, SparseSource, from_entries, only_columns
 from daskjl.storage.cache import ExpiringCache, new_token
 
@@ -32,9 +32,8 @@ class ScannedSource(SparseSource):
         self.chunk_rows = 1 if self._is_small else min(divide_up(self.rows, max(scans, 1)), SCAN_BYTES // 8)
         self._check_columns()
         if scans > 1:
-            self.notes = (
-                f"{self.name} is not stored by rows, so each task scans all of it. Stored as CSR it reads faster.",
-            )
+            note = f"{self.name} is not stored by rows, so each task scans all of it. Stored as CSR it reads faster."
+            self.description = Description(notes=(note,))
 
     @abstractmethod
     def _check_columns(self) -> None: ...
@@ -69,14 +68,19 @@ class ScannedSource(SparseSource):
         offsets: Dense = np.interp(rows, edges, before) * self._entry_bytes + np.asarray(rows) * 8
         return offsets
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         """Every band depends on every file."""
         if not bands:
             return []
-        whole = [vector.fingerprints([range(vector.rows)], checksum=checksum)[0] for vector in self._vectors]
+        whole = [vector.fingerprints([range(vector.rows)])[0] for vector in self._vectors]
         digest = combined(str(self.columns), *(found.digest for found in whole))
         missing = sum(found.missing_chunks for found in whole) if self.nonzeros else 0
         return [Fingerprint(digest, missing if 0 in band else 0) for band in bands]
+
+    def checksums(self, bands: Sequence[range]) -> list[str]:
+        """Of the vectors as a whole, since the values of each band would take a scan of all."""
+        whole = [vector.checksums([range(vector.rows)])[0] for vector in self._vectors] if bands else []
+        return [str(combined(str(self.columns), *whole))] * len(bands)
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         """Any row may lie in any chunk."""

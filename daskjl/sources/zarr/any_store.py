@@ -1,4 +1,4 @@
-"""Counting the chunks of a Zarr array that is an object, whatever store it is in."""
+"""Zarr's own objects: opening one, and counting an array's chunks whatever store it is in."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import zarr
 from zarr.abc.store import RangeByteRequest
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 
 from daskjl.arrays import Dense
+from daskjl.errors import DaskJLError, InputError
 from daskjl.sources.chunks.versions import chunk_counts
 from daskjl.sources.memory import foreign_faults
 from daskjl.sources.origins import origin_of
@@ -19,6 +21,23 @@ from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
 from daskjl.storage.finding import find
 from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location
+from daskjl.storage.nodes import Node
+from daskjl.storage.zarr_store import FolderStore
+
+
+def with_zarr(node: Node) -> "zarr.Array[Any] | zarr.Group":
+    store, version = FolderStore(node.folder), node.zarr_format
+    try:
+        if node.is_array:
+            return zarr.open_array(store, mode="r", zarr_format=version)
+        return zarr.open_group(store, mode="r", zarr_format=version, use_consolidated=False)
+    except DaskJLError:
+        raise
+    except Exception as error:  # zarr has no common class for metadata that it rejects
+        raise InputError(
+            f"{node.name} uses a feature of Zarr that cannot be read here ({type(error).__name__}: {error}). "
+            "Upgrade zarr, or write the array again without it."
+        ) from error
 
 
 def document_of(array: Any) -> dict[str, Any]:

@@ -30,10 +30,11 @@ class ZarrSource(ChunkedSource):
         layout, cf = _describe(node, self._axis)
         super().__init__(node.name, node.folder, layout, cf)
         Decoder(layout, node.name)  # a missing codec is to show now, not on a worker
-        self.row_dimension = dimensions[self._axis] if dimensions else None
-        self.notes = flattening_notes(node.name, shape, self.row_dimension) + ((cf.note(node.name),) if cf else ())
+        along = dimensions[self._axis] if dimensions else None
+        notes = flattening_notes(node.name, shape, along) + ((cf.note(node.name),) if cf else ())
         if cf is None and (unused := sorted(node.attributes.keys() & {"scale_factor", "add_offset"})):
-            self.notes += (f"{node.name} does not name its dimensions, so its {' and '.join(unused)} is not applied.",)
+            notes += (f"{node.name} does not name its dimensions, so its {' and '.join(unused)} is not applied.",)
+        self.description = replace(self.description, row_dimension=along, notes=notes)
 
     def stamp(self) -> str | None:
         """The fingerprints of shards read their indexes, to count the absent chunks."""
@@ -41,9 +42,6 @@ class ZarrSource(ChunkedSource):
 
     def files_digest(self) -> str | None:
         return versions.stamp(self._folder, f"{self.rows} {self._meaning}")
-
-    def check_unchanged(self) -> None:
-        self.has_grown()
 
     def has_grown(self) -> bool:
         node = read_node(self._folder)

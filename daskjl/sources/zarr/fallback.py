@@ -12,11 +12,11 @@ from zarr.storage import MemoryStore, ZipStore
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.cf_encoding import CfEncoding, cf_encoding_of, dimension_names
+from daskjl.sources.cf_encoding import CfEncoding, auxiliary_names, cf_encoding_of, dimension_names
 from daskjl.sources.limits import matrix_shape, real_type, row_axis, rows_first
 from daskjl.sources.memory import ArraySource, Sliced
 from daskjl.sources.objects.dask_array import DaskSource
-from daskjl.sources.origins import icechunk_session, lasting_name
+from daskjl.sources.origins import LastingName, icechunk_session, lasting_name
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.any_store import document_of
 from daskjl.storage.nodes import Node
@@ -39,26 +39,22 @@ def through_zarr(array: Any, options: SourceOptions, node: Node | None = None) -
     stored = real_type(name, array.dtype).newbyteorder("=")
     cf = cf_encoding_of(name, document, stored)
     values = Sliced(name, array, cf.dtype if cf else stored, largest, axis, partial(_decoded, stored, cf))
-    source: ArraySource | DaskSource
+    lasting = None
+    if (session := icechunk_session(array)) and (known_as := lasting_name(array)):
+        lasting = LastingName(known_as, None if session.has_uncommitted_changes else f"{session.snapshot_id} {axis}")
     if _travels(array):
         meta = np.empty((0,) * array.ndim, values.dtype)
         lazy = dask.array.from_array(values, chunks=rows_first(chunks, axis), meta=meta)
-        source = DaskSource(lazy, name, node.folder.on_disk, node.check_unchanged) if node else DaskSource(lazy, name)
-        if not (node or cf or axis) and chunks is largest:
-            source.earlier_identity = identity_in_release_1(array)
+        place, check = (node.folder.on_disk, node.check_unchanged) if node else (None, None)
+        earlier = identity_in_release_1(array) if not (node or cf or axis) and chunks is largest else None
+        source: Source = DaskSource(lazy, name, place, check, lasting=lasting, earlier_identity=earlier)
     else:
-        source = ArraySource(name, values)
-    if (session := icechunk_session(array)) and (lasting := lasting_name(array)):
-        source.lasting_name = lasting
-        source.version = None if session.has_uncommitted_changes else f"{session.snapshot_id} {axis}"
-    source.row_dimension = dimensions[axis] if dimensions else None
-    return source
+        source = ArraySource(name, values, lasting=lasting)
+    return source.described(row_dimension=dimensions[axis] if dimensions else None)
 
 
 def only_array(group: Any) -> Any:
     """Of a group that is not in files."""
-    from daskjl.sources.cf_encoding import auxiliary_names
-
     arrays = {path: member for path, member in group.members(max_depth=None) if hasattr(member, "shape")}
     auxiliary = auxiliary_names({path: dict(array.attrs) for path, array in arrays.items()})
     found = sorted(path for path, array in arrays.items() if array.ndim >= 2 and path not in auxiliary)
@@ -82,7 +78,7 @@ def _travels(array: Any) -> bool:
 
 
 def identity_in_release_1(array: Any) -> str:
-    """Of one that needs no decoding by xarray's rules."""
+    """What release 1 called an array that needs no decoding by xarray's rules: Dask's hash of a pickled wrapper."""
     meta = np.empty((0,) * array.ndim, array.dtype.newbyteorder("="))
     return f"dask {dask.array.from_array(_Values(array), chunks=array.chunks, meta=meta).name}"
 

@@ -155,10 +155,8 @@ def _open(group: Node) -> Source:
     if not isinstance(shape, list) or len(shape) != 2 or not all(isinstance(length, int) for length in shape):
         raise damaged_metadata(group.name, f"{shape!r} is no shape for a sparse matrix")
     vectors = [_vector(group, name) for name in _VECTORS]
-    check_shape = partial(_check_shape, group)
-    source = (CsrSource if form == "csr" else CscSource)(group.name, group.folder.on_disk, shape, vectors, check_shape)
-    source.patience = STILL_SECONDS
-    return source
+    kind = CsrSource if form == "csr" else CscSource
+    return kind(group.name, group.folder.on_disk, shape, vectors, partial(_check_shape, group), STILL_SECONDS)
 
 
 def _describe(group: Node) -> tuple[str | None, Any]:

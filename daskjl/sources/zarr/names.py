@@ -14,12 +14,12 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError, warn
+from daskjl.sources.anndata import ROW_TABLES, Column, Elements, Frame, column_of, with_genes
 from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
 from daskjl.sources.cf_times import decode_times, is_time
 from daskjl.sources.chunks.versions import fingerprints
 from daskjl.sources.coded import decoded
-from daskjl.sources.files.container import in_pieces
-from daskjl.sources.ids import HeldIds, RowIds, as_text, plain_names
+from daskjl.sources.ids import HeldIds, RowIds, StoredIds, in_pieces, plain_names
 from daskjl.sources.limits import check_name_length
 from daskjl.sources.memory import foreign_faults
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
@@ -30,8 +30,6 @@ from daskjl.spelling import option
 from daskjl.storage.faults import DeniedError
 from daskjl.storage.finding import find
 from daskjl.storage.nodes import Node, read_node
-
-_TABLES = {"X": "obs", "layers": "obs", "obsm": "obs", "obsp": "obs", "varm": "var", "varp": "var"}
 
 Lookup = Callable[[str], Any]
 """From a path, relative to a matrix, to the Node or the zarr object that is there, or None."""
@@ -45,38 +43,37 @@ def described(
     dimensions, attributes = dimension_names(document), document["attributes"]
 
     def with_labels(options: SourceOptions) -> Source:
-        source = decoded(open_matrix(options), attributes)
-        _name_rows(source, path, look, options.ids)
-        shape, genes = source.row_shape or (source.columns,), _table_of_columns(path)
-        if dimensions and None not in dimensions and source.codes is None:
-            others = list(dimensions)
-            others.remove(source.row_dimension)
-            source.schema = Schema(_axes(others, shape, look), units_of(attributes))
-            source.beside = partial(_variable, look)
-        elif genes and source.schema is None:
-            names = _readable(source.columns, lambda: _in_table(genes, look, None))
-            source.schema = Schema((Axis(source.columns, None, names),)) if len(shape) == 1 else None
-            source.beside = partial(_column_of_var, genes, look, source.columns, source.schema)
-        source.attributes = attributes
-        return source
+        source = decoded(open_matrix(options), attributes).described(attributes=attributes)
+        slot, root = _slot(path) if isinstance(matrix, Node) else ("", "")
+        elements = _ZarrElements(matrix, root)
+        source = _with_row_names(source, elements, ROW_TABLES.get(slot), look, options.ids)
+        if not dimensions or None in dimensions or source.codes is not None:
+            with suppress(InputError):  # labels that cannot be read leave the columns to go by position
+                return with_genes(source, elements, slot)
+            return source
+        others = list(dimensions)
+        others.remove(source.description.row_dimension)
+        schema = Schema(_axes(others, source.description.row_shape, look), units_of(attributes))
+        return source.described(schema=schema, beside=partial(_variable, look))
 
-    may_be_snapshot = dimensions and (options.is_part or options.row_dimension not in (None, *dimensions))
-    return with_scalar_time(with_labels, _scalar_times(attributes, look) if may_be_snapshot else {}, options)
+    may_be_one_map = dimensions and (options.is_part or options.row_dimension not in (None, *dimensions))
+    return with_scalar_time(with_labels, _scalar_times(attributes, look) if may_be_one_map else {}, options)
+
+
+def open_frame(frame: Node) -> Source:
+    return Frame(frame.name, frame.folder.on_disk, _ZarrElements(frame, ".."), frame.folder.location.name)
 
 
 def _axes(dimensions: Any, shape: Any, look: Lookup) -> tuple[Axis, ...]:
-    return tuple(
-        Axis(length, dimension, _readable(length, partial(_coordinate, dimension, look, None)))
-        for dimension, length in zip(dimensions, shape, strict=True)
-    )
+    """A coordinate that is absent, unreadable or of another length leaves its axis to go by position."""
 
+    def labels(dimension: str | None, length: int) -> RowIds | None:
+        with suppress(InputError):
+            if (found := _coordinate(dimension, look, None)) and _opened(found.values).shape[0] == length:
+                return found
+        return None
 
-def _readable(length: int, find: Callable[[], tuple[Any, ...] | None]) -> RowIds | None:
-    """Labels that are absent, unreadable or of another length leave the columns to go by position."""
-    with suppress(InputError):
-        if (found := find()) and _opened(found[1]).shape[0] == length:
-            return ZarrIds(*found)
-    return None
+    return tuple(Axis(length, name, labels(name, length)) for name, length in zip(dimensions, shape, strict=True))
 
 
 def _scalar_times(attributes: Mapping[str, Any], look: Lookup) -> dict[str, RowIds]:
@@ -86,7 +83,7 @@ def _scalar_times(attributes: Mapping[str, Any], look: Lookup) -> dict[str, RowI
             array = look(f"../{name}")
             document = {} if array is None else _document(array)
             if document.get("shape") == [] and is_time(document["attributes"]):
-                times[name] = HeldIds(name, ZarrIds(name, array).decoded(_opened(array), ...))
+                times[name] = HeldIds(name, ZarrIds(name, array).read(0, 1))
     return times
 
 
@@ -101,54 +98,39 @@ def _variable(look: Lookup, name: str) -> Labelled | None:
     return Labelled(values, Schema(_axes(dimensions or [None] * values.ndim, values.shape, look)))
 
 
-def _column_of_var(table: str, look: Lookup, length: int, schema: Schema | None, name: str) -> Labelled | None:
-    if schema is None or (found := _in_table(table, look, name)) is None:
-        return None
-    column = ZarrIds(*found)
-    if column.categories is not None:
-        return Labelled(column.read(0, length), schema)
-    with foreign_faults("Reading", name):
-        values = np.asarray(_opened(column.values)[...])
-        values = values[column.field] if column.field else values
-        return Labelled(values if column.mask is None else np.where(_opened(column.mask)[...], 0, values), schema)
-
-
-def _table_of_rows(path: str) -> str | None:
-    """Its path from the matrix, if that is part of an AnnData."""
+def _slot(path: str) -> tuple[str, str]:
+    """Which of AnnData's slots a matrix would be in, and the way from there to the AnnData. Empty for none."""
     *_, above, own = ["", *path.split("/")]
-    name = _TABLES.get(above if above != "X" else "") or (own in ("X", "raw.X") and "obs")
-    return f"{'../' * (1 + (above in _TABLES or above == 'raw'))}{name}" if name else None
+    for slot, root in ((f"{above}/{own}", "../.."), ("" if above == "X" else above, "../.."), (own, "..")):
+        if slot in ROW_TABLES and (slot != own or own in ("X", "raw.X")):
+            return slot, root
+    return "", ""
 
 
-def _table_of_columns(path: str) -> str | None:
-    *_, above, own = ["", *path.split("/")]
-    if above in _TABLES and above != "X":
-        return "../../var" if above == "layers" else None
-    return {"X": "../var", "raw.X": "../raw.var"}.get(own)
-
-
-def _name_rows(source: Source, path: str, look: Lookup, chosen: str | None) -> None:
+def _with_row_names(source: Source, elements: Elements, table: str | None, look: Lookup, chosen: str | None) -> Source:
     """Names that are absent or unreadable are no fault, unless they were chosen."""
     try:
-        found = _in_table(_table_of_rows(path), look, chosen) or _coordinate(source.row_dimension, look, chosen)
-        ids = found and ZarrIds(*found)
-        covered = ids and ids.covers(source.rows)
+        ids: Column | ZarrIds | None = column_of(elements, table, chosen) if table else None
+        ids = ids or _coordinate(source.description.row_dimension, look, chosen)
+        # Names are appended a moment before or after their rows. Text and times can be left blank meanwhile.
+        covered = ids and (ids.read(0, 1).dtype.kind in "OM" or ids.length >= source.rows)
     except InputError as error:
         if chosen is not None:
             raise
         # A bucket that may not be listed denies what it does not have.
         if not (isinstance(error, DeniedError) and source.location and not source.location.is_local):
             warn(f"The rows of {source.name} go without their names. {error}")
-        return
+        return source
     if ids and covered:
-        source.ids = ids
-    elif chosen is not None:
+        return source.described(ids=ids)
+    if chosen is not None:
         raise InputError(
             f"{option('ids', chosen)} is neither an array beside {source.name} nor a column of its AnnData table, with "
             f"one value for each of the {source.rows:,} rows. Check the name, or leave it out."
         )
-    elif ids:
-        source.notes += (f"{ids.name} has fewer values than {source.name} has rows, so it does not name them.",)
+    if ids:
+        return source.noted(f"{ids.name} has fewer values than {source.name} has rows, so it does not name them.")
+    return source
 
 
 def in_files(matrix: Node) -> Lookup:
@@ -174,61 +156,72 @@ def in_store(array: Any) -> Lookup:
     return look
 
 
-def _coordinate(dimension: str | None, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
+def _coordinate(dimension: str | None, look: Lookup, chosen: str | None) -> "ZarrIds | None":
     name = chosen or dimension
     if not name or (array := look(f"../{name}")) is None or not (document := _document(array)).get("shape"):
         return None
     along = next(iter(dimension_names(document)), None)
     is_vector = len(document["shape"]) == 1 or (len(document["shape"]) == 2 and str(document.get("dtype"))[1:] == "S1")
     fits = along == dimension or (chosen and None in (along, dimension))
-    return (name, array) if is_vector and fits else None
+    return ZarrIds(name, array) if is_vector and fits else None
 
 
-def _in_table(place: str | None, look: Lookup, chosen: str | None) -> tuple[Any, ...] | None:
-    if not place or not isinstance(table := look(place), Node):
-        return None
-    name = place.rpartition("/")[2]
-    if table.is_array:  # records, in early versions of AnnData
-        fields = (
-            [field[0] for field in table.document["dtype"]] if isinstance(table.document.get("dtype"), list) else []
-        )
-        field = chosen or next(iter(fields), None)
-        categories = chosen and field in fields and look(f"{place}/../uns/{field}_categories")
-        return (chosen or f"{name}_names", table, categories or None, None, field) if field in fields else None
-    key = chosen.removeprefix(f"{name}/") if chosen else table.attributes.get("_index")
-    if not key or (column := table.child(key)) is None:
-        return None
-    label = f"{name}_names" if chosen is None and key in ("_index", "index") else key
-    if column.is_array:
-        categories = column.attributes.get("categories")
-        return label, column, table.child(categories) if isinstance(categories, str) else None
-    categories = column.child("categories")
-    if categories and not categories.is_array:
-        categories = categories.child("values")
-    values = column.child("codes") or column.child("values")
-    return (label, values, categories, column.child("mask")) if values else None
+class _ZarrElements(Elements):
+    """`root` is the way from the matrix to the AnnData."""
+
+    def __init__(self, matrix: Node, root: str) -> None:
+        self._matrix, self._root = matrix, root
+        self._nodes: dict[str, Node | None] = {}
+
+    def array(self, path: str) -> tuple[tuple[int, ...], np.dtype[Any]] | None:
+        if (node := self._node(path)) is None or not node.is_array:
+            return None
+        fields = node.document.get("dtype")
+        return node.shape, np.dtype(object) if not isinstance(fields, list) else _opened(node).dtype
+
+    def attributes(self, path: str) -> Mapping[str, Any]:
+        return node.attributes if (node := self._node(path)) else {}
+
+    def vector(self, path: str, field: str | None = None) -> StoredIds:
+        return ZarrIds(path, self._node(path), field)
+
+    def check_unchanged(self) -> None:
+        self._matrix.check_unchanged()
+
+    def _node(self, path: str) -> Node | None:
+        if path not in self._nodes:
+            above, _, name = path.rpartition("/")
+            if above in self._nodes:
+                self._nodes[path] = (group := self._nodes[above]) and group.child(name)
+            else:
+                self._nodes[path] = in_files(self._matrix)(f"{self._root}/{path}")
+        return self._nodes[path]
 
 
 @dataclass(frozen=True)
-class ZarrIds(RowIds):
-    """`values` are codes where there are `categories`. Each array is a Node, or one of zarr's own."""
+class ZarrIds(StoredIds):
+    """`values` is a Node, or an array of zarr's own. `field` is for an array of records."""
 
     name: str
     values: Any
-    categories: Any = None
-    mask: Any = None
     field: str | None = None
 
-    def covers(self, rows: int) -> bool:
-        """Names are appended a moment before or after their rows. Text and times can be left blank meanwhile."""
-        return self.read(0, 1).dtype.kind in "OM" or _document(self.values)["shape"][0] >= rows
+    @property
+    def length(self) -> int:
+        return int(_document(self.values)["shape"][0])
+
+    @property
+    def travels(self) -> bool:
+        return isinstance(self.values, Node)
+
+    def stored(self, start: int, stop: int) -> Dense:
+        with foreign_faults("Reading the names in", self.name):
+            return self._stored(_opened(self.values), start, stop)
 
     def read(self, start: int, stop: int) -> Dense:
         with foreign_faults("Reading the names in", self.name):
             array = _opened(self.values)
-            width = array.dtype.itemsize * math.prod(array.shape[1:])
-            check_name_length(self.name, width)
-            names = in_pieces(lambda first, last: self.decoded(array, slice(first, last)), start, stop, width)
+            names = in_pieces(partial(self._decoded, array), start, stop, _width(array))
         if lacking := stop - start - len(names):
             if names.dtype.kind not in "OM":
                 raise InputError(f"{self.name} has fewer than {stop:,} values. Give each row a name.")
@@ -236,7 +229,7 @@ class ZarrIds(RowIds):
         return names
 
     def version(self, start: int, stop: int) -> str | None:
-        if not isinstance(self.values, Node) or self.categories or self.mask:
+        if not isinstance(self.values, Node):
             return None
         node = self.values.reread()
         meaning = json.dumps({**node.document, "shape": min(node.shape[0], stop)}, sort_keys=True)
@@ -246,22 +239,17 @@ class ZarrIds(RowIds):
         return None
 
     def part(self, start: int, stop: int) -> RowIds:
-        return self if isinstance(self.values, Node) else HeldIds(self.name, self.read(start, stop), start)
+        return self if self.travels else HeldIds(self.name, self.read(start, stop), start)
 
-    def decoded(self, array: Any, rows: Any) -> Dense:
-        values = np.atleast_1d(array[rows])
-        values = values[self.field] if self.field else values
-        if self.categories is not None:  # a missing value has the code -1
-            names, known = np.full(len(values), "", object), values >= 0
-            if known.any():
-                distinct, places = np.unique(values[known], return_inverse=True)
-                names[known] = as_text(np.asarray(_opened(self.categories)[distinct]))[places]
-            return names
-        if self.mask is not None:
-            return np.where(_opened(self.mask)[rows][: len(values)], "", as_text(values))
+    def _stored(self, array: Any, start: int, stop: int) -> Dense:
+        check_name_length(self.name, _width(array))
+        values = np.atleast_1d(array[start:stop] if array.ndim else array[...])
         if values.ndim == 2:  # netCDF has text as a matrix of single characters
-            values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
-        values, document = plain_names(values), _document(self.values)
+            return np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
+        return values[self.field] if self.field else values
+
+    def _decoded(self, array: Any, start: int, stop: int) -> Dense:
+        values, document = plain_names(self._stored(array, start, stop)), _document(self.values)
         attributes = document["attributes"]
         cf = cf_encoding_of(self.name, document, values.dtype) if values.dtype.kind in "iuf" else None
         if cf and attributes.keys() & {"scale_factor", "add_offset"}:
@@ -269,6 +257,10 @@ class ZarrIds(RowIds):
         # The fill value 0 is Zarr's default, and here stands for the first moment rather than for none.
         missing = [] if cf is None or cf.zero_fill_masks else list(cf.missing)
         return decode_times(values, {**attributes, "_FillValue": None, "missing_value": missing})
+
+
+def _width(array: Any) -> int:
+    return int(array.dtype.itemsize * math.prod(array.shape[1:]))
 
 
 def _document(array: Any) -> dict[str, Any]:
@@ -280,7 +272,7 @@ def _document(array: Any) -> dict[str, Any]:
 
 
 def _opened(array: Any) -> Any:
-    from daskjl.sources.zarr.opening import with_zarr
+    from daskjl.sources.zarr.any_store import with_zarr
 
     if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps({**_document(array), "attributes": None})):
         raise InputError("They are stored with pickle, which could run code when read. Store them as plain text.")

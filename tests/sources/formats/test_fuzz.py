@@ -67,7 +67,7 @@ def fuzz(path, change, reference=None, **options):
         try:
             source = open_source(path, **options)
             source.tile_memory(source.rows), source.fingerprints([range(source.rows)])
-            source.schema and source.schema.to_text()
+            source.description.schema and source.description.schema.to_text()
             values = source.read(0, min(source.rows, 100))
             source.ids and source.ids.read(0, values.shape[0])
         except InputError:

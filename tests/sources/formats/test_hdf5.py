@@ -191,7 +191,7 @@ def test_matlab_stores_its_columns_as_rows(tmp_path):
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     assert_reads(source := open_source(path), VALUES.T)
-    assert 'row_dimension="row"' in source.notes[-1]
+    assert 'row_dimension="row"' in source.description.notes[-1]
     assert_reads(open_source(tmp_path, row_dimension="row"), VALUES)
 
 
@@ -218,7 +218,7 @@ def test_names_in_latin_1(tmp_path):
         file["Höhe/Maß".encode("latin-1")].attrs.update({b"\xe4": 1, "units": np.bytes_("°C".encode("latin-1"))})
     for inside in ("", "Höhe/Maß"):
         assert_reads(source := open_source(path / inside, ids="Größe"), VALUES)
-        assert (source.ids.read(1, 3).tolist(), source.schema.units) == ([1, 2], "°C")
+        assert (source.ids.read(1, 3).tolist(), source.description.schema.units) == ([1, 2], "°C")
 
 
 def test_a_data_frame_in_obsm(tmp_path):
@@ -228,8 +228,8 @@ def test_a_data_frame_in_obsm(tmp_path):
     frame.insert(3, "kind", pd.Categorical(["a", "b"] * 20))
     h5ad(path := tmp_path / "x.h5ad", VALUES, obsm={"scores": frame}, compression="gzip")
     assert_reads(source := open_source(path / "obsm/scores"), expected.values)
-    assert (source.ids.read(0, 40).tolist(), source.schema.names.tolist()) == (NAMES, list(expected))
-    assert "left out: kind" in source.notes[0]
+    assert (source.ids.read(0, 40).tolist(), source.description.schema.names.tolist()) == (NAMES, list(expected))
+    assert "left out: kind" in source.description.notes[0]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -267,14 +267,14 @@ def test_the_cells_of_a_loom_file_are_its_rows(tmp_path):
         file.update({"layers/spliced": -VALUES.T, "row_attrs/Gene": [*"abcdef"], "col_attrs/tsne": VALUES[:, :2]})
         file.update({"col_attrs/CellID": NAMES, "col_attrs/Cluster": np.arange(40) // 20})
     assert_reads(source := open_source(path), VALUES)
-    assert (source.ids.read(0, 40).tolist(), source.schema.names.tolist()) == (NAMES, [*"abcdef"])
-    assert_reads(open_source(path, recorded_rows=source.row_dimension), VALUES)
+    assert (source.ids.read(0, 40).tolist(), source.description.schema.names.tolist()) == (NAMES, [*"abcdef"])
+    assert_reads(open_source(path, recorded_rows=source.description.row_dimension), VALUES)
     assert_reads(source := open_source(path / "layers/spliced", ids="Cluster"), -VALUES)
     assert source.ids.read(19, 21).tolist() == [0, 1]
     assert_reads(source := open_source(path, row_dimension="gene"), VALUES.T)
     assert source.ids.read(0, 6).tolist() == [*"abcdef"]
     assert_reads(as_recorded := open_source(path, recorded_rows=""), VALUES.T)
-    assert (as_recorded.row_dimension, "keeps its rows" in as_recorded.caution) == (None, True)
+    assert (as_recorded.description.row_dimension, "keeps its rows" in as_recorded.description.caution) == (None, True)
 
 
 @pytest.mark.filterwarnings("ignore")

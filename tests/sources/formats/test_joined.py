@@ -56,7 +56,7 @@ def test_natural_order_without_markers_and_hidden_files(place):
     assert order(name, options) == order(f"{name}/*", options) == [0, 1, 2, 3]
     assert (
         "Passed over, as in no known format: LICENSE, README.md, day=2/part-3.npy.tmp"
-        in open_source(name, options).notes[1]
+        in open_source(name, options).description.notes[1]
     )
 
 
@@ -95,8 +95,8 @@ def test_a_list_keeps_its_own_order(place):
 
 def test_a_list_in_the_order_of_a_shell_gets_a_note(tmp_path):
     numbered(tmp_path, "10.npy", "2.npy")
-    assert "a shell's order" in open_source([tmp_path / "10.npy", tmp_path / "2.npy"]).notes[-1]
-    assert "a shell's order" not in open_source([tmp_path / "2.npy", tmp_path / "10.npy"]).notes[-1]
+    assert "a shell's order" in open_source([tmp_path / "10.npy", tmp_path / "2.npy"]).description.notes[0]
+    assert "a shell's order" not in str(open_source([tmp_path / "2.npy", tmp_path / "10.npy"]).description.notes)
 
 
 def test_files_without_suffixes_as_hive_writes_them(place):

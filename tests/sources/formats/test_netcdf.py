@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from daskjl.errors import InputError
+from daskjl.operations.scan import open_reader
 from daskjl.sources.opening import open_source
 from tests.sources.helpers import assert_reads, numbers
 
@@ -32,7 +33,7 @@ def dataset(values=CUBE, times=TIMES):
 )
 def test_any_dimension_gives_the_rows(tmp_path, engine, form, unlimited):
     dataset().to_netcdf(path := tmp_path / "x.nc", engine=engine, format=form, unlimited_dims=unlimited)
-    assert open_source(path).row_dimension == "time"
+    assert open_source(path).description.row_dimension == "time"
     for axis, name in enumerate(AXES):
         assert_reads(source := open_source(path, row_dimension=name), np.moveaxis(CUBE, axis, 0), axis)
         same(source.ids.read(0, source.rows), dataset()[name].values)
@@ -193,15 +194,21 @@ def test_the_default_fill_is_missing(tmp_path, form, dtype, attributes):
 
 
 @FORMS
-def test_the_default_fill_among_plain_integers_is_refused(tmp_path, form):
+def test_the_default_fill_among_plain_integers_follows_the_policy(tmp_path, form):
     with netCDF4.Dataset(path := tmp_path / "x.nc", "w", format=form) as file:
         file.createDimension("row", 10), file.createDimension("cell", 7)
         file.createVariable("x", "i2", ("row", "cell"))[:9] = 1
         file.createVariable("bytes", "u1", ("row", "cell"))[:] = 255
         file.createVariable("own", "i2", ("row", "cell"), fill_value=0)[:] = -32767
     same(open_source(path / "x").read(0, 9), np.ones((9, 7), "i2"), strict=True)
-    with pytest.raises(InputError, match=r"x\.nc/x holds -32767, .* never written.*missing_value = -32767"):
-        open_source(path / "x").read(0, 10)
+    with netCDF4.Dataset(wide := tmp_path / "wide.nc", "w", format=form) as file:
+        file.createDimension("row", 10), file.createDimension("cell", 7)
+        file.createVariable("x", "i4", ("row", "cell"))[:] = 1
+    for given, steps in ((path / "x", None), (path / "x", "total=7"), ([path / "x", wide / "x"], None)):
+        with pytest.raises(InputError, match=r"holds NaN or infinity at row 9, column 0.*never written.*non_finite"):
+            open_reader(given, None, "error", steps).read(range(10))
+        tile = open_reader(given, None, "skip", steps).read(range(10))
+        assert (tile.values.sum(axis=1).tolist(), tile.non_finite.tolist()) == ([7] * 9 + [0], [0] * 9 + [7])
     assert_reads(open_source(path / "bytes"), np.full((10, 7), 255))
     assert_reads(open_source(path / "own"), np.full((10, 7), -32767))
 
@@ -279,12 +286,16 @@ def test_files_of_one_map_and_one_time_are_a_row_each(tmp_path, form, scalar):
         one.to_netcdf(tmp_path / f"map-{row}.nc", format=form)
     assert_reads(source := open_source(tmp_path), CUBE)
     same(source.ids.read(0, 10), TIMES.values)
-    assert (source.row_dimension, list(source.schema.coords), source.caution) == ("time", ["lat", "lon"], "")
+    assert (source.description.row_dimension, list(source.description.schema.coords), source.description.caution) == (
+        "time",
+        ["lat", "lon"],
+        "",
+    )
     assert_reads(open_source(tmp_path / "map-3.nc"), CUBE[3])
     assert_reads(open_source(tmp_path / "map-3.nc", row_dimension="time"), CUBE[3:4])
     assert_reads(open_source(tmp_path, row_dimension="lat"), CUBE.reshape(30, 5))
     assert_reads(as_recorded := open_source(tmp_path, recorded_rows="lat"), CUBE.reshape(30, 5))
-    assert "keeps its rows" in as_recorded.caution
+    assert "keeps its rows" in as_recorded.description.caution
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4"])
@@ -292,7 +303,7 @@ def test_files_are_joined_by_their_grids_and_units(tmp_path, form):
     whole = dataset()[["tas"]].drop_vars("area").assign_coords(lat=np.float32([10.1, 20.1, 30.1]))
     whole.tas.attrs = {"units": "K", "daskjl_note": "kept", "levels": [1, 2]}
     whole[{"time": slice(4)}].to_netcdf(tmp_path / "0.nc", format=form)
-    attributes = open_source(tmp_path / "0.nc").attributes
+    attributes = open_source(tmp_path / "0.nc").description.attributes
     assert (attributes["daskjl_note"], attributes["levels"]) == ("kept", [1, 2])
     later = whole[{"time": slice(4, None)}]
     for alike in (

@@ -29,7 +29,7 @@ def test_lists(tmp_path, kind, dtype):
     values = VALUES.astype(dtype)
     column = lists(values).cast(kind(pa.from_numpy_dtype(values.dtype)))
     source = open_source(written(tmp_path, {"id": range(50), "tags": [["a"]] * 50, "v": column}, row_group_size=7))
-    assert (source.dtype, source.column, source.chunk_rows) == (dtype, "v", 7)
+    assert (source.dtype, source.description.column, source.chunk_rows) == (dtype, "v", 7)
     assert_reads(source, values)
 
 
@@ -67,7 +67,7 @@ def test_a_wide_table_leaves_out_text_the_index_and_the_ids(tmp_path):
     frame.assign(key=range(50), label="a", flag=True, day=pd.Timestamp(2020, 1, 1)).to_parquet(tmp_path / "t.parquet")
     source = open_source(tmp_path / "t.parquet", ids="key")
     assert_reads(source, VALUES)
-    assert "Left out: key, label, flag, day" in source.notes[0]
+    assert "Left out: key, label, flag, day" in source.description.notes[0]
 
 
 def test_decimals(tmp_path):
