@@ -19,6 +19,7 @@ from daskjl.operations.project.request import Existing, Keywords, Request
 from daskjl.operations.project.row_ids import first_repeated, name_keys, warn_of_repeated_names
 from daskjl.operations.project.run import Run, existing_target
 from daskjl.operations.project.update import Updated, Updater
+from daskjl.operations.verify.appended import verify_appended
 from daskjl.operations.verify.recorded import stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
@@ -195,8 +196,6 @@ def _of_same_type(new: Dense, earlier: Dense, claim: Claim) -> Dense:
 
 def _verified(updater: Updater, updated: Updated, first_row: int, settings: VerifySettings) -> Attempted:
     run, (array, record) = updater.run, (updated.array, updated.record)
-    from daskjl.operations.verify.operation import verify_appended  # type: ignore[attr-defined]
-
     arrays = run.source_anew(), first_row, open_source(array.location)
     report = verify_appended(*arrays, settings, run.runner, projection=record.projection, non_finite=record.non_finite)
     if report.verdict == "violated" or not record.is_violated or _clears(report, record):
