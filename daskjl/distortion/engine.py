@@ -14,7 +14,6 @@ Where the codes do not apply, or leave too many pairs in doubt, float64 matrix p
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -23,8 +22,9 @@ from daskjl.checks import check_deadline
 from daskjl.distortion.all_pairs import Distances, settle
 from daskjl.distortion.differences import QUICK_TOLERANCE, distances, exact_in
 from daskjl.distortion.gram import SLAB, mostly_zeros
+from daskjl.distortion.grouping import centres_worth_having, encode_grouped, mean_of
 from daskjl.distortion.rows import HeldRows, Points, Rows, spans
-from daskjl.distortion.screen import SLACK, TILE, ByteRows, Doubts, Screen, instructions
+from daskjl.distortion.screen import SLACK, TILE, ByteRows, Doubts, Layout, Screen, instructions
 from daskjl.distortion.tally import KEPT_PAIRS, Criteria, Measured, Tally
 
 MOST_TILE_ROWS = 1024
@@ -34,7 +34,8 @@ _BYTES_PER_PAIR = 64
 _MOST_IN_DOUBT = 0.25
 _MOST_SPARSE_IN_DOUBT = 0.05
 
-_CENTRE_ROWS = 32
+# Confirming a few pairs takes as long as confirming this many, so they wait for each other.
+_CONFIRMED_AT_ONCE = 4096
 
 NO_PAIRS = np.zeros((2, 0), np.int64)
 
@@ -49,7 +50,6 @@ class Checker:
         """
         self._criteria, self._room, self._floor, self._histograms = criteria, room, floor, histograms
         self._found, self._pairs = Tally(), 0
-        self._screen: Screen | None = None
         self._screen_failed = False
 
     @property
@@ -70,47 +70,54 @@ class Checker:
 
         `known` has two lines: the positions, in `left` and in `right`, of pairs to leave out. Within one set, i < j.
         """
-        self._pairs += (len(left) * (len(left) - 1) // 2 if left is right else len(left) * len(right)) - known.shape[1]
-        if not len(left) or len(right) <= (left is right):
+        pairs = len(left) * (len(left) - 1) // 2 if left is right else len(left) * len(right)
+        self._pairs += pairs - known.shape[1]
+        if not pairs:
             return
-        size, codes = tile_rows(self._room, *left.spaces), None
-        if (
-            not self._histograms
-            and size >= TILE
-            and all(can_screen(self._room, *both) for both in _spaces(left, right))
-        ):
-            codes = [encode(*both) for both in _spaces(left, right)]
-            self._screen = self._screen or Screen(size**2)
-        for rows, columns in _tiles(len(left), len(right), size, left is right):
+        size = tile_rows(self._room, *left.spaces)
+        is_screened = size >= TILE and all(can_screen(self._room, *both) for both in _spaces(left, right))
+        meeting = _Meeting(left, right, known, size, self._room if is_screened and not self._histograms else None)
+        waiting: list[Doubts] = []
+        for rows, columns in meeting.tiles():
             check_deadline()
-            inside = (known[0] // size == rows.start // size) & (known[1] // size == columns.start // size)
-            if codes is None or not self._screened(left, right, codes, rows, columns, known[:, inside]):
-                self._multiplied(left, right, rows, columns, known[:, inside])
+            if (doubts := self._screened(meeting, rows, columns)) is None:
+                self._multiplied(*meeting.points_of(rows, columns))
+            elif len(doubts.i):
+                waiting.append(doubts)
+            if sum(len(doubts.i) for doubts in waiting) >= _CONFIRMED_AT_ONCE:
+                self._confirm_waiting(left, right, waiting)
+        self._confirm_waiting(left, right, waiting)
 
-    def _screened(
-        self, left: Points, right: Points, codes: list[list[ByteRows]], rows: range, columns: range, known: Dense
-    ) -> bool:
-        """Check one tile, unless the codes leave too many of its pairs in doubt."""
-        screen, least_square = self._screen, self._criteria.min_distance**2
-        assert screen is not None
-        most = _MOST_IN_DOUBT if isinstance(left.blocks[0], np.ndarray) else _MOST_SPARSE_IN_DOUBT
-        if self._screen_failed and len(rows) > TILE:
-            # After a failure, a corner of the tile tells cheaply whether to try again.
-            corner = screen.distorted(codes[0], codes[1], rows[:TILE], columns, self._level, least_square)
-            if len(corner.i) > most * TILE * len(columns):
-                return False
-        doubts = screen.distorted(codes[0], codes[1], rows, columns, self._level, least_square)
-        if known.size:
-            is_new = ~np.isin(doubts.i * len(right) + doubts.j, known[0] * len(right) + known[1])
-            doubts = Doubts(*(values[is_new] for values in doubts))
+    def _screened(self, meeting: "_Meeting", rows: range, columns: range) -> Doubts | None:
+        """The pairs of one tile that stay in doubt. None if there are no codes, or if they leave too many."""
+        if not meeting.codes:
+            return None
+        if len(rows) > TILE and self._screen_failed:
+            # After a failure, a strip of the tile tells cheaply whether to try again.
+            if self._screened(meeting, rows[:TILE], columns) is None:
+                return None
+        elif len(rows) > TILE and not self.floor:
+            # Without a floor every pair is in doubt, so a corner of the tile is screened first to give one.
+            self._screened(meeting, rows[:TILE], columns[: 2 * TILE])
+        left, right = meeting.left, meeting.right
+        doubts = meeting.doubts(rows, columns, self._level, self._criteria.min_distance**2)
         if len(doubts.i) > 4 * KEPT_PAIRS:
             self._raise_floor(left, right, doubts)
-        remaining = ~(doubts.bounds < min(self._level, 1e30) * (1 - SLACK))
+            doubts = self._remaining(doubts)
+        most = _MOST_IN_DOUBT if isinstance(left.blocks[0], np.ndarray) else _MOST_SPARSE_IN_DOUBT
         pairs = len(rows) * len(columns) // (2 if left is right and rows == columns else 1)
-        self._screen_failed = int(np.count_nonzero(remaining)) > max(most * pairs, 2 * KEPT_PAIRS)
-        if not self._screen_failed:
-            self._confirm(left, right, doubts.i[remaining], doubts.j[remaining])
-        return not self._screen_failed
+        self._screen_failed = len(doubts.i) > max(most * pairs, 2 * KEPT_PAIRS)
+        return None if self._screen_failed else doubts
+
+    def _remaining(self, doubts: Doubts) -> Doubts:
+        """Those that are still in doubt, now that the floor may have risen."""
+        return doubts.take(~(doubts.bounds < min(self._level, 1e30) * (1 - SLACK)))
+
+    def _confirm_waiting(self, left: Points, right: Points, waiting: list[Doubts]) -> None:
+        if waiting:
+            doubts = self._remaining(Doubts(*map(np.concatenate, zip(*waiting, strict=True))))
+            self._confirm(left, right, doubts.i, doubts.j)
+            waiting.clear()
 
     @property
     def _level(self) -> float:
@@ -144,16 +151,14 @@ class Checker:
             before, after = (distances(*both, i, j) for both in _spaces(left, right))
             self._add(Measured(before, after, left, right, lambda pairs: (i[pairs], j[pairs])))
 
-    def _multiplied(self, left: Points, right: Points, rows: range, columns: range, known: Dense) -> None:
+    def _multiplied(self, first: Points, second: Points, known: Dense) -> None:
         """Check one tile by float64 products."""
-        first = left.take(slice(rows.start, rows.stop))
-        second = first if left is right and rows == columns else right.take(slice(columns.start, columns.stop))
         before, after = (Distances(*both) for both in _spaces(first, second))
         if not known.size:
             settle(before, after, self._criteria, self.floor)
             self._add(Measured(before.values, after.values, first, second, before.grid))
             return
-        left_out = before.grid.number(known[0] - rows.start, known[1] - columns.start)
+        left_out = before.grid.number(*known)
         before.values[left_out] = after.values[left_out] = 0
         settle(before, after, self._criteria, self.floor)
         kept = np.delete(np.arange(len(before.values)), left_out)
@@ -161,6 +166,62 @@ class Checker:
 
     def _add(self, measured: Measured) -> None:
         self._found += Tally.of(measured, self._criteria, self.floor, histograms=self._histograms)
+
+
+class _Meeting:
+    """Two sets of rows, or one given twice, cut into tiles. A tile is a range of places in each set's layout."""
+
+    def __init__(self, left: Points, right: Points, known: Dense, size: int, room_for_codes: int | None) -> None:
+        self.left, self.right, self._size = left, right, size
+        sets = [left] if left is right else [left, right]
+        layouts = [Layout.plain(len(points)) for points in sets]
+        self.codes: list[list[ByteRows]] = []
+        if room_for_codes is not None:
+            most = centres_worth_having(len(left) * len(right) * len(sets) // 2, sum(map(len, sets)), room_for_codes)
+            # Once rows are grouped by centre, a tile that the codes cannot clear must be copied.
+            if 4 * size * left.nbytes > room_for_codes * len(left):
+                most = 0
+            sources, targets = ([points.blocks[space] for points in sets] for space in (0, 1))
+            layouts, codes = encode_grouped(sources, targets, most)
+            self.codes, self._screen = [[each[0], each[-1]] for each in codes], Screen(size**2)
+        self._orders = layouts[0].order, layouts[-1].order
+        self._is_repeat = [np.diff(order, prepend=-1) == 0 for order in self._orders]
+        self._known = known
+        if known.size:
+            places = [np.unique(order, return_index=True)[1][at] for order, at in zip(self._orders, known, strict=True)]
+            self._known = np.sort(places, axis=0) if left is right else np.array(places)
+
+    def tiles(self) -> Iterator[tuple[range, range]]:
+        for rows in spans(len(self._orders[0]), self._size):
+            for columns in spans(len(self._orders[1]), self._size):
+                if self.left is not self.right or columns.start >= rows.start:
+                    yield rows, columns
+
+    def doubts(self, rows: range, columns: range, level: float, least_square: float) -> Doubts:
+        """As positions in the two sets, and without the known pairs."""
+        found = self._screen.distorted(self.codes[0], self.codes[1], rows, columns, level, least_square)
+        is_left_out = self._is_repeat[0][found.i] | self._is_repeat[1][found.j]
+        if self._known.size and len(found.i):
+            known, width = self._known_in(rows, columns), len(self._orders[1])
+            is_left_out |= np.isin(found.i * width + found.j, known[0] * width + known[1])
+        i, j, bounds = found.take(~is_left_out)
+        return Doubts(self._orders[0][i], self._orders[1][j], bounds)
+
+    def points_of(self, rows: range, columns: range) -> tuple[Points, Points, Dense]:
+        """The tile's two sets, and the known pairs as positions in those."""
+        sets, known = [], self._known_in(rows, columns)
+        for side, (points, places) in enumerate(((self.left, rows), (self.right, columns))):
+            positions = np.unique(self._orders[side][places.start : places.stop])
+            is_run = positions[-1] - positions[0] < len(positions)
+            sets.append(points.take(slice(positions[0], positions[-1] + 1) if is_run else positions))
+            known[side] = np.searchsorted(positions, self._orders[side][known[side]])
+        if self.left is self.right and rows == columns:
+            return sets[0], sets[0], np.sort(known, axis=0)
+        return sets[0], sets[1], known
+
+    def _known_in(self, rows: range, columns: range) -> Dense:
+        i, j = self._known
+        return self._known[:, (i >= rows.start) & (i < rows.stop) & (j >= columns.start) & (j < columns.stop)]
 
 
 def tile_rows(room: int, *spaces: Rows) -> int:
@@ -179,22 +240,13 @@ def can_screen(room: int, left: Rows, right: Rows) -> bool:
 
 
 def encode(left: Rows, right: Rows) -> list[ByteRows]:
-    """The codes of both sets, about a centre near them. The margins grow with the rows' distance from it."""
-    blocks: list[Any] = [rows.block(range(rows.columns)) for rows in ([left] if left is right else [left, right])]
-    spread = [block[:: max(block.shape[0] * len(blocks) // _CENTRE_ROWS, 1)] for block in blocks]
-    with np.errstate(all="ignore"):
-        centre = np.mean([rows.mean(axis=0, dtype=exact_in(rows.dtype)) for rows in spread], axis=0)
-    codes = [ByteRows(block, centre) for block in blocks]
-    return [codes[0], codes[-1]]
+    """The codes of both sets, in the rows' own order and about their mean."""
+    blocks = [rows.block(range(rows.columns)) for rows in (left, right)]
+    return [ByteRows(block, mean_of(blocks)) for block in blocks]
 
 
 def _spaces(left: Points, right: Points) -> Iterator[tuple[Rows, Rows]]:
     return zip(left.spaces, right.spaces, strict=True)
-
-
-def _tiles(left: int, right: int, size: int, is_one_set: bool) -> Iterator[tuple[range, range]]:
-    for rows in spans(left, size):
-        yield from ((rows, columns) for columns in spans(right, size) if not is_one_set or columns.start >= rows.start)
 
 
 def _is_quicker_in_float32(rows: Rows) -> bool:

@@ -6,28 +6,31 @@ leaves it in doubt.
 """
 
 import operator
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskjl.arrays import Block, Dense
-from daskjl.distortion.differences import exact_in, is_loadable, loadable
-from daskjl.distortion.rows import spans
+from daskjl.distortion.differences import QUICK_TOLERANCE, distances, exact_in, is_loadable, loadable
+from daskjl.distortion.rows import HeldRows
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel, cpu
 from daskjl.jit.values import Pointer, Value
 
 TILE = 128
-"""Products are made for this many rows by as many at a time. Ranges of rows must start at a multiple of it."""
+"""Products are made for this many rows at a time. Ranges of rows must start at a multiple of it."""
+
+PANEL = 16
+"""The codes of this many rows are interleaved, four columns at a time, so that one load serves several rows."""
 
 SLACK = 1e-6
 """A bound on distortion may be too low by this share of itself, since it is a quotient in float32."""
 
 # A slab is at most this many columns, which are rotated together and share one scale.
 _SLAB = 512
-# The codes of this many rows are interleaved, four columns at a time, so that one load serves several rows.
-_PANEL = 16
+_STRIP_ROWS = 1024
 # AVX2 sums the products of a group of columns in two 16-bit halves. These two limits keep those sums exact.
 _GROUP = 64
 _LARGEST_CODE = 90
@@ -57,33 +60,79 @@ def instructions() -> Instructions | None:
     return Instructions(8, cpu().has("avxvnni")) if cpu().has("avx2") else None
 
 
-class ByteRows:
-    """Rows, less a centre, rotated and rounded. Only codes about the same centre can be compared."""
+class Layout(NamedTuple):
+    """The order in which rows are coded, and the centre that each is taken from."""
 
-    def __init__(self, rows: Block, centre: Dense) -> None:
-        self.count, columns = rows.shape
+    order: Dense
+    groups: Dense
+    """Both have an entry for each place. The places of a panel share one centre."""
+
+    @classmethod
+    def plain(cls, count: int) -> "Layout":
+        return cls(np.arange(count), np.zeros(count, np.int64))
+
+
+class ByteRows:
+    """Rows, less a centre, rotated and rounded. Only codes about the same centres can be compared.
+
+    `squares` and `margins` have a line for each centre, which serves the pairs whose other row belongs to that centre.
+    """
+
+    def __init__(self, rows: Block, centres: Dense, layout: Layout | None = None, table: Dense | None = None) -> None:
+        """Several centres need a `layout`, and the `table` that `to_centres` gives for all rows."""
+        order, groups = layout or Layout.plain(rows.shape[0])
+        self.count, columns = len(order), rows.shape[1]
         slabs, signs = _slabs(columns)
         width, padded = len(signs), -(-self.count // TILE) * TILE
-        centre = np.ascontiguousarray(centre, exact_in(rows.dtype))
-        if centre.shape != (columns,):
-            raise ValueError(f"A centre of shape {centre.shape} does not fit rows of {columns} columns.")
+        centres = np.ascontiguousarray(np.atleast_2d(centres), exact_in(rows.dtype))
+        if centres.shape != (1 if table is None else len(table), columns):
+            raise ValueError(f"Centres of shape {centres.shape} do not fit rows of {columns} columns.")
         self._codes = np.empty((slabs, padded, width), np.uint8)
         self._scales = np.zeros((slabs, padded), np.float32)
-        sums = np.zeros((2, padded))
-        # Sparse rows, and those that must be converted, are copied a few at a time.
-        is_direct = isinstance(rows, np.ndarray) and is_loadable(rows)
-        for strip in spans(self.count, self.count if is_direct else _PANEL * max(2**14 // columns, 1)):
-            some: Any = rows[strip.start : strip.stop]
-            values = loadable(some if isinstance(some, np.ndarray) else some.toarray())
+        self._groups, sums = np.zeros(padded, np.int64), np.zeros((2, padded))
+        self._groups[: self.count] = groups
+        for strip, values, positions in _strips(rows, order):
             _encode(
-                values, values.strides[0], len(strip), columns, centre, signs, slabs, width, padded,
-                *(array[0, strip.start :] for array in (self._codes, self._scales, sums)), dtype=values.dtype,
+                values, values.strides[0], positions, self._groups[strip], len(positions), columns, centres, signs,
+                slabs, width, padded, *(array[0, strip] for array in (self._codes, self._scales, sums)),
+                dtype=values.dtype,
             )  # fmt: skip
         with np.errstate(all="ignore"):
-            self.squares, self.margins = sums[0].astype(np.float32), _margins(sums[0], sums[1], slabs)
-        addresses = [array.ctypes.data for array in (self._codes, self._scales, self.squares, self.margins)]
-        self.description = np.array([*addresses, slabs, width, padded], np.int64)
+            self.squares: Dense = sums[:1].astype(np.float32)
+            self.margins = _margins(sums[0], sums[1], slabs)[None]
+            if table is not None:
+                far = table.take(np.pad(order, (0, padded - self.count)), axis=1)
+                halves = (to_centres(centres, np.arange(len(centres)), centres) / 2).take(self._groups, axis=1)
+                self.squares, self.margins = far - halves, self.margins + (far + halves) * (2 * QUICK_TOLERANCE)
+        arrays = self._codes, self._groups, self._scales, self.squares, self.margins
+        self.description = np.array([*(array.ctypes.data for array in arrays), slabs, width, padded], np.int64)
         """What the kernels read through `_Described`."""
+
+
+def to_centres(rows: Block, chosen: Dense, centres: Dense) -> Dense:
+    """The squared distances of the chosen rows, in float32 and with a line for each centre."""
+    table, count = np.empty((len(centres), len(chosen)), np.float32), len(centres)
+    numbers = np.tile(np.arange(count), min(len(chosen), _STRIP_ROWS))
+    for strip, values, positions in _strips(rows, chosen):
+        i = np.repeat(positions, count)
+        found = distances(HeldRows(values), HeldRows(centres), i, numbers[: len(i)], quick=True)
+        with np.errstate(over="ignore"):
+            table[:, strip] = found.reshape(-1, count).T
+    return table
+
+
+def _strips(rows: Any, chosen: Dense) -> Iterator[tuple[slice, Dense, Dense]]:
+    """Each strip of `chosen`, an array that the kernels can read, and the positions of the strip's rows in it."""
+    is_direct = isinstance(rows, np.ndarray) and is_loadable(rows)
+    # Sparse rows, and those that must be converted, are copied a few at a time.
+    height = _STRIP_ROWS if is_direct else min(PANEL * max(2**14 // rows.shape[1], 1), _STRIP_ROWS)
+    for start in range(0, len(chosen), height):
+        strip = slice(start, start + height)
+        if is_direct:
+            yield strip, rows, chosen[strip]
+        else:
+            some = rows[chosen[strip]]
+            yield strip, loadable(some if isinstance(some, np.ndarray) else some.toarray()), np.arange(some.shape[0])
 
 
 def _margins(squares: Dense, residuals: Dense, slabs: int) -> Dense:
@@ -112,13 +161,15 @@ class Doubts(NamedTuple):
     j: Dense
     bounds: Dense
 
+    def take(self, chosen: Dense) -> "Doubts":
+        return Doubts(self.i[chosen], self.j[chosen], self.bounds[chosen])
+
 
 class Screen:
     """Runs the kernels on up to `most_pairs` pairs at a time. Each call overwrites the result of the last."""
 
     def __init__(self, most_pairs: int) -> None:
         self._found = Doubts(*(np.empty(most_pairs + 1, kind) for kind in (np.int64, np.int64, np.float32)))
-        self._products = np.zeros((2, TILE, TILE), np.float32)
         self._count = np.zeros(1, np.int64)
 
     def distorted(
@@ -154,7 +205,7 @@ class Screen:
         described = np.concatenate([side.description for side in codes])
         _screen(
             _multiply.address(kind=kind), described, rows.start, rows.stop, columns.start, columns.stop, int(ordered),
-            np.ascontiguousarray(limits, np.float32), self._products, *self._found, self._count,
+            np.ascontiguousarray(limits, np.float32), *self._found, self._count,
             lanes=kind.lanes, spaces=len(codes) // 2,
         )  # fmt: skip
         return Doubts(*(found[: self._count[0]] for found in self._found))
@@ -164,15 +215,15 @@ class _Described:
     """A `ByteRows` inside a kernel."""
 
     def __init__(self, descriptions: Value, position: int) -> None:
-        self.fields = descriptions.pointer(np.int64) + 7 * position
-        self.codes = self.fields[0].pointer(np.uint8)
-        self.scales, self.squares, self.margins = (self.fields[at].pointer(np.float32) for at in (1, 2, 3))
-        self.slabs, self.width, self.padded = (self.fields[at] for at in (4, 5, 6))
+        self.fields = descriptions.pointer(np.int64) + 8 * position
+        self.codes, self.groups = self.fields[0].pointer(np.uint8), self.fields[1].pointer(np.int64)
+        self.scales, self.squares, self.margins = (self.fields[at].pointer(np.float32) for at in (2, 3, 4))
+        self.slabs, self.width, self.padded = (self.fields[at] for at in (5, 6, 7))
 
     def words(self, slab: Value, row: Value) -> Pointer:
-        """The row's first four codes in that slab, as one word. Its next four lie _PANEL words on."""
-        panel = self.codes + (slab * self.padded + (row & -_PANEL)) * self.width
-        return panel.view(np.int32) + (row & (_PANEL - 1))
+        """The row's first four codes in that slab, as one word. Its next four lie PANEL words on."""
+        panel = self.codes + (slab * self.padded + (row & -PANEL)) * self.width
+        return panel.view(np.int32) + (row & (PANEL - 1))
 
 
 @Kernel
@@ -180,9 +231,11 @@ def _encode(
     code: Code,
     rows: Value,
     stride: Value,
+    order: Value,
+    groups: Value,
     count: Value,
     columns: Value,
-    centre: Value,
+    centres: Value,
     signs: Value,
     slabs: Value,
     width: Value,
@@ -195,17 +248,21 @@ def _encode(
 ) -> None:
     """Adds to `sums` the squared lengths of the rows, and after them those of their residuals."""
     work, values = exact_in(dtype), code.local(_SLAB, np.float32)
-    for top in code.range(0, count, _PANEL):
+    for top in code.range(0, count, PANEL):
         for slab in code.range(0, slabs):
             first = slab * width
             used = (columns - first).at_most(width)
             panel = (codes.pointer(np.uint8) + (slab * padded + top) * width).view(np.uint32)
-            for row in code.range(top, (top + _PANEL).at_most(count)):
-                given = (rows + row * stride).pointer(dtype) + first
+            for row in code.range(top, (top + PANEL).at_most(count)):
+                given, following = (
+                    (rows + order.pointer(np.int64)[place] * stride).pointer(dtype) + first
+                    for place in (row, (row + 1).at_most(count - 1))
+                )
+                centre = centres.pointer(work) + (groups.pointer(np.int64)[row] * columns + first)
                 code.clear(values + (used & -16), width - (used & -16))
                 for at, lanes in code.spans(used, 8):
-                    (given + at + stride // dtype.itemsize).prefetch()
-                    value = given.load(at, lanes).to(work) - centre.pointer(work).load(first + at, lanes)
+                    (following + at).prefetch()
+                    value = given.load(at, lanes).to(work) - centre.load(at, lanes)
                     values[at] = value.to(np.float32) * signs.pointer(np.float32).load(at, lanes)
                 _rotate(code, values, width)
                 scale, square = _scale_of(code, values, width)
@@ -270,7 +327,7 @@ def _round(code: Code, values: Pointer, width: Value, scale: Value, words: Point
             packed |= (rounded.view(np.uint32) & 255) << 8 * byte
         residual.value += (squares[0] + squares[1]) + (squares[2] + squares[3])
         for lane in range(8):
-            (words + start * (_PANEL // 4))[lane * _PANEL] = packed.part(lane, 1)
+            (words + start * (PANEL // 4))[lane * PANEL] = packed.part(lane, 1)
     return residual.value.across(operator.add)
 
 
@@ -292,97 +349,104 @@ def _whole_sums(code: Code, sums: Value, kind: Instructions) -> Value:
 
 @Kernel
 def _multiply(
-    code: Code, sides: Value, top: Value, bottom: Value, first: Value, last: Value, ordered: Value, out: Value,
-    *, kind: Instructions,
-) -> None:  # fmt: skip
-    """Sets `out[i - top, j - first]` to the product of two rows as their codes give it, for one tile."""
+    code: Code, sides: Value, top: Value, bottom: Value, column: Value, out: Value, *, kind: Instructions
+) -> None:
+    """Sets `out[i - top, j - column]` to the product of two rows as their codes give it, for two vectors of rows j."""
     left, right, lanes = _Described(sides, 0), _Described(sides, 1), kind.lanes
-    height, steps = lanes // 2, _GROUP // 4
+    # With VNNI a whole slab is one group, since its sums have 32 bits.
+    height, steps = lanes // 2, left.width // 4 if kind.vnni else code.constant(_GROUP // 4)
+    groups = code.constant(1) if kind.vnni else left.width // _GROUP
     signed, starts = code.local(_SLAB // 4 * 2 * lanes, np.int32), code.local(_SLAB // _GROUP * 2 * lanes, np.int32)
     zero_codes = code.constant([_LARGEST_CODE] * 4 * lanes, np.uint8)
     places = [(row, vector) for row in range(height) for vector in range(2)]
     for slab in code.range(0, left.slabs):
-        for column in code.range(first, last, 2 * lanes):
-            # The instructions want one factor unsigned. So the left codes keep their offset, the right ones lose it,
-            # and each sum starts from minus what the offset will add.
-            for vector in range(2):
-                words = right.words(slab, column + vector * lanes)
-                for group in code.range(0, left.width // _GROUP):
-                    excess = code.variable(code.zeros(lanes, np.int32))
-                    for step in code.range(group * steps, group * steps + steps):
-                        word = (words.load(step * _PANEL, lanes).view(np.uint8) - zero_codes).view(np.int32)
-                        signed[(step * 2 + vector) * lanes] = word
-                        excess.value = add_byte_products(excess.value, zero_codes.view(np.int32), word, kind)
-                    start = excess.value.view(np.int32 if kind.vnni else np.int16) * -1
-                    starts[(group * 2 + vector) * lanes] = start.view(np.int32)
-            stop = ordered.differs(0).choose((column + 2 * lanes).at_most(bottom), bottom)
-            for row in code.range(top, stop, height):
-                words = left.words(slab, row)
-                totals = {place: code.variable(code.zeros(lanes, np.int32)) for place in places}
-                for group in code.range(0, left.width // _GROUP):
-                    sums = {
-                        place: code.variable(starts.load((group * 2 + place[1]) * lanes, lanes)) for place in places
-                    }
-                    for step in code.range(group * steps, group * steps + steps):
-                        others = [(signed + step * 2 * lanes).load(vector * lanes, lanes) for vector in range(2)]
-                        for (at, vector), total in sums.items():
-                            word = (words + step * _PANEL)[at].spread(lanes)
-                            total.value = add_byte_products(total.value, word, others[vector], kind)
-                    for place in places:
-                        totals[place].value += _whole_sums(code, sums[place].value, kind)
-                tile = out.pointer(np.float32) + ((row - top) * TILE + (column - first))
-                products = {}
-                for (at, vector), total in totals.items():
-                    scales = right.scales.load(slab * right.padded + column + vector * lanes, lanes)
-                    scales *= left.scales[slab * left.padded + row + at]
-                    products[at * TILE + vector * lanes] = total.value.to(np.float32) * scales
-                with code.when(slab.equals(0)):
-                    for position, product in products.items():
-                        tile[position] = product
-                with code.when(slab > 0):
-                    for position, product in products.items():
-                        tile.add(position, product)
+        # The instructions want one factor unsigned. So the left codes keep their offset, the right ones lose it,
+        # and each sum starts from minus what the offset will add.
+        columns = [right.words(slab, column + vector * lanes) for vector in range(2)]
+        for group in code.range(0, groups):
+            excesses = [code.variable(code.zeros(lanes, np.int32)) for _ in columns]
+            for step in code.range(group * steps, group * steps + steps):
+                for vector, excess in enumerate(excesses):
+                    word = (columns[vector].load(step * PANEL, lanes).view(np.uint8) - zero_codes).view(np.int32)
+                    signed[(step * 2 + vector) * lanes] = word
+                    excess.value = add_byte_products(excess.value, zero_codes.view(np.int32), word, kind)
+            for vector, excess in enumerate(excesses):
+                start = excess.value.view(np.int32 if kind.vnni else np.int16) * -1
+                starts[(group * 2 + vector) * lanes] = start.view(np.int32)
+        for row in code.range(top, bottom, height):
+            words = left.words(slab, row)
+            totals = {place: code.variable(code.zeros(lanes, np.int32)) for place in places}
+            for group in [code.constant(0)] if kind.vnni else code.range(0, groups):
+                sums = {place: code.variable(starts.load((group * 2 + place[1]) * lanes, lanes)) for place in places}
+                for step in code.range(group * steps, group * steps + steps):
+                    others = [(signed + step * 2 * lanes).load(vector * lanes, lanes) for vector in range(2)]
+                    for (at, vector), total in sums.items():
+                        word = (words + step * PANEL)[at].spread(lanes)
+                        total.value = add_byte_products(total.value, word, others[vector], kind)
+                for place in places:
+                    totals[place].value += _whole_sums(code, sums[place].value, kind)
+            tile, products = out.pointer(np.float32) + (row - top) * 2 * lanes, {}
+            theirs = [right.scales.load(slab * right.padded + column + vector * lanes, lanes) for vector in range(2)]
+            ours = left.scales + (slab * left.padded + row)
+            for (at, vector), total in totals.items():
+                products[(at * 2 + vector) * lanes] = total.value.to(np.float32) * (theirs[vector] * ours[at])
+            with code.when(slab.equals(0)):
+                for position, product in products.items():
+                    tile[position] = product
+            with code.when(slab > 0):
+                for position, product in products.items():
+                    tile.add(position, product)
 
 
 @Kernel
 def _screen(
     code: Code, multiply: Value, sides: Value, top: Value, bottom: Value, first: Value, last: Value, ordered: Value,
-    limits: Value, products: Value, found_i: Value, found_j: Value, bounds: Value, count: Value,
+    limits: Value, found_i: Value, found_j: Value, bounds: Value, count: Value,
     *, lanes: int, spaces: int,
 ) -> None:  # fmt: skip
     """With two spaces, finds the pairs that may be distorted; with one, those that may be near."""
-    described = [(_Described(sides, 2 * space), _Described(sides, 2 * space + 1)) for space in range(spaces)]
-    tiles = [products.pointer(np.float32) + space * TILE * TILE for space in range(spaces)]
+    lefts, rights = ([_Described(sides, 2 * space + side) for space in range(spaces)] for side in (0, 1))
+    tiles = [code.local(TILE * 2 * lanes, np.float32) for _ in range(spaces)]
     limit, found, is_ordered = limits.pointer(np.float32), code.variable(0), ordered.differs(0)
+    level, least_square = (limit[0], limit[1]) if spaces == 2 else (0.0, 0.0)
+
+    def compare(row: Value, stop: Value, column: Value, j: Value) -> None:
+        """The rows from `row` to `stop` with one vector of other rows."""
+        line = rights[0].groups[j] * lefts[0].padded
+        ours = [(left.squares + line, left.margins + line) for left in lefts]
+        for panel in code.range(row, stop, PANEL):
+            at = lefts[0].groups[panel] * rights[0].padded + j
+            theirs = [(right.squares.load(at, lanes), right.margins.load(at, lanes)) for right in rights]
+            for i in code.range(panel, (panel + PANEL).at_most(stop)):
+                squares, margins = [], []
+                for tile, own, other in zip(tiles, ours, theirs, strict=True):
+                    product = tile.load((i - row) * 2 * lanes + (j - column), lanes)
+                    squares.append(product.multiply_add(-2.0, other[0] + own[0][i]))
+                    margins.append(other[1] + own[1][i])
+                least = squares[0] - margins[0]
+                # Every comparison with a NaN holds, so a NaN leaves its pair in doubt.
+                if spaces == 1:
+                    in_doubt = least < limit[i]
+                else:
+                    change = abs(squares[1] - squares[0]) + (margins[0] + margins[1])
+                    divisor = (least > 0.0).choose(least.at_least(least_square), 0.0)
+                    in_doubt = change - divisor * level > 0.0
+                with code.when(in_doubt.any()):
+                    note(i, j, in_doubt, least if spaces == 1 else change / divisor)
+
+    def note(i: Value, j: Value, in_doubt: Value, bound: Value) -> None:
+        lowest, flags = is_ordered.choose(i, -1), in_doubt.to(np.uint32)
+        for lane in range(lanes):
+            at, other = found.value, j + lane
+            found_i.pointer(np.int64)[at], found_j.pointer(np.int64)[at] = i, other
+            bounds.pointer(np.float32)[at] = bound.part(lane, 1)
+            found.value += flags.part(lane, 1).to(np.int64) & ((other > lowest) & (other < last)).to(np.int64)
+
     for row in code.range(top, bottom, TILE):
-        row_stop = (row + TILE).at_most(bottom)
-        for column in code.range(is_ordered.choose(row.at_least(first), first), last, TILE):
-            column_stop = (column + TILE).at_most(last)
-            for (left, _), tile in zip(described, tiles, strict=True):
-                code.call(multiply, left.fields, row, row_stop, column, column_stop, ordered, tile)
-            for j in code.range(column, column_stop, lanes):
-                others = [(right.squares.load(j, lanes), right.margins.load(j, lanes)) for _, right in described]
-                for i in code.range(row, is_ordered.choose((j + lanes).at_most(row_stop), row_stop)):
-                    distances, margins = [], []
-                    for (left, _), tile, (squares, margin) in zip(described, tiles, others, strict=True):
-                        product = tile.load((i - row) * TILE + (j - column), lanes)
-                        distances.append(product.multiply_add(-2.0, squares + left.squares[i]))
-                        margins.append(margin + left.margins[i])
-                    least = distances[0] - margins[0]
-                    # Every comparison with a NaN holds, so a NaN leaves its pair in doubt.
-                    if spaces == 1:
-                        in_doubt = least < limit[i]
-                    else:
-                        change = abs(distances[1] - distances[0]) + (margins[0] + margins[1])
-                        divisor = (least > 0.0).choose(least.at_least(limit[1]), 0.0)
-                        in_doubt = change - divisor * limit[0] > 0.0
-                    with code.when(in_doubt.any()):
-                        bound, flags = least if spaces == 1 else change / divisor, in_doubt.to(np.uint32)
-                        lowest = is_ordered.choose(i, -1)
-                        for lane in range(lanes):
-                            at, other = found.value, j + lane
-                            found_i.pointer(np.int64)[at], found_j.pointer(np.int64)[at] = i, other
-                            bounds.pointer(np.float32)[at] = bound.part(lane, 1)
-                            is_pair = ((other > lowest) & (other < last)).to(np.int64)
-                            found.value += flags.part(lane, 1).to(np.int64) & is_pair
+        for column in code.range(is_ordered.choose(row.at_least(first), first), last, 2 * lanes):
+            stop = (row + TILE).at_most(is_ordered.choose((column + 2 * lanes).at_most(bottom), bottom))
+            for left, tile in zip(lefts, tiles, strict=True):
+                code.call(multiply, left.fields, row, stop, column, tile)
+            for j in code.range(column, (column + 2 * lanes).at_most(last), lanes):
+                compare(row, stop, column, j)
     count.pointer(np.int64)[0] = found.value

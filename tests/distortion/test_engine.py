@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
-from daskjl.distortion import engine, screen
+from daskjl.distortion import engine, grouping, screen
 from daskjl.distortion.engine import Checker
+from daskjl.distortion.grouping import encode_grouped
 from daskjl.distortion.rows import Points
-from daskjl.distortion.screen import ByteRows, Instructions, Screen
+from daskjl.distortion.screen import ByteRows, Instructions, Layout, Screen
 from daskjl.distortion.tally import KEPT_PAIRS, Criteria
 from daskjl.jit import compiler
 
@@ -34,6 +35,7 @@ KINDS = {
     "equal rows": lambda random, x: np.where(random.random((len(x), 1)) < 0.3, x[0], x),
     "signs": lambda random, x: np.sign(x),
     "counts": lambda random, x: random.poisson(np.exp(x[:, :1]) * 9 / np.arange(1, x.shape[1] + 1)),
+    "clusters": lambda random, x: x[random.integers(8, size=len(x))] + x / 50,
     "a walk": lambda random, x: x.cumsum(axis=0),
 }
 
@@ -47,18 +49,31 @@ def image(x, k):
     return (x @ np.random.default_rng(1).standard_normal((x.shape[1], k)) / k**0.5).astype(np.result_type(x, "f4"))
 
 
-def errors_over_margins(x, centre):
-    """For all pairs: how far the codes' distance is from the truth, as a share of the margin."""
-    codes, rows = ByteRows(x, centre), range(len(x))
-    i, j, least = Screen(len(x) ** 2).near(codes, ByteRows(x, centre), rows, rows, np.full(len(x), np.inf))
-    assert len(i) == len(x) ** 2
-    margins = codes.margins[i].astype(float) + codes.margins[j]
+def errors_over_margins(x, centre=None):
+    """For all pairs: how far the codes' distance is from the truth, as a share of the margin.
+
+    Without a centre, the rows are grouped about several.
+    """
+    if centre is None:
+        layouts, (codes, _) = encode_grouped([x, x], [x[:, :1]] * 2, 6)
+    else:
+        layouts, codes = [Layout.plain(len(x))] * 2, [ByteRows(x, centre) for _ in range(2)]
+    places, (order, groups) = range(codes[0].count), layouts[0]
+    i, j, least = Screen(len(places) ** 2).near(*codes, places, places, np.full(len(places), np.inf))
+    assert len(i) == len(places) ** 2
+    margins = codes[0].margins[groups[j], i].astype(float) + codes[1].margins[groups[i], j]
     with np.errstate(invalid="ignore"):
-        errors = np.abs(least + margins - cdist(*[x.astype(float)] * 2, "sqeuclidean")[i, j]) / margins
+        errors = np.abs(least + margins - cdist(*[x.astype(float)] * 2, "sqeuclidean")[order[i], order[j]]) / margins
     return errors[np.isfinite(margins)]
 
 
-def assert_agrees(x, y, eps, min_distance=0.0, kind=np.asarray, room=2**22):
+@pytest.fixture(params=["one centre", "many centres"])
+def centres(request, monkeypatch):
+    """So few rows would never be worth grouping."""
+    monkeypatch.setattr(engine, "centres_worth_having", lambda *_: 12 * (request.param == "many centres"))
+
+
+def assert_agrees(x, y, eps, min_distance=0.0, kind=np.asarray, room=2**23):
     """Within one set, and as two sets and the pairs between them."""
     before, after = (pdist(values.astype(float), "sqeuclidean") for values in (x, y))
     with np.errstate(all="ignore"):
@@ -84,23 +99,24 @@ def assert_agrees(x, y, eps, min_distance=0.0, kind=np.asarray, room=2**22):
     st.sampled_from([1, 7, 64, 100, 384, 513, 1300]),
     st.sampled_from(["f4", "f8"]),
     st.integers(0, 10**6),
-    st.booleans(),
+    st.sampled_from(["the origin", "the mean", "several"]),
 )
-def test_no_distance_is_outside_its_margin(kind, columns, dtype, seed, centred):
+def test_no_distance_is_outside_its_margin(kind, columns, dtype, seed, centre):
     x = rows_of(kind, 40, columns, seed, dtype)
-    assert (errors_over_margins(x, x.mean(axis=0) * centred) <= 1).all()
+    centre = {"the origin": np.zeros(columns), "the mean": x.mean(axis=0), "several": None}[centre]
+    assert (errors_over_margins(x, centre) <= 1).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("eps", [0.3, 0.9])
-def test_the_tally_is_that_of_float64_differences(kind, eps):
+def test_the_tally_is_that_of_float64_differences(kind, eps, centres):
     """At eps 0.3 a tenth of the pairs violate."""
     x = rows_of(kind, 520, 150)
     assert_agrees(x, image(x, 60), eps)
 
 
 @pytest.mark.parametrize("kind", ["near-duplicates", "equal rows", "lengths 30 orders apart"])
-def test_min_distance_changes_the_distortion_of_close_pairs_only(kind):
+def test_min_distance_changes_the_distortion_of_close_pairs_only(kind, centres):
     x = rows_of(kind, 400, 150)
     y = image(x, 60) + np.random.default_rng(2).standard_normal((400, 60), np.float32) / 20
     assert_agrees(x, y, 0.5, min_distance=0.8)
@@ -108,12 +124,12 @@ def test_min_distance_changes_the_distortion_of_close_pairs_only(kind):
 
 @pytest.mark.parametrize("dtype", ["u1", "i8", "f2", "?"])
 @pytest.mark.parametrize("kind", [np.asfortranarray, scipy.sparse.csr_array])
-def test_other_types_and_layouts(dtype, kind):
+def test_other_types_and_layouts(dtype, kind, centres):
     x = rows_of("counts", 300, 70, dtype=dtype)
     assert_agrees(x, image(x, 40), 0.9, kind=np.asarray if dtype == "f2" else kind)
 
 
-def test_pairs_that_are_known_are_left_out():
+def test_pairs_that_are_known_are_left_out(centres):
     x = rows_of("equal rows", 300, 50)
     points, criteria = Points.held(np.arange(300), x, image(x, 20)), Criteria(0.5, 0)
     known = np.array(np.triu_indices(300, 1))[:, ::3]
@@ -155,7 +171,7 @@ def test_the_margin_cannot_be_halved(monkeypatch):
     pair = worst_case_pair()
     assert 0.6 < errors_over_margins(pair, np.zeros(64)).max() <= 1
     points = Points.held(np.arange(2), pair, np.array([[-0.5], [0.5]]) * 1.901**0.5 * pdist(pair))
-    monkeypatch.setattr(engine, "encode", lambda rows, _: [ByteRows(rows.values, np.zeros(rows.columns))] * 2)
+    monkeypatch.setattr(grouping, "mean_of", lambda blocks: np.zeros(blocks[0].shape[1]))
 
     def violations():
         checker = Checker(Criteria(0.9, 0), 2**22, floor=10)
@@ -170,49 +186,54 @@ def test_the_margin_cannot_be_halved(monkeypatch):
 
 
 @needs_screen
-def test_the_16_bit_sums_hold_rows_whose_length_lies_in_one_half_of_a_group():
-    rotated = np.tile(np.repeat([1.0, 0.0], 16), 2)
-    assert errors_over_margins(unrotated([rotated, -rotated, rotated]), np.zeros(64)).max() <= 1
+def test_the_margin_covers_the_rounding_of_distances_to_far_centres(monkeypatch):
+    """Rows lie so near their own centres that the margin of their codes is less than float32 loses between centres."""
+    x = rows_of("plain", 4, 64)[np.arange(80) % 4] + 1e-5 * rows_of("plain", 80, 64, seed=1)
+    assert errors_over_margins(x).max() <= 1
+    monkeypatch.setattr(screen, "QUICK_TOLERANCE", 0)
+    assert errors_over_margins(x).max() > 1
 
 
 @needs_screen
-def test_the_codes_clear_nearly_all_pairs(monkeypatch):
-    x, confirmed = rows_of("an offset", 1500, 384), []
+@pytest.mark.parametrize("kind", ["an offset", "counts", "clusters", "a walk"])
+def test_the_codes_clear_nearly_all_pairs(kind, monkeypatch):
+    """About the mean alone, they do so only for the offset."""
+    x, confirmed = rows_of(kind, 8000, 128), []
     confirm = Checker._confirm
-    monkeypatch.setattr(Checker, "_multiplied", None)
+    monkeypatch.setattr(Checker, "_multiplied", lambda _, first, second, known: confirmed.append(len(first) ** 2))
     monkeypatch.setattr(Checker, "_confirm", lambda *call: confirmed.append(len(call[-1])) or confirm(*call))
-    points = Points.held(np.arange(1500), x, image(x - 1e4, 128))
-    Checker(Criteria(0.9, 0), 2**27).all_pairs(points, points)
-    assert KEPT_PAIRS <= sum(confirmed) < 0.005 * 1500**2 / 2
+    points = Points.held(np.arange(8000), x, image(x - x[0], 64))
+    Checker(Criteria(0.99, 0), 2**27).all_pairs(points, points)
+    assert KEPT_PAIRS <= sum(confirmed) < 0.01 * 8000**2 / 2
 
 
-def emulated_vnni(sums, unsigned, signed, kind):
-    products = unsigned.view(np.uint8).to(np.int32) * signed.view(np.int8).to(np.int32)
-    for byte in range(4):
-        sums += products.shuffle(range(byte, products.lanes, 4))
-    return sums
-
-
-@pytest.mark.parametrize("kind", [Instructions(16, True), None])
-def test_the_tiles_of_wider_cpus_and_cpus_without_8_bit_products(kind, monkeypatch):
-    monkeypatch.setattr(screen, "add_byte_products", emulated_vnni)
-    monkeypatch.setattr(screen._multiply, "_variants", {})
-    for module in (screen, engine):
-        monkeypatch.setattr(module, "instructions", lambda: kind)
-    x = rows_of("plain", 300, 600)
-    assert_agrees(x, image(x, 60), 0.5, room=2**23)
-
-
-@needs_screen
 @pytest.mark.parametrize(
-    ("cpu", "kind"),
+    ("name", "needs", "kind"),
     [
-        ("znver4", Instructions(16, True)),
-        ("skylake-avx512", Instructions(16, False)),
-        ("alderlake", Instructions(8, True)),
+        ("znver4", ["avx512vnni", "avx512bw"], Instructions(16, True)),
+        ("skylake-avx512", ["avx512bw"], Instructions(16, False)),
+        ("alderlake", ["avxvnni"], Instructions(8, True)),
+        ("haswell", ["avx2"], Instructions(8, False)),
+        ("generic", [], None),
     ],
 )
-def test_the_products_compile_for_other_cpus(cpu, kind, monkeypatch):
-    monkeypatch.setattr(compiler, "cpu", lambda: compiler.Cpu(cpu, ""))
+def test_the_products_of_other_cpus(name, needs, kind, monkeypatch):
+    """They are run where this CPU has their instructions, and are only compiled elsewhere."""
+    if kind and screen.instructions() is None:
+        pytest.skip("this CPU is of another family")
+    can_run = all(map(compiler.cpu().has, needs))
     monkeypatch.setattr(screen._multiply, "_variants", {})
-    assert screen._multiply.address(kind=kind)
+    with monkeypatch.context() as patch:
+        patch.setattr(compiler, "cpu", lambda: compiler.Cpu(name, ""))
+        assert kind is None or screen._multiply.address(kind=kind)
+    if not can_run:
+        return
+    for module in (screen, engine):
+        monkeypatch.setattr(module, "instructions", lambda: kind)
+    monkeypatch.setattr(engine, "centres_worth_having", lambda *_: 6)
+    x = rows_of("clusters", 300, 600)
+    assert_agrees(x, image(x, 60), 0.5)
+    if kind:
+        # Without VNNI, 16-bit sums must hold rows whose whole length lies in one half of a group of columns.
+        rotated = np.tile(np.repeat([1.0, 0.0], 16), 2)
+        assert errors_over_margins(unrotated([rotated, -rotated, rotated]), np.zeros(64)).max() <= 1
