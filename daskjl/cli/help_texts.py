@@ -43,7 +43,7 @@ EXAMPLES = {
     },
     "tune": {
         "Find the fewest columns that keep this data's distances within 40%": "data.npy --eps 0.4",
-        "Find the fewest bytes a row that keep 80% of the nearest neighbours": "data.npy --recall 0.8",
+        "Find the fewest bytes a row that keep 80% of its five nearest rows": "data.npy --recall 0.8 --neighbours 5",
     },
     "sweep": {
         "Compare three values of k, and write a page with charts": "data.npy --dims 16,64,256 --html page.html",
@@ -59,9 +59,22 @@ TOPICS = {
     "reading the source": "column ids row_dimension preprocess weights non_finite strict checksum",
     "verifying": "verify mode pairs confidence min_distance neighbours metric recall cache html attempts",
     "a target that exists": "overwrite relocate accept_vanished accept_low_space",
+    "classifying and clustering": "label_column rule positive clusters distortion_only",
     "object stores": "storage_options target_storage_options",
 }
 """A keyword that is not listed comes under OTHER."""
+
+EXCEPTIONS = {
+    "verify": {"seed": "verifying"},
+    "sweep": {"seed": OTHER, "eps": OTHER},
+    "append": {"attempts": OTHER, "accept_vanished": OTHER},
+}
+"""Keywords that mean something else to one command, and so belong to another group there."""
+
+TERMS = """\
+The source is a matrix with a row for each item. The target is a Zarr array
+with the same rows in k columns. A pair of rows violates eps if its squared
+distance has changed by more than that share: 0.2 allows 20% either way."""
 
 SOURCES = """\
   a file       Zarr, .npy, .npz, Parquet, HDF5, .h5ad, netCDF or safetensors
@@ -73,17 +86,18 @@ SOURCES = """\
 EXIT_CODES = """\
 exit codes:
   0  done
-  1  a violation was found
+  1  a pair of rows violates eps
   2  bad input or usage
   3  the run failed and may succeed later
-  128 + signal: interrupted"""
+  128 + signal: interrupted
+docs/runbook.md says what to do after each."""
 
 
 def group_of(command: str, keyword: str, flag: str) -> str:
     if flag in re.findall(r"--[\w-]+", " ".join(EXAMPLES[command].values())):
         return COMMON
-    if keyword == "seed" and command == "verify":  # There it draws the pairs.
-        return "verifying"
+    if keyword in EXCEPTIONS.get(command, {}):
+        return EXCEPTIONS[command][keyword]
     return next((topic for topic, keywords in TOPICS.items() if keyword in keywords.split()), OTHER)
 
 

@@ -45,7 +45,7 @@ OUTPUT_FLAGS = {
     "--debug": "Show tracebacks and the cluster's logs.",
 }
 
-VERIFIER_FLAGS = ("mode", "pairs", "cache", "neighbours", "html")
+VERIFIER_FLAGS = ("mode", "pairs", "cache", "neighbours", "metric", "html")
 """A function with the keyword `verify` takes these in a mapping. Its command has a flag for each."""
 
 
@@ -105,9 +105,11 @@ def build_parser() -> argparse.ArgumentParser:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
     epilog = f"{help_texts.EXIT_CODES}\n\n`daskjl COMMAND --help` tells more. To try daskjl out, run: daskjl demo"
-    parser = _Parser("daskjl", description=sys.modules["daskjl"].__doc__, epilog=epilog, **style)
+    description = f"{sys.modules['daskjl'].__doc__}\n\n{help_texts.TERMS}"
+    parser = _Parser("daskjl", description=description, epilog=epilog, **style)
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
-    _add_output_flags(parser).add_argument("--version", action="version", version=f"daskjl {__version__}")
+    version = f"daskjl {__version__}"
+    _add_output_flags(parser).add_argument("--version", action="version", version=version, help="Show the version.")
     for name, function in COMMANDS.items():
         summary, keywords = (function.__doc__ or "").partition("\n")[0].replace("`", ""), _keywords(function)
         sources = [SOURCES[key] for key, each in keywords.items() if key in SOURCES and _is_positional(each)]

@@ -44,10 +44,6 @@ class ExpiringCache(Generic[T]):
         self.put(key, item)
         return item
 
-    def discard(self, unwanted: Callable[[T], bool]) -> None:
-        with self._lock:
-            self._items = {key: entry for key, entry in self._items.items() if not unwanted(entry[1])}
-
     def _schedule(self) -> None:
         self._sweeper = threading.Timer(self._seconds, self._sweep)
         self._sweeper.daemon = True

@@ -19,7 +19,6 @@ import daskjl
 from daskjl.api.declarations import keywords_of
 from daskjl.cli.main import main
 from daskjl.cli.parser import COMMANDS, POSITIONAL, build_parser, storage_option
-from daskjl.execution.threads import ThreadRunner
 from daskjl.spelling import flag
 from daskjl.transforms import registry
 from tests.operations.stores import assert_projection_of, random_rows, stored, values_of
@@ -76,7 +75,7 @@ def test_a_terminal_gets_a_bar(tmp_path):
 
 def test_json_equals_to_dict(call):
     call("project x y --eps 0.5")
-    assert strict_json(call("verify x y --json")[1]) == daskjl.verify("x", "y", client=ThreadRunner(0)).to_dict()
+    assert strict_json(call("verify x y --json")[1]) == daskjl.verify("x", "y").to_dict()
     assert strict_json(call("status y --json")[1]) == daskjl.status("y").to_dict()
     plan = strict_json(call("plan --rows 1e6 --columns 100000 --eps 0.1 --json")[1])
     assert plan.keys() == daskjl.plan("x", k=5).to_dict().keys()
@@ -281,7 +280,7 @@ def test_the_help_shows_common_flags_first(call):
     ("flags", "expected"),
     [
         ("--mode sample --pairs 1e3", {"mode": "sample", "pairs_budget": 1000}),
-        ("--neighbours 5", {"neighbours": 5}),
+        ("--neighbours 5 --metric inner", {"neighbours": 5, "metric": "inner"}),
         ("--cache kept", {"verdict": "certified"}),
         ("--html page.html", {"verdict": "certified"}),
     ],
