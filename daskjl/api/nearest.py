@@ -29,7 +29,7 @@ def nearest(
     storage_options: Mapping[str, Any] | None = None,
     target_storage_options: Mapping[str, Any] | None = None,
 ) -> Neighbours:
-    """Find the rows of a target that are nearest to some raw rows.
+    """Find the rows of a target that are nearest to each of some queries.
 
     Each query is preprocessed and projected as the target's source was, and then compared with every stored row. The
     answer is exact for what is stored. Each call reads the whole target, so pass many queries at once.
@@ -55,7 +55,7 @@ def nearest(
     progress : callable, optional
         Called as `progress(stage, done, total)`.
     storage_options : mapping, optional
-        Options for fsspec, such as an endpoint or credentials.
+        Options for an object store, such as its endpoint and credentials.
     target_storage_options : mapping, optional
         Options for the target, where they differ from those for the queries.
 

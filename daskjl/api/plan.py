@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import strict_keywords
-from daskjl.choices import Bound, Method, Mode, SourceLike
+from daskjl.choices import Bound, Method, Mode, SourceLike, WeightsLike
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -24,13 +23,16 @@ def plan(
     rows: int | None = None,
     columns: int | None = None,
     k: int | None = None,
+    bits: int | None = None,
+    min_distance: float | None = None,
     bound: Bound = "exact",
     delta: float | None = None,
-    method: Method = "srht",
+    method: Method | None = None,
     s: int | None = None,
     dtype: DTypeLike | None = None,
     expected_rows: int | None = None,
     preprocess: str | Sequence[str] | None = None,
+    weights: WeightsLike = None,
     column: str | None = None,
     ids: str | None = None,
     row_dimension: str | None = None,
@@ -55,12 +57,16 @@ def plan(
         Columns of a source that does not exist yet.
     k : int, optional
         Columns of the target.
+    bits : int, optional
+        Store this many bits a column, from 1 to 8. With neither `k` nor `eps`, every column is kept.
+    min_distance : float, optional
+        Pairs closer than this must stay close, but need not keep their ratio. It changes no size.
     bound : str
         The rule that gives k for an eps.
     delta : float, optional
         The chance that the bound may fail, by default 0.01.
-    method : str
-        The family of the matrix.
+    method : str, optional
+        The family of the matrix. Unless given it is srht, or rotation if `bits` alone sizes the target.
     s : int, optional
         Non-zeros for each source column, for the method sparse.
     dtype : str or numpy.dtype, optional
@@ -70,6 +76,9 @@ def plan(
         Size k for this many rows, to leave room for growth.
     preprocess : str or list of str, optional
         Steps for each row before it is projected: unit, total=N, log1p.
+    weights : array, path or str, optional
+        A factor for each column, applied after the steps. An array, a .npy file, or the name of a column of `var` or
+        of a variable on the grid.
     column : str, optional
         The column of a table that holds the vectors.
     ids : str, optional
@@ -77,7 +86,7 @@ def plan(
     row_dimension : str, optional
         The dimension of a cube that gives the rows.
     mode : str
-        The mode of verifying whose memory to count.
+        Which pairs a verification would check, so that its memory is counted too.
     pairs : int, optional
         The most pairs that verifying would check.
     client : distributed.Client, optional
@@ -104,7 +113,30 @@ def plan(
     >>> planned.target_bytes == 1_000_000 * planned.k * 4
     True
     """
-    asked = SimpleNamespace(**locals())
-    from daskjl.operations.plan import plan_as_asked
+    from daskjl.operations.plan import PlanRequest, plan_as_asked
 
+    asked = PlanRequest(
+        source=source,
+        eps=eps,
+        rows=rows,
+        columns=columns,
+        k=k,
+        bits=bits,
+        min_distance=min_distance,
+        bound=bound,
+        delta=delta,
+        method=method,
+        s=s,
+        dtype=dtype,
+        expected_rows=expected_rows,
+        preprocess=preprocess,
+        weights=weights,
+        column=column,
+        ids=ids,
+        row_dimension=row_dimension,
+        mode=mode,
+        pairs=pairs,
+        client=client,
+        storage_options=storage_options,
+    )
     return plan_as_asked(asked)

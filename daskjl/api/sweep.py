@@ -74,7 +74,7 @@ def sweep(
     label_column : str or int, optional
         The column that holds the labels, by name or by number from 1.
     rule : {"majority", "any"}, default "majority"
-        How the ten neighbours vote. With "any", a row is called positive if any neighbour is.
+        How a row's ten nearest neighbours vote on its label. With "any", a row is called positive if any neighbour is.
     positive : optional
         The positive label: the rarer of two unless given.
     clusters : int, default 10
@@ -103,7 +103,7 @@ def sweep(
     progress : callable, optional
         Called as `progress(stage, done, total)`.
     storage_options : mapping, optional
-        Options for fsspec, such as an endpoint or credentials.
+        Options for an object store, such as its endpoint and credentials.
 
     Returns
     -------

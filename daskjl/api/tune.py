@@ -60,7 +60,7 @@ def tune(
     recall : float, optional
         In place of `eps`: the share of a row's nearest neighbours that a search must still find, such as 0.95.
     neighbours : int, optional
-        How many neighbours that is a share of: 10 unless given.
+        How many nearest neighbours of each row the recall counts: 10 unless given.
     metric : {"euclidean", "inner"}, default "euclidean"
         Whether neighbours are the rows at the least distance, or those with the largest inner product.
     bits : int, optional
@@ -102,7 +102,7 @@ def tune(
     progress : callable, optional
         Called as `progress(stage, done, total)`.
     storage_options : mapping, optional
-        Options for fsspec, such as an endpoint or credentials.
+        Options for an object store, such as its endpoint and credentials.
 
     Returns
     -------

@@ -1,25 +1,29 @@
 """What a projection would cost, worked out from metadata alone."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
+from typing import Any
+
+from numpy.typing import DTypeLike
 
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS, whole_number
+from daskjl.choices import Method, SourceLike, WeightsLike
 from daskjl.distortion.bounds import bounds_for, effective_delta
-from daskjl.errors import InputError
-from daskjl.execution.choose import runner_for
+from daskjl.errors import InputError, warn
+from daskjl.execution.choose import ClientLike, runner_for
 from daskjl.operations.partition import choose_band_rows, partition_work
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.operations.result import Result, rounded
-from daskjl.operations.sizing import Sizing, eps_text
+from daskjl.operations.sizing import Sizing, eps_text, row_bytes, target_dtype
 from daskjl.operations.verify.settings import Costs, VerifySettings
 from daskjl.operations.verify.stream.design import stream_memory
 from daskjl.projection import Projection
 from daskjl.sources.opening import open_source
 from daskjl.sources.placeholder import placeholder_source
 from daskjl.sources.source import Source
+from daskjl.sources.weights import read_weights
 from daskjl.spelling import option, speaking
 from daskjl.transforms import isometry
-from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.precision import arithmetic_dtype
 from daskjl.transforms.registry import rotation_advice, sparse_speedup
 from daskjl.units import duration_text, size_text
@@ -27,14 +31,44 @@ from daskjl.units import duration_text, size_text
 SPEEDUP_WORTH_TELLING = 3
 
 
+@dataclass(frozen=True, kw_only=True)
+class PlanRequest:
+    """The keywords of `daskjl.plan`, as they were given."""
+
+    source: SourceLike
+    eps: float | None
+    rows: int | None
+    columns: int | None
+    k: int | None
+    bits: int | None
+    min_distance: float | None
+    bound: str
+    delta: float | None
+    method: Method | None
+    s: int | None
+    dtype: DTypeLike | None
+    expected_rows: int | None
+    preprocess: str | Sequence[str] | None
+    weights: WeightsLike
+    column: str | None
+    ids: str | None
+    row_dimension: str | None
+    mode: str
+    pairs: int | None
+    client: ClientLike
+    storage_options: Mapping[str, Any] | None
+
+
 @dataclass(frozen=True)
 class Plan(Result):
+    """The sizes of a projection that has not been run, and what each bound says of it."""
+
     rows: int
     d: int
     k: int
 
     eps: float | None
-    """As given, or else the least that k supports; None if it supports none."""
+    """As given, or else the least that k supports. None if it supports none, and with `bits`, which no bound covers."""
 
     bound: str
     delta: float | None
@@ -63,14 +97,24 @@ class Plan(Result):
     exact_seconds: float | None = None
     """An estimate of how long certifying every pair would take on the given cluster."""
 
+    bits: int | None = None
+    bytes_per_row: int | None = None
+    min_distance: float | None = None
+
     def headline(self) -> str:
+        change = f"{self.rows:,} rows go from {self.d:,} columns to k = {self.k}"
+        if self.bits:
+            return (
+                f"{change}, with {self.bits} bit{'s' * (self.bits > 1)} a column: {self.bytes_per_row:,} bytes a row."
+            )
         promise = "no eps is supported" if self.eps is None else f"eps {eps_text(self.eps)}"
-        return f"{self.rows:,} rows go from {self.d:,} columns to k = {self.k} ({promise}, bound {self.bound})."
+        return f"{change} ({promise}, bound {self.bound})."
 
     def facts(self) -> list[tuple[str, str]]:
+        values = "codes" if self.bits else self.dtype
         facts = [
             ("source", size_text(self.source_bytes)),
-            ("target", f"{size_text(self.target_bytes)} of {self.dtype}, in chunks of {self.band_rows:,} rows"),
+            ("target", f"{size_text(self.target_bytes)} of {values}, in chunks of {self.band_rows:,} rows"),
             ("tasks", f"{self.tasks:,} with {self.method}, each using up to {size_text(self.memory_per_task)}"),
         ]
         if self.stream_memory_per_task is not None and self.stream_memory_held is not None:
@@ -90,23 +134,34 @@ class Plan(Result):
         return list(self.notes)
 
 
-def plan_as_asked(asked: SimpleNamespace) -> Plan:
-    """`asked` holds the keywords of `daskjl.plan`."""
-    if asked.method == "isometry":
+def plan_as_asked(asked: PlanRequest) -> Plan:
+    method = asked.method or ("rotation" if asked.bits and asked.k is None and asked.eps is None else "srht")
+    if str(method) == "isometry":
         raise InputError("isometry needs no plan: it keeps all distances in at most as many columns as there are rows.")
-    sizing, source = Sizing.of(asked, asked.method), _source_of(asked)
+    sizing = Sizing.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows, asked.bits)
+    source = _source_of(asked)
     k, eps, points = sizing.k_for(source), sizing.eps, sizing.points(source.rows)
-    sizing.warn_unless_shrinking(source.columns)
-    bounds = {
-        str(name): _answer(replace(sizing, bound=name), points, source.columns) for name in bounds_for(asked.method)
-    }
+    dtype = target_dtype(source.dtype, asked.dtype, sizing.bits)
+    bytes_per_row = row_bytes(k, dtype, sizing.bits)
+    settings = VerifySettings(eps, asked.mode, asked.pairs, min_distance=asked.min_distance)
+    bounds = {str(name): _answer(replace(sizing, bound=name), points, source.columns) for name in bounds_for(method)}
     notes = list(source.notes)
+    if source.sparse and source.rows * bytes_per_row > source.nbytes:
+        notes.append(
+            f"The target would take {size_text(source.rows * bytes_per_row)}, which is more than the "
+            f"{size_text(source.nbytes)} of its sparse source. A smaller k or fewer bits a column would take less."
+        )
+        warn(notes[-1])
+    else:
+        sizing.warn_unless_smaller(source, dtype)
     if (needed := bounds[sizing.bound]["k"]) and needed > k:
         notes.append(f"The bound asks for k = {needed}, so it does not promise eps {eps:g} at this k: verify.")
+    if sizing.bits:
+        cure = "" if settings.min_distance else " With a min_distance, pairs closer than that need only stay close."
+        notes.append(f"No bound covers the rounding to bits, which distorts the closest pairs most: verify.{cure}")
 
-    transform = Projection(source.columns, k, method=asked.method, s=asked.s).transform
-    dtype = result_dtype(source.dtype, asked.dtype)
-    source = preprocessed(source, asked.preprocess, dtype)
+    transform = Projection(source.columns, k, method=method, s=asked.s).transform
+    source = preprocessed(source, asked.preprocess, dtype, read_weights(asked.weights, source, asked.storage_options))
     band_rows = choose_band_rows(source, k, dtype, points)
     runner = runner_for(asked.client)
     slots, memory = runner.slots, runner.memory
@@ -118,7 +173,7 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
     except InputError as refusal:
         partition = partition_work(source, transform, arithmetic_dtype(dtype), band_rows, slots=slots, memory=None)
         notes.append(str(refusal))
-    settings, costs = VerifySettings(eps, asked.mode, asked.pairs), Costs.of(source, k)
+    costs = Costs.of(source, k)
     settings.check_budget(source.rows)
     budget = settings.stream_budget(source, k)
     for_task, held = (None, None) if budget is None else stream_memory(source, k, dtype, budget)
@@ -126,22 +181,25 @@ def plan_as_asked(asked: SimpleNamespace) -> Plan:
         rows=source.rows,
         d=source.columns,
         k=k,
-        eps=eps or bounds[sizing.bound]["eps"],
+        eps=eps if eps or sizing.bits else bounds[sizing.bound]["eps"],
         bound=sizing.bound,
         delta=effective_delta(sizing.bound, sizing.delta),
-        method=asked.method,
+        method=method,
         dtype=dtype.name,
         source_bytes=source.nbytes,
-        target_bytes=source.rows * k * dtype.itemsize,
+        target_bytes=source.rows * bytes_per_row,
         band_rows=band_rows,
         tasks=partition.count_tasks(),
         memory_per_task=partition.memory_per_task,
         bounds=bounds,
-        notes=(*notes, *_advice(source, asked.method, k, points)),
+        notes=(*notes, *_advice(source, method, k, points, sizing.bits)),
         verify_mode=settings.resolve(source.rows, costs)[0],
         exact_seconds=rounded(settings.exact_seconds(source.rows, costs, slots)),
         stream_memory_per_task=for_task,
         stream_memory_held=held,
+        bits=sizing.bits,
+        bytes_per_row=bytes_per_row,
+        min_distance=settings.min_distance,
     )
 
 
@@ -153,19 +211,20 @@ def _answer(sizing: Sizing, rows: int, d: int) -> dict[str, float | None]:
     }
 
 
-def _source_of(asked: SimpleNamespace) -> Source:
+def _source_of(asked: PlanRequest) -> Source:
     rows, columns = asked.rows, asked.columns
     if asked.source is not None and rows is None and columns is None:
-        selection = {name: getattr(asked, name) for name in ("column", "ids", "row_dimension")}
-        return open_source(asked.source, asked.storage_options, **selection)
+        return open_source(
+            asked.source, asked.storage_options, column=asked.column, ids=asked.ids, row_dimension=asked.row_dimension
+        )
     if asked.source is not None or rows is None or columns is None:
         raise InputError(f"Give either a source, or both {option('rows')} and {option('columns')}.")
     return placeholder_source(whole_number("rows", rows, 1, MAX_ROWS), whole_number("columns", columns, 1, MAX_COLUMNS))
 
 
-def _advice(source: Source, method: str, k: int, points: int) -> list[str]:
+def _advice(source: Source, method: str, k: int, points: int, bits: int | None) -> list[str]:
     advice = list(filter(None, [rotation_advice(method, source.columns, k, source.sparse)]))
-    if source.rows < k and points <= max(source.rows, 2) and source.rows <= isometry.MAX_ROWS:
+    if not bits and source.rows < k and points <= max(source.rows, 2) and source.rows <= isometry.MAX_ROWS:
         advice.append(
             f"There are fewer rows than k: the method isometry needs at most {source.rows} columns and distorts "
             "nothing. It depends on the data, so rows cannot be added later."

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import cast
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import DTypeLike
 
 from daskjl.checks import MAX_K, MAX_ROWS, fraction, whole_number
 from daskjl.choices import Bound
@@ -13,6 +15,7 @@ from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.transforms import isometry
 from daskjl.transforms.codes import MOST_BITS, Codes
+from daskjl.transforms.inputs import result_dtype
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,6 @@ class Sizing:
             None if bits is None else whole_number("bits", bits, 1, MOST_BITS),
         )
 
-    @classmethod
-    def of(cls, asked: SimpleNamespace, method: str) -> "Sizing":
-        """`asked` holds the keywords of `plan`."""
-        return cls.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows)
-
     def points(self, rows: int) -> int:
         return max(rows, self.expected_rows, 2)
 
@@ -67,7 +65,8 @@ class Sizing:
         if self.eps is None and self.bits is not None:
             return source.columns
         if self.eps is None:
-            raise InputError(f"Say how large the target should be: give {option('eps')} or {option('k')}.")
+            ways = f"{option('eps')} or {option('k')}, or {option('bits')} to keep every column"
+            raise InputError(f"Say how large the target should be: give {ways}.")
         rows, d = self.points(source.rows), source.columns
         if (k := self.needed_k(rows, d, self.eps)) < d:
             return k
@@ -79,16 +78,36 @@ class Sizing:
             cure = f"The smallest eps that would shrink it is {text}; or give {option('k')}."
         if self.bound != "beta" and (fewer := min_dim(rows, self.eps, bound="beta", d=d)) < d:
             cure += f" {option('method', 'rotation')} with {option('bound', 'beta')} needs only k = {fewer}."
-        if rows < d and rows <= isometry.MAX_ROWS:
+        if self.bits:
+            cure += f" {option('k', d)} with {option('method', 'rotation')} distorts only by rounding to the bits."
+        elif rows < d and rows <= isometry.MAX_ROWS:
             cure += f" {option('method', 'isometry')} needs at most {rows} columns and distorts nothing."
         raise InputError(
             f"eps {self.eps:g} needs k = {k} for {rows} rows, but the source has only d = {d} columns. {cure}"
         )
 
+    def warn_unless_smaller(self, source: Source, dtype: np.dtype[Any]) -> None:
+        """Warn of a k that is not below d, unless bits or a narrower type make the target smaller all the same."""
+        k, d = self.k, source.columns
+        if k is not None and k >= d and source.rows * row_bytes(k, dtype, self.bits) >= source.nbytes:
+            warn(f"k = {k} is not below the source's d = {d} columns, so nothing is shrunk.")
+
     def warn_unless_shrinking(self, d: int, itemsize: int = 4) -> None:
         """`itemsize` is the source's. Rows of a few bits a column may be smaller with any k."""
         if self.k is not None and self.k >= d and not (self.bits and Codes(self.k, self.bits).row_bytes < d * itemsize):
             warn(f"k = {self.k} is not below the source's d = {d} columns, so nothing is shrunk.")
+
+
+def target_dtype(source: np.dtype[Any], dtype: DTypeLike | None, bits: int | None) -> np.dtype[Any]:
+    """The type of the target's rows as they are read."""
+    found = result_dtype(source, np.float32 if bits and dtype is None else dtype)
+    if bits and found != np.float32:
+        raise InputError(f"A target with {option('bits')} is read as float32. Leave {option('dtype')} out.")
+    return found
+
+
+def row_bytes(k: int, dtype: np.dtype[Any], bits: int | None) -> int:
+    return k * dtype.itemsize if bits is None else Codes(k, bits).row_bytes
 
 
 def eps_text(eps: float) -> str:

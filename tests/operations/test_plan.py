@@ -33,9 +33,48 @@ def test_given_k_it_answers_with_eps(bound):
 
 def test_advice():
     wide = scipy.sparse.random_array((50, 10**6), density=1e-5, format="csr", rng=0)
-    assert "the method isometry" in str(daskjl.plan(wide, eps=0.2))
-    assert "the method sparse" in str(daskjl.plan(wide, eps=0.2))
+    with pytest.warns(daskjl.DaskJLWarning, match="more than the 6.4 kB of its sparse source"):
+        advice = str(daskjl.plan(wide, eps=0.2))
+    assert "the method isometry" in advice and "the method sparse" in advice and "its sparse source" in advice
+    assert "its sparse source" not in str(daskjl.plan(wide, k=200, bits=4))
     assert "the method" not in str(daskjl.plan(rows=10**5, columns=10**5, eps=0.2))
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bits": 4},
+        {"bits": 3, "k": 37, "weights": np.arange(300) % 2, "preprocess": "unit"},
+        {"bits": 8, "k": 600, "min_distance": 0.5},
+        {"bits": 8, "eps": 0.9},
+        {"k": 20},
+    ],
+)
+def test_it_gives_the_sizes_that_project_writes(tmp_path, recwarn, keywords):
+    rows = random_rows(40, 300).astype(np.float64)
+    planned, written = (
+        daskjl.plan(rows, **keywords).to_dict(),
+        daskjl.project(rows, tmp_path / "t", **keywords).to_dict(),
+    )
+    for key in ("k", "bits", "method", "dtype", "bytes_per_row", "target_bytes", "min_distance"):
+        assert planned[key] == written[key], key
+    array = zarr.open_array(tmp_path / "t")
+    assert (planned["target_bytes"], planned["band_rows"]) == (array.nbytes, array.chunks[0])
+    assert not recwarn.list
+
+
+def test_a_k_above_d_is_warned_of_only_if_the_target_is_no_smaller(recwarn):
+    for smaller in ({"k": 100, "dtype": "float16"}, {"k": 395, "bits": 8}):
+        daskjl.plan(rows=1000, columns=100, **smaller)
+    assert not recwarn.list
+    for no_smaller in ({"k": 100}, {"k": 396, "bits": 8}):
+        with pytest.warns(daskjl.DaskJLWarning, match="nothing is shrunk"):
+            daskjl.plan(rows=1000, columns=100, **no_smaller)
+
+
+def test_no_eps_is_promised_for_bits():
+    planned = daskjl.plan(rows=2000, columns=10**5, k=1900, bits=2)
+    assert planned.eps is None and "479 bytes a row" in str(planned) and "No bound covers" in str(planned)
 
 
 @pytest.mark.parametrize(
@@ -44,6 +83,11 @@ def test_advice():
         ({"rows": 10, "eps": 0.1}, "both rows and columns"),
         ({"rows": 10, "columns": 10}, "give eps or k"),
         ({"rows": 1000, "columns": 100, "eps": 0.1}, "only d = 100"),
+        ({"rows": 1000, "columns": 100, "eps": 0.1, "bits": 8}, "k=100 with method=.rotation. distorts only"),
+        ({"rows": 10, "columns": 10, "bits": 9}, "bits"),
+        ({"rows": 10, "columns": 10, "bits": 4, "dtype": "float16"}, "Leave dtype out"),
+        ({"rows": 10, "columns": 10, "k": 4, "min_distance": -1}, "min_distance"),
+        ({"rows": 10, "columns": 10, "k": 4, "weights": [1, 2]}, "weights"),
         ({"rows": 10**30, "columns": 100, "k": 5}, "limit"),
     ],
 )
