@@ -23,11 +23,12 @@ Rule = Literal["majority", "any"]
 
 
 class Default(str):
-    """A keyword's default. It equals the word itself, but gives way to what an existing target has recorded."""
+    """A keyword's default. It equals the word itself, but gives way to a target's record or to other keywords."""
 
     __slots__ = ()
 
 
 EXACT = cast(Bound, Default("exact"))
 ERROR = cast(NonFinite, Default("error"))
+SRHT = cast(Method, Default("srht"))
 Metric = Literal["euclidean", "inner"]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import strict_keywords
-from daskjl.choices import Bound, Method, Mode, SourceLike, WeightsLike
+from daskjl.choices import SRHT, Bound, Method, Mode, SourceLike, WeightsLike
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -27,7 +27,7 @@ def plan(
     min_distance: float | None = None,
     bound: Bound = "exact",
     delta: float | None = None,
-    method: Method | None = None,
+    method: Method = SRHT,
     s: int | None = None,
     dtype: DTypeLike | None = None,
     expected_rows: int | None = None,
@@ -65,8 +65,8 @@ def plan(
         The rule that gives k for an eps.
     delta : float, optional
         The chance that the bound may fail, by default 0.01.
-    method : str, optional
-        The family of the matrix. Unless given it is srht, or rotation if `bits` alone sizes the target.
+    method : str
+        The family of the matrix, which is rotation by default if `bits` alone sizes the target.
     s : int, optional
         Non-zeros for each source column, for the method sparse.
     dtype : str or numpy.dtype, optional

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import fraction, strict_keywords, valid_seed, whole_number
-from daskjl.choices import Method, Metric, Mode, NonFinite, SourceLike, WeightsLike
+from daskjl.choices import SRHT, Default, Method, Metric, Mode, NonFinite, SourceLike, WeightsLike
 from daskjl.errors import InputError
 from daskjl.spelling import option
 
@@ -28,7 +28,7 @@ def tune(
     metric: Metric = "euclidean",
     bits: int | None = None,
     min_distance: float | None = None,
-    method: Method | None = None,
+    method: Method = SRHT,
     s: int | None = None,
     seed: int = 0,
     tries: int | None = None,
@@ -67,9 +67,9 @@ def tune(
         Bits that the target will have for each column, from 1 to 8. For a recall, the best are found unless given.
     min_distance : float, optional
         Pairs closer than this must stay close, but need not keep their ratio. See `verify`.
-    method : str, optional
-        The family of the matrix. Unless given it is srht, or with `recall` or `bits`, rotation for dense rows of up to
-        16,384 columns.
+    method : str
+        The family of the matrix, which with `recall` or `bits` is rotation by default for narrow, dense rows. Narrow
+        means up to 16,384 columns.
     s : int, optional
         Entries for each source column, with the method sparse.
     seed : int, default 0
@@ -140,11 +140,13 @@ def tune(
     if bits is not None and dtype is not None:
         raise InputError(f"A target has {option('bits')} or a {option('dtype')}, not both. Leave one out.")
     bits = None if bits is None else whole_number("bits", bits, 1, MOST_BITS)
-    settings = VerifySettings(eps, mode, pairs, confidence, neighbours=neighbours, min_distance=min_distance)
+    settings = VerifySettings(
+        eps, mode, pairs, confidence, neighbours=neighbours, min_distance=min_distance, metric=metric
+    )
     seed, tries = valid_seed(seed), None if tries is None else whole_number("tries", tries)
     selection = {"column": column, "ids": ids, "row_dimension": row_dimension}
     reader = open_reader(source, storage_options, non_finite, preprocess, dtype, weights, **selection)
-    method = usual_method(reader.source, bool(bits or recall)) if method is None else method
+    method = usual_method(reader.source, bool(bits or recall)) if isinstance(method, Default) else method
     judge = Judge(runner_for(client, progress), reader, settings, dtype)
     tuner = Tuner(judge, method, s, seed, tries, bits, weights_as_typed(weights))
     return tuner.for_recall(recall or 0) if settings.eps is None else tuner.for_eps(settings.eps)

@@ -17,8 +17,9 @@ from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError, InputError
 from daskjl.labels.text import pick_column, plain_label, read_column
 from daskjl.sources import registry
-from daskjl.sources.opening import open_node, open_source
+from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
+from daskjl.sources.zarr.opening import open_node
 from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.finding import find

@@ -213,10 +213,9 @@ def _search(
     nearest = Nearest(queries.count, count)
     for span in spans(len(rows), strip):
         check_deadline()
-        top, _, values, gaps = reader.read(rows[span.start : span.stop])
-        if len(kept := np.flatnonzero(gaps == 0)):
-            others = HeldRows(values if len(kept) == len(gaps) else values[kept])
-            nearest += find_nearest(queries, others, top + kept, count, limits, room, inner=inner)
+        numbers, values = reader.read_kept(np.arange(span.start, span.stop) + rows.start)
+        if len(numbers):
+            nearest += find_nearest(queries, HeldRows(values), numbers, count, limits, room, inner=inner)
             limits = np.minimum(limits, nearest.limits())
     return nearest
 

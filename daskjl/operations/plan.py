@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS, whole_number
-from daskjl.choices import Method, SourceLike, WeightsLike
+from daskjl.choices import Default, Method, SourceLike, WeightsLike
 from daskjl.distortion.bounds import bounds_for, effective_delta
 from daskjl.errors import InputError, warn
 from daskjl.execution.choose import ClientLike, runner_for
@@ -44,7 +44,7 @@ class PlanRequest:
     min_distance: float | None
     bound: str
     delta: float | None
-    method: Method | None
+    method: Method
     s: int | None
     dtype: DTypeLike | None
     expected_rows: int | None
@@ -135,7 +135,8 @@ class Plan(Result):
 
 
 def plan_as_asked(asked: PlanRequest) -> Plan:
-    method = asked.method or ("rotation" if asked.bits and asked.k is None and asked.eps is None else "srht")
+    keeps_all_columns = asked.bits and asked.k is None and asked.eps is None
+    method: Method = "rotation" if keeps_all_columns and isinstance(asked.method, Default) else asked.method
     if str(method) == "isometry":
         raise InputError("isometry needs no plan: it keeps all distances in at most as many columns as there are rows.")
     sizing = Sizing.checked(method, asked.k, asked.eps, asked.bound, asked.delta, asked.expected_rows, asked.bits)
@@ -145,7 +146,7 @@ def plan_as_asked(asked: PlanRequest) -> Plan:
     bytes_per_row = row_bytes(k, dtype, sizing.bits)
     settings = VerifySettings(eps, asked.mode, asked.pairs, min_distance=asked.min_distance)
     bounds = {str(name): _answer(replace(sizing, bound=name), points, source.columns) for name in bounds_for(method)}
-    notes = list(source.notes)
+    notes = list(source.description.notes)
     if source.sparse and source.rows * bytes_per_row > source.nbytes:
         notes.append(
             f"The target would take {size_text(source.rows * bytes_per_row)}, which is more than the "
@@ -184,7 +185,7 @@ def plan_as_asked(asked: PlanRequest) -> Plan:
         eps=eps if eps or sizing.bits else bounds[sizing.bound]["eps"],
         bound=sizing.bound,
         delta=effective_delta(sizing.bound, sizing.delta),
-        method=method,
+        method=str(method),
         dtype=dtype.name,
         source_bytes=source.nbytes,
         target_bytes=source.rows * bytes_per_row,

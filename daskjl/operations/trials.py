@@ -161,9 +161,7 @@ def _require_room(runner: Runner, rows: int, needed: int) -> None:
 
 
 def _read(reader: RowReader, numbers: Dense) -> _Piece:
-    _, _, values, non_finite = reader.read(numbers)
-    if reader.non_finite == "skip" and non_finite.any():
-        values, numbers = values[np.flatnonzero(non_finite == 0)], numbers[non_finite == 0]
+    numbers, values = reader.read_kept(numbers)
     if values.dtype == np.float16:
         values = values.astype(np.float32)  # SciPy's sparse arrays lack float16
     if not isinstance(values, np.ndarray):

@@ -12,7 +12,8 @@ from daskjl.arrays import Block, Dense
 from daskjl.distortion.sampling import LEAST_PAIRS
 from daskjl.execution.runner import Runner
 from daskjl.operations.result import rounded
-from daskjl.operations.scan import RowReader, admit, batches
+from daskjl.operations.scan import RowReader, admit, batches, is_skipped
+from daskjl.operations.sizing import row_bytes
 from daskjl.operations.trials import (
     SampleTooLargeError,
     image,
@@ -23,7 +24,7 @@ from daskjl.operations.trials import (
 )
 from daskjl.operations.verify.operation import verify_sources
 from daskjl.operations.verify.report import Verification
-from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.settings import Costs, VerifySettings
 from daskjl.projection import Projection
 from daskjl.sources.source import Fingerprint, Source, Tile
 from daskjl.transforms.codes import Codes
@@ -33,35 +34,49 @@ from daskjl.transforms.screening import first_non_finite
 
 _STRIP_BYTES = 32_000_000
 
+# A small source is read once and its distances are kept, so tries are cheap and run side by side.
+SMALL_ROWS = 3000
+SMALL_BYTES = 2_000_000_000
+
+
+def is_small(source: Source) -> bool:
+    return source.rows <= SMALL_ROWS and source.nbytes <= SMALL_BYTES
+
 
 class Judge:
     def __init__(self, runner: Runner, reader: RowReader, settings: VerifySettings, dtype: DTypeLike | None) -> None:
         settings.check_budget(reader.source.rows)
+        admit(reader.source, runner)
         self._runner, self.reader, self.settings = runner, reader, settings
         self.dtype, self.dtype_given = result_dtype(reader.source.dtype, dtype), dtype is not None
         self._sample: Any = None
         self._room = 0
-        self._certified: dict[Projection, Verification] = {}
+        self._for_tries = replace(settings, seed=1, neighbours=None, metric="euclidean")
 
-    def prepare(self, typical: Projection | None) -> None:
-        """Given a typical projection, keep all rows and their distances on the workers, if they fit."""
-        admit(self.reader.source, self._runner)
-        if typical is not None:
+    def prepare(self, typical: Projection) -> None:
+        """Get ready for many tries like `typical`.
+
+        A small source is kept on the workers with all its distances, if they fit. A larger one is streamed in each try
+        even where it could be certified: a stream nearly always finds the worst pair, and the winner is confirmed.
+        """
+        source = self.reader.source
+        if is_small(source):
             with suppress(SampleTooLargeError):
-                rows, trial_bytes = np.arange(self.reader.source.rows), self._trial_bytes(typical)
-                self._sample, _ = keep_sample(self._runner, self.reader, rows, trial_bytes)
+                trial_bytes = self._trial_bytes(typical)
+                self._sample, _ = keep_sample(self._runner, self.reader, np.arange(source.rows), trial_bytes)
                 self._room = max(trial_bytes, self._runner.memory // 4)
+        elif (
+            self.settings.mode == "auto"
+            and self.settings.resolve(source.rows, Costs.of(source, typical.k))[0] == "exact"
+        ):
+            self._for_tries = replace(self._for_tries, mode="stream", pairs=None)
 
     def worst_distortions(self, projections: list[Projection], bits: int | None) -> list[float]:
         if self._sample is not None and self._trial_bytes(projections[0]) <= self._room:
             shared = self._dtype_for(bits).name, 1.0, None, bits, self.settings.min_distance
             trials = self._runner.gather(run_trial, [(self._sample, each, *shared) for each in projections])
             return [rounded(measures["worst"] or 0.0) for measures in trials]
-        reports = {each: self._verify(each, bits, replace(self.settings, seed=1)) for each in projections}
-        for each, report in reports.items():
-            if report.verdict == "certified":
-                self._certified[each] = replace(report, seed=self.settings.seed)
-        return [rounded(worst_found(report)) for report in reports.values()]
+        return [rounded(worst_found(self._verify(each, bits, self._for_tries))) for each in projections]
 
     def recall(self, projection: Projection, bits: int | None) -> float:
         """Every try has the same queries, so that luck does not decide between two of them."""
@@ -71,10 +86,10 @@ class Judge:
     def confirm(self, projection: Projection, bits: int | None) -> Verification:
         """On fresh pairs and queries: a try may have held only because those that chose it missed its fault."""
         self._sample = None
-        return self._certified.get(projection) or self._verify(projection, bits, self.settings)
+        return self._verify(projection, bits, self.settings)
 
     def row_bytes(self, k: int, bits: int | None) -> int:
-        return k * self.dtype.itemsize if bits is None else Codes(k, bits).row_bytes
+        return row_bytes(k, self.dtype, bits)
 
     def _dtype_for(self, bits: int | None) -> np.dtype[Any]:
         return self.dtype if bits is None else np.dtype(np.float32)
@@ -131,7 +146,7 @@ class ProjectedSource(Source):
             + self.nbytes * rows // self.rows
         )
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
+    def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         return [Fingerprint(None, 0) for _ in bands]
 
     def part(self, start: int, stop: int) -> Source:
@@ -146,6 +161,5 @@ class ProjectedSource(Source):
         if overflow := first_non_finite(projected):
             self._reader.check(int(rows[overflow[0]]))
             raise overflow_error(int(rows[overflow[0]]), self._source.name, self.dtype)
-        if self._reader.non_finite == "skip":
-            projected[tile.non_finite > 0] = np.nan
+        projected[is_skipped(self._reader.non_finite, tile.non_finite)] = np.nan
         return projected

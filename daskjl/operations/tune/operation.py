@@ -10,7 +10,7 @@ from daskjl.choices import Method
 from daskjl.distortion.bounds import min_dim
 from daskjl.errors import InputError
 from daskjl.operations.shell import command_on
-from daskjl.operations.tune.judge import Judge, worst_found
+from daskjl.operations.tune.judge import Judge, is_small, worst_found
 from daskjl.operations.tune.report import Tuning
 from daskjl.operations.tune.search import RecallSearch, Try, next_k
 from daskjl.operations.verify.report import Verification
@@ -22,9 +22,6 @@ from daskjl.transforms.codes import MOST_BITS
 
 log = logging.getLogger("daskjl")
 
-# A small source is read once and its distances are kept, so tries are cheap and run side by side.
-SMALL_ROWS = 3000
-SMALL_BYTES = 2_000_000_000
 SMALL_TRIES, LARGE_TRIES = 48, 16
 SMALL_ROUND = 4
 
@@ -67,10 +64,10 @@ class Tuner:
         # With bits, a target of all the columns is still smaller than its source.
         most = min(source.columns - (bits is None), max(MOST_OVER_BOUND * bound_k, self._least), MAX_K)
         first = self._projection(min(max(bound_k, self._least), most), self.seed)
-        small = source.rows <= SMALL_ROWS and source.nbytes <= SMALL_BYTES
+        small = is_small(source)
         tries = self.tries or (SMALL_TRIES if small else LARGE_TRIES)
 
-        judge.prepare(first if small else None)
+        judge.prepare(first)
         log.info("Searching for k in up to %d tries; the bound asks for %d.", tries, bound_k)
         history: list[Try] = []
         size = SMALL_ROUND if small and tries >= 4 * SMALL_ROUND else 1
@@ -94,8 +91,6 @@ class Tuner:
         judge, history = self.judge, list[Try]()
         search = RecallSearch(wanted, self._least, min(self._source.columns, MAX_K), judge.row_bytes)
         widths = [self.bits] if self.bits or judge.dtype_given else [*range(1, MOST_BITS + 1), None]
-        self._projection(search.most, self.seed)  # Refuse a bad method or option before anything is read.
-        judge.prepare(None)
         while True:
             while len(history) < (self.tries or RECALL_TRIES) and (setting := search.next_try(history, widths)):
                 k, bits = setting

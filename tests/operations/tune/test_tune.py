@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 import daskjl
 from daskjl import InputError, Projection
 from daskjl.cli.main import main
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.tune import operation
+from daskjl.operations.tune import judge
 from daskjl.operations.tune.judge import ProjectedSource
 from daskjl.sources.zarr.array import ZarrSource
 
@@ -68,7 +68,7 @@ def test_the_same_result_on_any_cluster_and_without_room_for_the_rows(points, cl
 
 
 def test_a_sample_never_certifies():
-    rows = np.random.default_rng(0).normal(size=(operation.SMALL_ROWS + 1, 400)).astype(np.float32)
+    rows = np.random.default_rng(0).normal(size=(judge.SMALL_ROWS + 1, 400)).astype(np.float32)
     result = daskjl.tune(rows, 0.6, tries=3, mode="sample", pairs=50_000)
     assert result.verification.verdict == "no-violation-found"
     assert result.headline().startswith("No violation of eps 0.6 found")
@@ -143,10 +143,41 @@ def test_an_overflow_names_its_row(rows):
         daskjl.tune(dask.array.from_array(source, (50, 64)), 0.9, tries=1, mode="stream", dtype="float16")
 
 
+def true_recall(rows, target, metric="euclidean"):
+    """Of `nearest` with every row as a query, by brute force in the source. A row is not its own neighbour."""
+    scores = -rows.astype(float) @ rows.T if metric == "inner" else cdist(rows, rows)
+    np.fill_diagonal(scores, np.inf)
+    found = daskjl.nearest(target, rows, 11, metric).rows
+    shared = [np.intersect1d(line[line != row][:10], scores[row].argsort()[:10]) for row, line in enumerate(found)]
+    return np.mean([len(each) for each in shared]) / 10
+
+
 def run_command(result, source):
     words = shlex.split(result.command)
     assert main([words[1], str(source), *words[3:], "--workers", "0"]) == 0
     return words[3]
+
+
+@pytest.mark.parametrize(
+    ("offset", "keywords", "bits"),
+    [(0, {}, {3, 4}), (6, {}, {6, 7}), (1000, {}, {None}), (0, {"bits": 8}, {8}), (0, {"dtype": "float16"}, {None})],
+)
+def test_the_fewest_bytes_for_a_recall(tmp_path, monkeypatch, offset, keywords, bits):
+    """An offset makes rows long beside their distances, so they need more bits, or floats."""
+    monkeypatch.chdir(tmp_path)
+    rows = np.random.default_rng(0).normal(offset, size=(300, 48)).astype(np.float32)
+    np.save("rows.npy", rows)
+    result = daskjl.tune("rows.npy", recall=0.85, **keywords)
+    assert result.bits in bits and result.method == "rotation" and result.eps is None
+    target = run_command(result, "rows.npy")
+    stored = zarr.open_array(target)
+    assert result.to_dict()["bytes_per_row"] == stored.shape[1] * stored.dtype.itemsize
+    assert 0.85 <= result.recall == pytest.approx(true_recall(rows, target))
+    assert f"{result.bytes_per_row} bytes a row" in str(result)
+    for other in [result.bits] if keywords or not result.bits else range(1, 9):
+        k = min(int(0.93 * result.bytes_per_row - 4) * 8 // other, 48) if other else int(0.93 * result.k)
+        daskjl.project(rows, "fewer.zarr", k=k, bits=other, method="rotation", overwrite=True)
+        assert true_recall(rows, "fewer.zarr") < 0.85
 
 
 def test_a_recall_that_cannot_be_reached(points):
