@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -43,6 +44,19 @@ def show(
     if at_most is not None:
         target = f"target <= {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
     print(f"  {label:64} {value:10.4g} {unit:6} {target}".rstrip(), flush=True)
+
+
+def faiss_at_its_best(threads: int) -> Any:
+    """The module `faiss`. Its wheel's OpenBLAS is ten times slower on a CPU that it does not know, so it is told."""
+    import numpy  # noqa: F401 - its own, newer OpenBLAS knows the CPU
+    from threadpoolctl import threadpool_info
+
+    if known := [library["architecture"] for library in threadpool_info() if library.get("architecture")]:
+        os.environ.setdefault("OPENBLAS_CORETYPE", known[0].replace("SapphireRapids", "SkylakeX"))
+    import faiss
+
+    faiss.omp_set_num_threads(threads)
+    return faiss
 
 
 @contextmanager

@@ -51,10 +51,10 @@ def embed(sentences):
     return np.array(rows)
 
 
-def embeddings():
-    kept = Path(tempfile.gettempdir(), f"daskjl-embeddings-{SENTENCES}.npy")
+def embeddings(count=SENTENCES):
+    kept = Path(tempfile.gettempdir(), f"daskjl-embeddings-{count}.npy")
     if not kept.exists():
-        np.save(kept, embed(library_sentences(SENTENCES)))
+        np.save(kept, embed(library_sentences(count)))
     return np.load(kept)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import beta
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import best_times, parser, show
+from benchmarks.harness import best_times, faiss_at_its_best, parser, show
 from daskjl import Projection
 
 SIZES = [(384, 256), (768, 256), (1536, 512)]
@@ -17,10 +17,7 @@ LEVEL = 1e-3
 
 
 def faiss_rotation(x: np.ndarray, k: int) -> Callable[[], np.ndarray]:
-    import faiss
-
-    faiss.omp_set_num_threads(1)
-    rotation = faiss.RandomRotationMatrix(x.shape[1], k)
+    rotation = faiss_at_its_best(1).RandomRotationMatrix(x.shape[1], k)
     rotation.init(0)
     return partial(rotation.apply, x)
 
