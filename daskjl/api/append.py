@@ -71,9 +71,11 @@ def append(
         A name for these rows, by which a repeat is recognised. A file's is its path. Other rows without one are always
         added, and get a number.
     ids : str or sequence, optional
-        The column or coordinate that names the rows, or the names themselves. Either all batches have names, or none.
+        The column or coordinate that names the rows. In Python it may also be the names themselves. Either all batches
+        have names, or none.
     relocate : bool
-        The folder has moved, so know its files by their paths below it.
+        The folder has moved, so a file counts as taken if its path below the folder is that of a batch. Without this,
+        it must also have that batch's rows.
     checksum : bool
         Look for changes in files that were taken by their content, not by their sizes and times.
     verify : bool or mapping
@@ -82,7 +84,7 @@ def append(
     overwrite : bool
         Delete all rows of the target, and begin anew.
     attempts, accept_vanished : optional
-        Without use here, since neither the seed nor earlier rows ever change. More than 1 attempt is refused.
+        Has no effect on append, whose earlier rows never change. More than 1 attempt is refused.
     expected_rows : int, optional
         Size k for this many rows. Give it with `eps`, or else k suits only the first batch.
     eps, k, like, projection, method, s, seed, dtype, bits, min_distance, bound, delta : optional

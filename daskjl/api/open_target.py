@@ -24,7 +24,7 @@ def open_target(
     Parameters
     ----------
     target : path or URL
-        What `project` wrote.
+        What `project` or `append` wrote.
     storage_options : mapping, optional
         Options for fsspec, such as an endpoint or credentials.
     target_storage_options : mapping, optional
@@ -34,9 +34,10 @@ def open_target(
     -------
     xarray.DataArray
         Lazy, in the target's chunks. The first dimension is called after the rows' ids and has them as its
-        coordinate, or else is `row`. The second is `component`. The attribute `daskjl_projection` is
-        `Projection.to_dict()` as JSON. By it and `daskjl_settings`, `verify` and `Projection.from_store` take the
-        array as they take the target.
+        coordinate, or else is `row`. The second is `component`. The coordinate `file` tells which file of a folder
+        each row came from, and `batch` which batch of `append`. The attribute `daskjl_projection` is
+        `Projection.to_dict()` as JSON. Thanks to it and `daskjl_settings`, `verify` and `Projection.from_store` take
+        the array as they take the target.
 
     Raises
     ------

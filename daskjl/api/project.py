@@ -58,8 +58,8 @@ def project(
     """Project the rows of a source into a Zarr array with fewer columns.
 
     Calling it again finishes an interrupted target, or projects only the rows that have changed. That needs only
-    `source` and `target`, since the target records its settings. A source may grow meanwhile: a run takes the rows
-    that were there at its start.
+    `source` and `target`, since the target records all that decides its vectors. The checks `verify`, `checksum` and
+    `strict` apply to one run. A source may grow meanwhile: a run takes the rows that were there at its start.
 
     Parameters
     ----------
@@ -100,11 +100,11 @@ def project(
     expected_rows : int, optional
         Size k for this many rows, to leave room for growth.
     preprocess : str or list of str, optional
-        Steps for each row before it is projected: unit, total=N, log1p. They are recorded in the target, and later runs
-        and queries repeat them.
+        Steps for each row before it is projected: unit scales it to length 1, total=N scales it to sum N, and log1p
+        takes log(1 + x). They are recorded in the target, and later runs and queries repeat them.
     weights : array, path or str, optional
-        A factor for each column, applied after the steps; 0 leaves the column out. An array, a .npy file, or the name
-        of a column of var or of a variable on the grid. They are recorded like the steps.
+        A factor for each column, from a .npy file or named in var or on the grid. In Python it may also be an array.
+        It is applied after the steps, and 0 leaves the column out. The weights are recorded like the steps.
     column : str, optional
         The column of a table that holds the vectors. By default as the target records.
     ids : str, optional

@@ -25,12 +25,13 @@ def status(
 ) -> Status:
     """Tell whether a target is complete, incomplete or stale.
 
-    It is stale if it was finished, but its source has changed since. No values are read, and nothing is written.
+    It is stale if it was finished, but its source has changed since. A target of `append` is stale while files wait
+    in the folder that it was last fed from. No values are read, and nothing is written.
 
     Parameters
     ----------
     target : path or URL
-        An array that project wrote.
+        An array that project or append wrote.
     check : bool
         Exit with 0 only if it is complete, current and not violated; with 1 if violated; else with 3. In Python that
         is the result's `exit_code`. A source that cannot be looked at does not count as current.
@@ -48,7 +49,8 @@ def status(
     Returns
     -------
     Status
-        With the target's `state`, its `source_state`, and the `verdict` of its stored verification.
+        With the target's `state`, its `source_state`, the `verdict` of its stored verification, and the `changes` that
+        the next run would find.
 
     Raises
     ------

@@ -176,7 +176,7 @@ def take_snapshot(source: Source, bands: Sequence[range], runner: Runner, *, by_
 
 def reads_values(source: Source, by_content: bool) -> bool:
     """An array in memory has no files whose versions could stand for its values."""
-    return by_content or (source.location is None and not source.file_count)
+    return by_content or (source.location is None and not source.description.file_count)
 
 
 def bands_per_reading_task(bands: int, band_bytes: float, runner: Runner) -> int:

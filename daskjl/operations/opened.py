@@ -8,7 +8,7 @@ import numpy as np
 
 from daskjl.errors import InputError, warn
 from daskjl.operations.recorded import recorded_files
-from daskjl.sources.extras import require
+from daskjl.sources.registry import require
 from daskjl.sources.zarr.opening import existing_node, open_node, with_zarr
 from daskjl.storage import files
 from daskjl.storage.location import Location

@@ -37,12 +37,10 @@ def describe(source: Source, target: Location) -> dict[str, Any]:
         "stamp": source.stamp(),
     }
     optional = {
-        "options": dict(source.options),
-        "column": source.column,
-        "row_dimension": source.row_dimension,
-        "files": list(source.files),
-        "file_count": source.file_count,
-        "listing": source.file_count and text_digest(listing_text(source)),
+        **_way_of_reading(source),
+        "files": list(source.description.files),
+        "file_count": source.description.file_count,
+        "listing": source.description.file_count and text_digest(listing_text(source)),
         "seen_from": source.location and str(target),
     }
     # The stores behind an object give no fingerprints, so their chunks are counted instead.
@@ -53,10 +51,14 @@ def describe(source: Source, target: Location) -> dict[str, Any]:
 
 def describe_batches(first: Source) -> dict[str, Any]:
     """The record's `source` under `append`. Only the way to read the first batch applies to later ones."""
-    first = unprocessed(first)
     described = {"identity": "appended batches", "name": "appended batches", "stored": False, "stamp": None}
-    optional = {"options": dict(first.options), "column": first.column, "row_dimension": first.row_dimension}
-    return described | {"dtype": first.dtype.name} | {key: value for key, value in optional.items() if value}
+    return described | {"dtype": unprocessed(first).dtype.name} | _way_of_reading(first)
+
+
+def _way_of_reading(source: Source) -> dict[str, Any]:
+    told = source.description
+    ways = {"options": dict(told.options), "column": told.column, "row_dimension": told.row_dimension}
+    return {key: value for key, value in ways.items() if value}
 
 
 def is_described(source: Source, described: Mapping[str, Any]) -> bool:
@@ -95,7 +97,9 @@ def open_as_recorded(
             with suppress(InputError):
                 if dropped & recorded.keys() - given.given().keys():
                     other = opened(*dropped)
-                    has_none = all(getattr(other, name) is None for name in dropped & recorded.keys() - {"ids"})
+                    has_none = all(
+                        getattr(other.description, name) is None for name in dropped & recorded.keys() - {"ids"}
+                    )
                     if has_none if verifies else not is_described(other, record.source):
                         return other
         raise
@@ -108,7 +112,7 @@ def in_recorded_order(source: Source, columns: str | None, target: object, cure:
 
 def files_of(source: Source) -> Snapshot:
     """Those of a list, folder or pattern, or the source's only file. A Zarr store counts as no file."""
-    if source.file_count:
+    if source.description.file_count:
         return Snapshot(files=tuple(source.listed_files()))
     place = source.location
     is_file = place is not None and (files.is_file(place) if place.is_local else registry.kind_by_name(place.name))
@@ -144,7 +148,7 @@ def recorded_files(record: Record, target: Location, source: Source | None = Non
 
 
 def _folder_of(source: Source) -> str:
-    return "" if source.files or not source.file_count else f"{source.location}/"
+    return "" if source.description.files or not source.description.file_count else f"{source.location}/"
 
 
 def recorded_paths(described: Mapping[str, Any]) -> list[str]:

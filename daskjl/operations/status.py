@@ -149,7 +149,11 @@ def status_of(
     record = record_of(node, str(place))
     array = TargetArray.from_node(place, node) if node else None
     if record is None or array is None:
-        cause = "is not a target that daskjl wrote" if node or files.names(place, 1) else "does not exist or is empty"
+        cause = (
+            "is not a target that daskjl wrote"
+            if node or files.is_file(place) or files.names(place, 1)
+            else "does not exist or is empty"
+        )
         raise InputError(f"The target {place} {cause}. Name an array that project or append wrote.")
 
     if record.batches is not None:

@@ -5,6 +5,7 @@ A file is three lines: a checksum of the rest, a digest of what the names were r
 
 import hashlib
 import json
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,13 +58,34 @@ def write_ids(
 
 def read_ids(target: Location, rows: int, *, appended: bool = False) -> tuple[str, Dense] | None:
     """What the names are called, and all of them; None unless each of the rows has one."""
-    numbers = range(-(-rows // (APPENDED_ROWS_PER_FILE if appended else ROWS_PER_FILE)))
-    found = list(map(_intact, files.read_many([ids_folder(target) / str(number) for number in numbers])))
-    if not (found and all(found)):
+    found = _parsed_files(target, range(-(-rows // _rows_per_file(appended))))
+    if not found:
         return None
-    names, pieces = zip(*(file.parsed() for file in found if file), strict=True)
-    values = np.concatenate(pieces)[: rows if appended else None]  # A killed append may have left more.
-    return (names[0], values) if len(set(names)) == 1 and len(values) == rows else None
+    # A killed append may have left more.
+    values = np.concatenate([values for _, values in found])[: rows if appended else None]
+    return (found[0][0], values) if len(values) == rows else None
+
+
+def take_ids(target: Location, rows: Dense, *, appended: bool) -> tuple[str, Dense] | None:
+    """Like `read_ids`, for these rows in their order. Only the files that hold them are read."""
+    file_of_row, place = np.divmod(rows, _rows_per_file(appended))
+    numbers, position = np.unique(file_of_row, return_inverse=True)
+    found = _parsed_files(target, numbers.tolist())
+    lengths = np.array([len(values) for _, values in found])
+    if not found or (place >= lengths[position]).any():
+        return None
+    return found[0][0], np.concatenate([values for _, values in found])[(lengths.cumsum() - lengths)[position] + place]
+
+
+def _rows_per_file(appended: bool) -> int:
+    return APPENDED_ROWS_PER_FILE if appended else ROWS_PER_FILE
+
+
+def _parsed_files(target: Location, numbers: Iterable[int]) -> list[tuple[str, Dense]]:
+    """Empty unless all of them are intact, and call their names alike."""
+    stored = list(map(_intact, files.read_many([ids_folder(target) / str(number) for number in numbers])))
+    found = [file.parsed() for file in stored if file]
+    return found if len(found) == len(stored) and len({name for name, _ in found}) == 1 else []
 
 
 def _intact(content: bytes | None) -> StoredIds | None:

@@ -178,7 +178,8 @@ def test_names_stay_and_parameters_keep_their_places_and_defaults(surface):
                 assert now[-1].kind.name == kind or "s" in by_name, name
             else:
                 found = now[place] if kind == "POSITIONAL_OR_KEYWORD" else by_name[parameter]
-                assert (found.name, repr(found.default)) == (parameter, default), name
+                was_required = default == repr(inspect.Parameter.empty)  # A default for it breaks no program.
+                assert found.name == parameter and (was_required or repr(found.default) == default), name
 
 
 def test_flags_stay(surface, capsys):

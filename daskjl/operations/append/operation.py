@@ -90,7 +90,7 @@ def _start(run: Run) -> Existing:
     """The target before the new rows, with this run's settings. It may be yet to be made."""
     if run.found is None:
         record = replace(run.new_record(), complete=True, seed_settled=True, batches=0)
-        array, row_shape = replace(run.new_array(record.projection["k"]), rows=0), run.source.row_shape
+        array, row_shape = replace(run.new_array(record.projection["k"]), rows=0), run.source.description.row_shape
         source = run.described | {"shape": [0, run.source.columns]}
         return Existing(array, replace(record, source=source, row_shape=list(row_shape or [run.source.columns])))
     array, record = run.found

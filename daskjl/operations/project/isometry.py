@@ -15,7 +15,7 @@ from daskjl.operations.project.request import IsometryRequest
 from daskjl.operations.project.staleness import renew_receipt
 from daskjl.operations.project.tasks import Origins, Strip, Work, Written, as_bands, as_stored, write_bands
 from daskjl.operations.project.update import Updated, Updater
-from daskjl.operations.scan import RowReader
+from daskjl.operations.scan import RowReader, is_skipped
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
@@ -145,8 +145,8 @@ def _add(total: Strip, share: Strip) -> Strip:
 
 
 def _coordinates(gram: Strip, non_finite: str) -> Strip:
-    kept = np.flatnonzero(gram.gaps == 0)
-    if non_finite != "skip" or len(kept) in (0, len(gram.gaps)):
+    kept = np.flatnonzero(~is_skipped(non_finite, gram.gaps))
+    if len(kept) in (0, len(gram.gaps)):
         return Strip(isometry.coordinates(gram.values), gram.gaps)
     found = isometry.coordinates(gram.values[np.ix_(kept, kept)])
     values: Dense = np.zeros((len(gram.gaps), found.shape[1]))

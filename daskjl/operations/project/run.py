@@ -221,7 +221,9 @@ def _with_known_columns(
     if asked.like is not None:
         followed = read_attached(asked.like, "columns", asked.target_options)
         source, columns = in_recorded_order(source, followed, asked.like), columns or followed
-    columns = (source.schema and source.schema.to_text()) or columns
+    elif asked.projection is not None and (schema := asked.projection.schema) is not None:
+        source, columns = in_recorded_order(source, schema.to_text(), "the projection"), columns or schema.to_text()
+    columns = (source.description.schema and source.description.schema.to_text()) or columns
     return source, {"columns": columns} if columns else {}
 
 
@@ -256,8 +258,8 @@ def _refuse_other_source(asked: Keywords, source: Source, target: Location, reco
             f"are written. Otherwise choose another target, or replace it with {option('overwrite', True)}."
         )
     for name in () if asked.appends or asked.relocate else ("column", "row_dimension"):
-        was, now = record.source.get(name), getattr(source, name)
-        if was != now and (name in source.options or (name == "column" and name in record.source)):
+        was, now = record.source.get(name), getattr(source.description, name)
+        if was != now and (name in source.description.options or (name == "column" and name in record.source)):
             raise _refusal(target, f"was made with other parameters: {name} {was}, not {now}")
 
 
@@ -265,7 +267,10 @@ def _refuse_other_parameters(asked: Keywords, request: Request, source: Source, 
     if listed := differences(request, source, found):
         cause, target = f"was made with other parameters: {'; '.join(listed)}", found.array.location
         if asked.appends:
-            raise InputError(f"The target {target} {cause}. Give rows with its columns, and leave its settings out.")
+            cure = "Leave the settings out, since it has them on record, or append to another target."
+            if source.columns != (d := found.record.projection["d"]):
+                cure = f"Its rows must have {d:,} columns before they are projected."
+            raise InputError(f"The target {target} {cause}. {cure}")
         raise _refusal(target, cause)
 
 

@@ -100,7 +100,7 @@ def with_recorded_files(
     plan: UpdatePlan, work: Work, record: Record, source: Source, *, by_content: bool = False
 ) -> UpdatePlan:
     now, rows_before = files_of(source), (record.source["shape"] or [source.rows])[0]
-    if not (source.file_count or "listing" in record.source):
+    if not (source.description.file_count or "listing" in record.source):
         return with_files(plan, Snapshot(files=tuple(file._replace(rows=rows_before) for file in now.files)), now)
     if (before := recorded_files(record, work.array.location, source)) is not None:
         return with_files(plan, before, now, by_content=by_content)

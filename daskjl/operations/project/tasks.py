@@ -14,7 +14,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.operations.changes import Snapshot, content_versions, file_versions, retried_if_written
-from daskjl.operations.scan import CleanTile, Listener, RowReader, scan
+from daskjl.operations.scan import CleanTile, Listener, RowReader, is_skipped, scan
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
@@ -211,7 +211,7 @@ def _vanishing_rows(work: Work, band: Strip, rows: range) -> dict[str, tuple[int
         return {}
     # One column rules out nearly every row.
     suspects = np.flatnonzero(np.abs(band.values[:, 0]) < _LEAST_IN_FLOAT16)
-    suspects = suspects[band.gaps[suspects] == 0] if work.non_finite == "skip" else suspects
+    suspects = suspects[~is_skipped(work.non_finite, band.gaps[suspects])]
     sizes = np.abs(band.values[suspects]).max(axis=1)
     found = {
         "zero": suspects[(sizes == 0) & is_scaled],
@@ -221,8 +221,8 @@ def _vanishing_rows(work: Work, band: Strip, rows: range) -> dict[str, tuple[int
 
 
 def as_stored(work: Work, band: Strip) -> Dense:
-    if work.non_finite == "skip" and band.gaps.any():
-        return work.array.as_stored(np.where(band.gaps[:, None] > 0, np.nan, band.values))
+    if (skipped := is_skipped(work.non_finite, band.gaps)).any():
+        return work.array.as_stored(np.where(skipped[:, None], np.nan, band.values))
     return work.array.as_stored(band.values) if band.stored is None else band.stored
 
 
@@ -233,7 +233,7 @@ def _first_unstorable(work: Work, band: Strip, stored: Dense) -> int | None:
         return None
     if work.array.bits is None and first_non_finite(stored) is None:
         return None
-    wrong = work.array.lacks_values(stored) & ((band.gaps == 0) | (work.non_finite != "skip"))
+    wrong = work.array.lacks_values(stored) & ~is_skipped(work.non_finite, band.gaps)
     return int(wrong.argmax()) if wrong.any() else None
 
 

@@ -67,11 +67,11 @@ class Updater:
         source, name = run.source, run.target.name.removesuffix(".zarr")
         beside = source.location is not None and source.location.parent == run.target.parent
         dimensions = (
-            (source.row_dimension if beside and not run.asked.appends else None) or f"{name}_row",
+            (source.description.row_dimension if beside and not run.asked.appends else None) or f"{name}_row",
             f"{name}_component",
         )
         self.writer = TargetWriter(claim, run.parents, dimensions)
-        for text in [*run.texts.values(), *([listing_text(source)] if source.file_count else [])]:
+        for text in [*run.texts.values(), *([listing_text(source)] if source.description.file_count else [])]:
             self.writer.attach(text)
 
     def create(self, record: Record) -> Updated:
@@ -266,7 +266,7 @@ class Updater:
             missing_chunks=found.missing_chunks,
             non_finite_values=found.non_finite_values,
             rows_skipped=found.rows_with_gaps if record.non_finite == "skip" else 0,
-            row_shape=list(run.source.row_shape or [run.source.columns]),
+            row_shape=list(run.source.description.row_shape or [run.source.columns]),
         )
         self._refuse_all_skipped(array, record)
         if record.verification is not None:
