@@ -197,14 +197,21 @@ def test_the_margin_covers_the_rounding_of_distances_to_far_centres(monkeypatch)
 @needs_screen
 @pytest.mark.parametrize("kind", ["an offset", "counts", "clusters", "a walk"])
 def test_the_codes_clear_nearly_all_pairs(kind, monkeypatch):
-    """About the mean alone, they do so only for the offset."""
-    x, confirmed = rows_of(kind, 8000, 128), []
-    confirm = Checker._confirm
-    monkeypatch.setattr(Checker, "_multiplied", lambda _, first, second, known: confirmed.append(len(first) ** 2))
-    monkeypatch.setattr(Checker, "_confirm", lambda *call: confirmed.append(len(call[-1])) or confirm(*call))
-    points = Points.held(np.arange(8000), x, image(x - x[0], 64))
-    Checker(Criteria(0.99, 0), 2**27).all_pairs(points, points)
-    assert KEPT_PAIRS <= sum(confirmed) < 0.01 * 8000**2 / 2
+    """The floor comes from a first run, as it does for all but the first tasks."""
+    x, doubts = rows_of(kind, 8000, 128), []
+    points, first = Points.held(np.arange(8000), x, image(x - x[0], 64)), Checker(Criteria(None, 0), 2**27)
+    first.all_pairs(points, points)
+    distorted = Screen.distorted
+    monkeypatch.setattr(Screen, "distorted", lambda *call: doubts.append(distorted(*call)) or doubts[-1])
+
+    def share_in_doubt():
+        doubts.clear()
+        Checker(Criteria(None, 0), 2**27, first.floor).all_pairs(points, points)
+        return sum(len(found.i) for found in doubts) / (8000**2 / 2)
+
+    assert 0 < share_in_doubt() < 0.01
+    monkeypatch.setattr(engine, "centres_worth_having", lambda *_: 0)
+    assert kind == "an offset" or share_in_doubt() > 0.01
 
 
 @pytest.mark.parametrize(
