@@ -24,7 +24,7 @@ from daskjl.sources.source import Fingerprint, Source, SourceOptions
 from daskjl.sources.views import matched
 from daskjl.storage import files
 from daskjl.storage.location import Location
-from daskjl.targets.ids import ROWS_PER_FILE, stored_ids
+from daskjl.targets.ids import take_ids
 from daskjl.targets.record import Record
 from daskjl.transforms.screening import first_non_finite
 
@@ -147,7 +147,7 @@ def search_target(
                 found = _one_pass(target, record, projected[asked], count, metric == "inner", runner, advance)
                 rows[first + asked] = found["row"]
                 distances[first + asked] = 0 - found["distance"] if metric == "inner" else np.sqrt(found["distance"])
-    ids = _names_of(target, rows)
+    ids = _names_of(target, record, rows)
     # An append rewrites the last chunk, but leaves its earlier rows as they were.
     compared = slice(1 if target.has_grown() else 2)
     if _versions(target)[compared] != versions[compared]:
@@ -227,17 +227,14 @@ def _strip_rows(source: Source, memory: int) -> int:
     return max(min(chunks * source.chunk_rows, int(_ROW_SHARE * memory) // row_bytes), 1)
 
 
-def _names_of(target: Source, rows: Dense) -> Dense | None:
-    """Reads only the files of names that hold these rows."""
+def _names_of(target: Source, record: Record, rows: Dense) -> Dense | None:
+    """A copy of a target in another format has its names beside its rows, like any source."""
+    if not rows.size:
+        return None
     wanted, places = np.unique(np.maximum(rows, 0), return_inverse=True)
-    pieces = []
-    for number in np.unique(wanted // ROWS_PER_FILE).tolist():
-        if target.location and (stored := stored_ids(target.location, number)):
-            names, own = stored.parsed()[1], wanted[wanted // ROWS_PER_FILE == number] % ROWS_PER_FILE
-            pieces.append(names[own[own < len(names)]])
-    if pieces and sum(map(len, pieces)) == len(wanted):
-        found: Dense = np.concatenate(pieces)[places]
-    elif target.ids is not None and len(wanted):
+    if target.location and (stored := take_ids(target.location, wanted, appended=record.batches is not None)):
+        found: Dense = stored[1][places]
+    elif target.ids is not None:
         found = target.ids.take(wanted)[places]
     else:
         return None
