@@ -5,12 +5,12 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from daskjl.arrays import Dense
+from daskjl.arrays import Block, Dense
 from daskjl.checks import check_deadline
 from daskjl.distortion.recall import Nearest, find_nearest
 from daskjl.distortion.rows import HeldRows, spans
@@ -20,7 +20,9 @@ from daskjl.operations.recorded import open_as_recorded
 from daskjl.operations.result import Result
 from daskjl.operations.scan import RowReader, admit
 from daskjl.projection import Projection
+from daskjl.sources.schema import Axis, Schema, column_order
 from daskjl.sources.source import Fingerprint, Source, SourceOptions
+from daskjl.sources.strips import with_gaps_as_nan
 from daskjl.sources.views import matched
 from daskjl.storage import files
 from daskjl.storage.location import Location
@@ -61,7 +63,8 @@ class Neighbours(Result):
     def headline(self) -> str:
         (queries, count), by = self.rows.shape, "inner product" if self.metric == "inner" else "distance"
         asked = "1 query" if queries == 1 else f"each of {queries:,} queries"
-        return f"The {count:,} nearest of {self.rows_searched:,} rows for {asked}, with the {by} in brackets."
+        found = "nearest" if count == 1 else f"{count:,} nearest"
+        return f"The {found} of {self.rows_searched:,} rows for {asked}, with the {by} in brackets."
 
     def facts(self) -> list[tuple[str, str]]:
         return [(f"query {query}", self._line(query)) for query in range(min(len(self.rows), _SHOWN_QUERIES))]
@@ -90,10 +93,13 @@ def _plain(ids: Dense) -> Any:
 def open_queries(
     queries: Any, options: Mapping[str, Any] | None, selection: SourceOptions, record: Record, projection: Projection
 ) -> Source | Dense:
-    """A source of raw rows. One row is no source, nor are rows that are typed out: those are projected at once."""
+    """The queries as a source. One row, or a list of rows, is no source, and comes back already projected."""
     if isinstance(queries, str | os.PathLike) and os.fspath(queries).endswith(".npy"):
         queries = _one_row_in(Location.parse(queries, options), projection.d, queries)
     if isinstance(queries, list | tuple):
+        # Joined first, rows with labels would lose them.
+        if any(hasattr(row, "shape") for row in queries) and not any(map(np.isscalar, queries)):
+            return np.vstack([np.asarray(projection.apply(row)) for row in queries])
         is_source = all(isinstance(path, str | os.PathLike) for path in queries)
     else:
         shape = getattr(queries, "shape", None)
@@ -101,7 +107,14 @@ def open_queries(
         is_source = not (shape and is_known and (len(shape) < 2 or math.prod(shape) in (0, projection.d)))
     if not is_source:
         return np.atleast_2d(np.asarray(projection.apply(queries)))
-    source = matched(open_as_recorded(queries, options, selection, record), projection.schema, "the target")
+
+    source = open_as_recorded(queries, options, selection, record)
+    along, schema = record.source.get("row_dimension"), source.description.schema
+    if along and not selection.row_dimension and schema and along in (axis.dimension for axis in schema.axes):
+        source = open_as_recorded(queries, options, replace(selection, row_dimension=along), record)
+    if source.rows > 1 and source.rows * source.columns == projection.d and not source.sparse:
+        return np.atleast_2d(np.asarray(projection.apply(_as_one_row(source, projection.schema))))
+    source = matched(source, projection.schema, "the target")
     if source.columns != projection.d:
         hint = " Rows are points: transpose it." * (source.rows == projection.d)
         raise InputError(
@@ -111,8 +124,18 @@ def open_queries(
     return source
 
 
+def _as_one_row(source: Source, wanted: Schema | None) -> Dense:
+    """A single map, such as one day of a cube, opens as a row for each latitude. This undoes that."""
+    told, values = source.description, np.asarray(_values(source, range(source.rows)))
+    if wanted is None or told.schema is None:
+        return values.reshape(source.rows, *told.row_shape or (-1,))
+    schema = replace(told.schema, axes=(Axis(source.rows, told.row_dimension, told.ids), *told.schema.axes))
+    order = column_order(schema, wanted, source.name, "the target")
+    return values.ravel() if order is None else values.ravel()[order]
+
+
 def _one_row_in(file: Location, d: int, otherwise: Any) -> Any:
-    """What a .npy file holds, if that is just d values."""
+    """What a .npy file holds if that is a single row of d values, and else `otherwise`."""
     with suppress(ValueError, EOFError, MemoryError):
         if files.is_file(file) and (values := np.load(io.BytesIO(files.read(file, 0, 8 * d + 4096) or b""))).size == d:
             return values
@@ -156,7 +179,7 @@ def search_target(
 
 
 def _versions(target: Source) -> list[Fingerprint]:
-    """Of its full chunks, and of the rest."""
+    """Two fingerprints: one of the target's full chunks, and one of the rest."""
     full = target.rows - target.rows % target.chunk_rows
     parts = range(full), range(full, target.rows)
     return [target.fingerprints([rows])[0] if rows and target.location else Fingerprint(None, 0) for rows in parts]
@@ -165,7 +188,7 @@ def _versions(target: Source) -> list[Fingerprint]:
 def _in_turns(
     queries: Source | Dense, projection: Projection, height: int, runner: Runner
 ) -> Iterator[tuple[int, Dense]]:
-    """The projected queries, `height` at a time, each turn after the number of its first."""
+    """The projected queries, `height` at a time, each batch with the number of its first query."""
     if not isinstance(queries, Source):
         yield from ((turn.start, queries[turn]) for turn in spans(len(queries), height))
         return
@@ -179,7 +202,11 @@ def _in_turns(
 
 
 def _project(projection: Projection, source: Source, rows: range) -> Any:
-    return projection.apply(source.read(rows.start, rows.stop))
+    return projection.apply(_values(source, rows))
+
+
+def _values(source: Source, rows: range) -> Block:
+    return with_gaps_as_nan(source.read(rows.start, rows.stop), source.missing_integer)
 
 
 def _one_pass(

@@ -124,7 +124,8 @@ class Plan(Result):
             facts.append(("verifying", f"mode {self.verify_mode}"))
         if self.exact_seconds is not None:
             facts.append(("certifying", f"mode exact would take about {duration_text(max(self.exact_seconds, 0.1))}"))
-        for name, answer in self.bounds.items():
+        is_sized_by_bits = self.bits and not any(any(answer.values()) for answer in self.bounds.values())
+        for name, answer in () if is_sized_by_bits else self.bounds.items():
             parts = [f"needs k = {answer['k']}"] if answer["k"] else []
             parts += [f"k = {self.k} supports eps {eps_text(answer['eps'])}"] if answer["eps"] else []
             facts.append((f"bound {name}", "; ".join(parts) or "does not apply"))

@@ -115,11 +115,42 @@ def test_names_and_columns_by_name(tmp_path):
 
 def test_the_most_similar_day(tmp_path):
     days = np.arange("2026-01-01", "2026-02-01", dtype="datetime64[D]").astype("datetime64[ns]")
-    cube = xarray.DataArray(normal(31, 48).reshape(31, 6, 8), {"time": days}, ("time", "y", "x"))
+    grid = {"time": days, "y": np.arange(6.0), "x": np.arange(8.0)}
+    cube = xarray.DataArray(normal(31, 48).reshape(31, 6, 8), grid, list(grid), "wind")
     daskjl.project(cube, tmp_path / "t.zarr", k=16)
-    for day in (cube.sel(time="2026-01-15"), cube.values[14], cube[14:16]):
+    turned = cube[14, ::-1].T
+    turned.to_netcdf(tmp_path / "day.nc")
+    zarr.create_array(tmp_path / "bare.zarr", data=cube.values[14])
+    one_day = (
+        cube[14],
+        cube.values[14],
+        turned,
+        [turned],
+        turned.to_dataset(),
+        tmp_path / "day.nc",
+        tmp_path / "bare.zarr",
+    )
+    for day in (*one_day, cube[14:16], cube[14:16].T):
         found = nearest(tmp_path / "t.zarr", day, 2)
         assert found.ids[0, 0] == days[14] and found.to_dict()["ids"][0][0] == "2026-01-15"
+        assert found.distances[0, 0] == 0
+
+
+def test_a_gap_among_integers_is_no_value(tmp_path):
+    counts = np.arange(60, dtype=np.int16).reshape(5, 3, 4)
+    daskjl.project(counts, tmp_path / "t.zarr", k=4)
+    counts[3, 1, 1] = -32767
+    xarray.DataArray(counts, dims=("time", "y", "x"), name="count").to_netcdf(tmp_path / "q.nc")
+    with pytest.raises(daskjl.InputError, match="Query 3 holds NaN"):
+        nearest(tmp_path / "t.zarr", tmp_path / "q.nc")
+
+
+def test_names_in_an_appended_target(tmp_path):
+    rows, names = normal(5000, 16), np.array([f"n{row}" for row in range(5000)])
+    for batch in np.split(np.arange(5000), 2):
+        daskjl.append(rows[batch], tmp_path / "t.zarr", batch=str(batch[0]), ids=list(names[batch]), bits=6)
+    found = nearest(tmp_path / "t.zarr", rows[[4999, 3, 2400]], 3)
+    assert found.rows[:, 0].tolist() == [4999, 3, 2400] and found.ids.tolist() == names[found.rows].tolist()
 
 
 @pytest.mark.parametrize("metric", METRICS)

@@ -78,7 +78,11 @@ class Tuner:
             seeds = [(self.seed + number) % (MAX_SEED + 1) for number in numbers]
             worsts = judge.worst_distortions([self._projection(k, each) for each in seeds], bits)
             history += (Try(k, each, worst, worst <= eps, bits) for each, worst in zip(seeds, worsts, strict=True))
-            log.info("k %d: worst distortion %s.", k, ", ".join(f"{worst:.3g}" for worst in worsts))
+            log.info(
+                "At k %d, the worst distortion of each seed tried is %s.",
+                k,
+                ", ".join(f"{worst:.3g}" for worst in worsts),
+            )
 
         for best in sorted((attempt for attempt in history if attempt.held), key=lambda attempt: attempt.k):
             verification = judge.confirm(self._projection(best.k, best.seed), bits)

@@ -51,8 +51,11 @@ class Tuning(Result):
         return [
             ("data", f"{self.rows:,} rows, {self.d:,} columns to {self.k:,} by {self.method}"),
             ("search", f"{self.tries:,} tries, of which {held:,} held{more}"),
+            *(fact for fact in self.verification.facts() if fact[0].startswith("recall")),
             ("verification", self.verification.headline()),
         ]
 
     def remarks(self) -> list[str]:
-        return [*self.verification.remarks(), self.warning, "To write this projection:", f"  {self.command}"]
+        # Without an eps, the verification would only advise giving one.
+        remarks = [] if self.eps is None else self.verification.remarks()
+        return [*remarks, self.warning, "To write this projection:", f"  {self.command}"]
