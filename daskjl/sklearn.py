@@ -10,6 +10,9 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from daskjl.projection.queries import all_rows, is_list_of_anndata
+from daskjl.sources.opening import open_source
+
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.exceptions import DataDimensionalityWarning
@@ -23,7 +26,8 @@ from daskjl.choices import Bound, Method
 from daskjl.distortion.bounds import checked_bound, min_dim
 from daskjl.errors import InputError
 from daskjl.projection import Projection
-from daskjl.sources.objects.frames import frame_rows, has_lists, is_lazy_table, is_table
+from daskjl.projection.queries import frame_rows, is_lazy_table, is_table
+from daskjl.sources.objects.frames import has_lists
 from daskjl.transforms.inputs import dask_array, dense_rows, is_sparse, result_dtype, unwrapped
 from daskjl.transforms.inverse import least_norm
 
@@ -166,8 +170,10 @@ class JLProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
                     numeric = meta[[name for name in meta.columns if str(name) in names]]
                     validate_data(self, numeric, reset=reset, skip_check_array=True)
                 return X
-        elif is_table(X) and (len(X.shape) == 1 or has_lists(X)):
+        elif is_table(X) and has_lists(X):
             X = frame_rows(X)[0]
+        elif is_list_of_anndata(X):
+            X = all_rows(open_source(X))
         lazy = dask_array(X := unwrapped(X))
         if lazy is not None and (lazy.ndim != 2 or math.isnan(lazy.shape[1])):
             raise InputError(f"Expected a Dask array of rows with a known number of columns, not shape {lazy.shape}.")

@@ -1,7 +1,7 @@
 """Chunks that a store lacks. Zarr reads them as the fill value, but they may be what a copy has not reached."""
 
 from daskjl.errors import InputError, warn
-from daskjl.sources.content import comes_true as comes_true
+from daskjl.sources.content import comes_true
 from daskjl.sources.source import ChunkCount, Source
 from daskjl.spelling import option
 
@@ -28,14 +28,15 @@ def refuse_absent_chunks(source: Source) -> None:
         absent = count_chunks(source).absent
     if absent:
         raise InputError(
-            f"{source.name} has {absent} absent (missing) chunks, and {option('strict')} is set. "
+            f"{source.name} has {absent} absent (missing) chunk{'s' * (absent > 1)}, and {option('strict')} is set. "
             "Finish copying the store; if they stand for the fill value, leave it out."
         )
 
 
 def warn_of_absent_chunks(source: Source, count: int, advice: str = "") -> None:
     if count:
+        subject = f"1 chunk of {source.name} is" if count == 1 else f"{count} chunks of {source.name} are"
         warn(
-            f"{count} chunks of {source.name} are absent (missing), and are read as the fill value. "
+            f"{subject} absent (missing), and read as the fill value. "
             f"That is legal, but may mean a half-copied store.{advice}"
         )

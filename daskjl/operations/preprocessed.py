@@ -1,8 +1,7 @@
 """A source as it is after preprocessing, so that whatever reads it sees the new values."""
 
 import math
-import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,6 +13,7 @@ from daskjl.arrays import Block, Dense
 from daskjl.sources.source import Source, Tile
 from daskjl.sources.strips import whole_rows, with_gaps_as_nan
 from daskjl.sources.views import View
+from daskjl.storage.cache import ExpiringCache, new_token
 from daskjl.transforms.preprocess import Preprocessor, Sizes, Weights, of_rows, parse_steps, steps_dtype
 from daskjl.transforms.screening import stored_values
 
@@ -22,9 +22,8 @@ HELD_BYTES = 2**27
 
 _TILE_BYTES = 2**20
 _BYTES_FOR_A_ROWS_SUMS = 320
-_MOST_REMEMBERED_ROWS = 2**20
 
-_remembered: dict[tuple[str, range], list[Sizes | None]] = {}
+_remembered: ExpiringCache[list[Sizes | None]] = ExpiringCache(capacity=1024, seconds=600)
 """Whoever reads some columns of a band soon reads its others, in another task: they share the passes for the sums."""
 
 
@@ -52,11 +51,8 @@ class Preprocessed(View):
         super().__init__(inner)
         self.preprocessor, self.dtype, self.chunk_columns = preprocessor, preprocessor.dtype, inner.chunk_columns
         self.missing_integer = None
-        self._reading = uuid.uuid4().hex
+        self._reading = new_token()
         """Tells this run's sums from those of an earlier run, when the values may have been others."""
-
-    def checksums(self, bands: Sequence[range]) -> list[str]:
-        return self.inner.checksums(bands)
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Block:
         measured = None if self._are_all(columns) else self._measured(range(start, stop))
@@ -112,12 +108,8 @@ class Preprocessed(View):
                 yield Tile(top + first, 0, strip[first:last])
 
     def _measured(self, rows: range) -> list[Sizes | None]:
-        if (measured := _remembered.get((self._reading, rows))) is None:
-            measured = self.preprocessor.measure(partial(self._pieces, rows), rows)
-            if sum(len(band) + 64 for _, band in list(_remembered)) > _MOST_REMEMBERED_ROWS:
-                _remembered.clear()
-            _remembered[self._reading, rows] = measured
-        return measured
+        measure = partial(self.preprocessor.measure, partial(self._pieces, rows), rows)
+        return _remembered.share((self._reading, rows), measure)
 
     def _pieces(self, rows: range) -> Iterator[Tile]:
         return (tile._replace(values=self._with_nan(tile.values)) for tile in self.inner.tiles(rows.start, rows.stop))

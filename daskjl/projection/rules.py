@@ -57,7 +57,8 @@ class TargetRules:
         raise InputError(f"The input has {shape[-1]} columns, but the projection takes {d}.{hint}")
 
     def _fits(self, shape: tuple[Any, ...], d: int) -> bool:
-        return math.prod(shape) == d and (len(shape) == 1 or self.row_shape in (None, shape))
+        is_known = len(shape) == 1 or self.row_shape in (None, shape) or (self.schema and self.schema.shape == shape)
+        return math.prod(shape) == d and bool(is_known)
 
 
 @dataclass(frozen=True)

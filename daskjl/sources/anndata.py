@@ -5,7 +5,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,10 +15,10 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.content import combined
-from daskjl.sources.ids import RowIds, StoredIds, as_text
+from daskjl.sources.ids import RowIds, StoredIds, as_text, by_chunk
 from daskjl.sources.limits import matrix_shape, real_type
 from daskjl.sources.schema import Axis, Labelled, Schema
-from daskjl.sources.source import Description, Fingerprint, Source, Tile
+from daskjl.sources.source import Description, Fingerprint, Source
 from daskjl.sources.strips import converted
 from daskjl.storage.location import Location
 
@@ -177,16 +177,12 @@ class Frame(Source):
             notes=(f"The columns of {name} that hold no numbers are left out: {others}.",) if others else (),
         )
 
-    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
-        for top in range(start, stop, height := self.strip_rows(self.rows, min_rows)):
-            yield Tile(top, columns.start if columns else 0, self.read(top, min(top + height, stop), columns))
-
     def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
         wanted = self._columns if columns is None else self._columns[columns.start : columns.stop]
         return np.stack([converted(column.numbers(start, stop), self.dtype, self.name) for column in wanted], axis=1)
 
     def take(self, rows: Dense) -> Dense:
-        runs = np.split(rows, np.flatnonzero(np.diff(rows // self.chunk_rows)) + 1) if len(rows) else []
+        runs = by_chunk(rows, self.chunk_rows)
         return np.vstack([self.read(0, 0), *(self.read(run[0], run[-1] + 1)[run - run[0]] for run in runs)])
 
     def strip_rows(self, rows: int, min_rows: int = 1) -> int:

@@ -1,17 +1,23 @@
-"""The CF conventions, as xarray and netCDF follow them: how stored numbers become the user's, and which variables
-only describe others. bfloat16, which NumPy lacks, is decoded in the same step.
+"""The CF conventions, as xarray and netCDF follow them.
+
+They say how stored numbers become the user's values and times, and which variables only describe others. bfloat16,
+which NumPy lacks, is decoded in the same step.
 """
 
 import base64
+import re
 import struct
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
+from daskjl.sources.registry import require
 from daskjl.spelling import option
 
 _NAMING = ("bounds", "climatology", "coordinates")
@@ -33,6 +39,33 @@ _DEFAULT_FILLS = {
 
 BFLOAT16_NAME = "bfloat16"
 
+_UNITS = re.compile(
+    r"\s*(?P<unit>[a-z_]+)\s+since\s+(?P<year>\d{1,4})(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?)"
+    r"(?:[T ]\s*(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?)?)?"
+    r"\s*(?:Z|UTC|GMT|(?P<sign>[+-]|(?<=\s))(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?\s*",
+    re.IGNORECASE,
+)
+_SHORT_UNITS = {
+    "d": "day",
+    **dict.fromkeys(("h", "hr"), "hour"),
+    "min": "minute",
+    **dict.fromkeys(("s", "sec"), "second"),
+    **dict.fromkeys(("ms", "msec", "millisec"), "millisecond"),
+    **dict.fromkeys(("us", "usec", "microsec"), "microsecond"),
+    "ns": "nanosecond",
+}
+_MICROSECONDS = {
+    "week": 7 * 86_400 * 10**6,
+    "day": 86_400 * 10**6,
+    "hour": 3600 * 10**6,
+    "minute": 60 * 10**6,
+    "second": 10**6,
+    "millisecond": 1000,
+    "microsecond": 1,
+}
+_GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
+_REFORM = np.datetime64("1582-10-15")
+
 
 @dataclass(frozen=True)
 class CfEncoding:
@@ -50,14 +83,6 @@ class CfEncoding:
     from_bfloat16: bool = False
     """Whether the stored values are uint16 that hold the bits of bfloat16. `stored_as` is then float32."""
 
-    default_fill: float | None = None
-    """What netCDF stores for a missing value in a variable that has no `_FillValue`. Plain integers keep it."""
-
-    @property
-    def only_default_fill(self) -> bool:
-        """Whether all other values are used as they are stored."""
-        return self.default_fill is not None and (self.missing, self.scale, self.offset) == ((), None, None)
-
     def decode(self, stored: Dense, out: Dense | None = None) -> Dense:
         if self == BFLOAT16:
             return widened(stored, out)
@@ -67,8 +92,6 @@ class CfEncoding:
         with np.errstate(over="ignore", invalid="ignore"):
             for value in self.missing:
                 np.copyto(out, np.nan, where=stored == value)
-            if self.default_fill is not None and out.dtype.kind == "f":
-                np.copyto(out, np.nan, where=stored == self.default_fill)
             if self.scale is not None:
                 out *= self.scale
             if self.offset is not None:
@@ -94,9 +117,29 @@ class CfEncoding:
         if self.missing:
             values = " and ".join(map(str, self.missing))
             return f"In this xarray store, the stored value {values} (_FillValue or missing_value) reads as NaN."
-        if self.default_fill is not None:
-            return f"netCDF's default fill, {self.default_fill:g}, marks a value as never written, and reads as NaN."
         return ""
+
+
+@dataclass(frozen=True)
+class WithDefaultFill(CfEncoding):
+    """Of a netCDF variable without `_FillValue`, in which the default fill of its type marks a missing value."""
+
+    fill: float = 0
+
+    @property
+    def is_otherwise_plain(self) -> bool:
+        return (self.missing, self.scale, self.offset) == ((), None, None)
+
+    def decode(self, stored: Dense, out: Dense | None = None) -> Dense:
+        """Plain integers stay integers, and keep the fill. The scan looks for it there."""
+        out = super().decode(stored, out)
+        if out.dtype.kind == "f":
+            np.copyto(out, np.nan, where=stored == self.fill)
+        return out
+
+    def hint(self) -> str:
+        own = f"netCDF's default fill, {self.fill:.11g}, marks a value as never written, and reads as NaN."
+        return super().hint() or own
 
 
 BFLOAT16 = CfEncoding(np.dtype(np.float32), np.dtype(np.float32), (), None, None, False, from_bfloat16=True)
@@ -220,14 +263,11 @@ def typed_encoding(name: str, attributes: Mapping[str, Any], dtype: np.dtype[Any
     return replace(cf, dtype=np.dtype(np.float32)) if cf and single else cf
 
 
-def with_default_fill(cf: CfEncoding | None, dtype: np.dtype[Any], *, has_gaps: bool) -> CfEncoding | None:
-    """For a variable without `_FillValue`. Plain integers become floats only if it is known to have gaps."""
+def with_default_fill(cf: CfEncoding | None, dtype: np.dtype[Any]) -> CfEncoding | None:
     dtype = dtype.newbyteorder("=")
     if (fill := default_fill(dtype)) is None or (cf and cf.stored_as != dtype):
         return cf
-    if cf is None and has_gaps and dtype.kind != "f":
-        return CfEncoding(dtype, np.promote_types(dtype, np.float32), (fill,), None, None, False)
-    return replace(cf or CfEncoding(dtype, dtype, (), None, None, False), default_fill=fill)
+    return WithDefaultFill(**vars(cf or CfEncoding(dtype, dtype, (), None, None, False)), fill=fill)
 
 
 def widened(bits: Dense, out: Dense | None = None) -> Dense:
@@ -242,3 +282,68 @@ def bfloat16_bits(value: float) -> np.uint16:
     with np.errstate(over="ignore"):
         wide = int(np.float32(value).view(np.uint32))
     return np.uint16((wide + 0x7FFF + (wide >> 16 & 1)) >> 16)
+
+
+def is_time(attributes: Mapping[str, Any]) -> bool:
+    return " since " in str(attributes.get("units", "")).lower()
+
+
+def decode_times(values: Dense, attributes: Mapping[str, Any]) -> Dense:
+    """As `datetime64`, or in a model's calendar as ISO text. Anything that is no readable time stays as it is.
+
+    A fill value becomes NaT, or empty text.
+    """
+    if values.dtype.kind not in "iuf" or not is_time(attributes):
+        return values
+    units, calendar = str(attributes["units"]), str(attributes.get("calendar", "standard")).lower()
+    known = np.abs(values.astype(np.float64)) < 2**63  # not NaN, nor xarray's mark for no time
+    own_fill = attributes.get("_FillValue", default_fill(values.dtype))
+    for fill in missing_values([own_fill, attributes.get("missing_value")]):
+        known &= values != fill
+    counts = np.where(known, values, 0)
+    if match := _UNITS.fullmatch(units):
+        unit = _unit(match["unit"].lower())
+        if calendar in _GREGORIAN and unit in (*_MICROSECONDS, "nanosecond"):
+            with suppress(ValueError):  # a day such as 30 February
+                if (origin := _origin(match, unit)) >= _REFORM or calendar == "proleptic_gregorian":
+                    return _after(origin, counts, known, unit)
+        if match["day"] is None:  # cftime wants a whole date
+            units = f"{unit}s since {match['year']}-{match['month'] or 1}-1"
+    times = _through_cftime(counts, known, units, calendar) if find_spec("cftime") else None
+    return values if times is None else times
+
+
+def _unit(spelled: str) -> str:
+    singular = spelled if spelled in _SHORT_UNITS else spelled.removesuffix("s")
+    return _SHORT_UNITS.get(singular, singular)
+
+
+def _origin(match: re.Match[str], unit: str) -> Any:
+    year, month, day = (int(match[part] or 1) for part in ("year", "month", "day"))
+    hour, minute, zone_hour, zone_minute = (
+        int(match[part] or 0) for part in ("hour", "minute", "zone_hour", "zone_minute")
+    )
+    ahead = (zone_hour * 60 + zone_minute) * (-1 if match["sign"] == "-" else 1)
+    date = np.datetime64(f"{year:04}-{month:02}-{day:02}") + np.timedelta64(hour * 60 + minute - ahead, "m")
+    tick, ticks = ("ns", 10**9) if unit == "nanosecond" else ("us", 10**6)
+    return date + np.timedelta64(round(float(match["second"] or 0) * ticks), tick)  # type: ignore[call-overload]
+
+
+def _after(origin: Any, counts: Dense, known: Dense, unit: str) -> Dense:
+    """In microseconds, unless the file counts finer: nanoseconds end in 2262, before some model runs do."""
+    step = _MICROSECONDS.get(unit, 1)
+    known = known & (np.abs(counts.astype(np.float64)) < 2**63 / step)
+    whole, fraction = np.divmod(np.where(known, counts, 0), np.int64(1))
+    ticks = whole.astype(np.int64) * step + np.rint(fraction * float(step)).astype(np.int64)
+    times: Dense = origin + ticks
+    times[~known] = np.datetime64("NaT", "us")
+    return times
+
+
+def _through_cftime(counts: Dense, known: Dense, units: str, calendar: str) -> Dense | None:
+    try:
+        dates = require("cftime", "netcdf", f"The calendar {calendar}").num2date(counts, units, calendar)
+        texts = [date.isoformat() if is_known else "" for date, is_known in zip(dates, known, strict=True)]
+        return np.array(texts, "M8[us]" if calendar in _GREGORIAN else object)
+    except (ValueError, OverflowError, AttributeError, TypeError):
+        return None

@@ -1,13 +1,13 @@
 """The names of a source's rows: text, numbers or times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
+from daskjl.errors import InputError
 
 _ROWS_AT_ONCE = 1 << 16
 _NAME_BYTES_AT_ONCE = 16 << 20
@@ -36,7 +36,7 @@ class RowIds(ABC):
         if not len(rows):
             return self.read(0, 1)[:0]
         distinct, places = np.unique(rows, return_inverse=True)
-        runs = np.split(distinct, np.flatnonzero(np.diff(distinct // _ROWS_AT_ONCE)) + 1)
+        runs = by_chunk(distinct, _ROWS_AT_ONCE)
         return np.concatenate([self.read(int(run[0]), int(run[-1]) + 1)[run - run[0]] for run in runs])[places]
 
     def dtype(self) -> np.dtype[Any]:
@@ -57,6 +57,28 @@ class StoredIds(RowIds):
     @abstractmethod
     def stored(self, start: int, stop: int) -> Dense:
         """The values in their stored type. There are fewer where the array ends before `stop`."""
+
+    @abstractmethod
+    def width(self) -> int:
+        """The bytes that each takes. Raises InputError if that is past the limit."""
+
+    def decoded(self, values: Dense) -> Dense:
+        """Plain numbers or text as the names that they stand for."""
+        return values
+
+    def read(self, start: int, stop: int) -> Dense:
+        """A few at a time, since most of their bytes may be padding. Text and times are blank past the array's end."""
+        step = max(_NAME_BYTES_AT_ONCE // max(self.width(), 1), 1)
+        pieces = (self.stored(first, min(first + step, stop)) for first in range(start, stop, step) or [start])
+        names = self.decoded(np.concatenate(list(map(plain_names, pieces))))
+        if lacking := stop - start - len(names):
+            if names.dtype.kind not in "OM":
+                raise InputError(f"{self.name} has fewer than {stop:,} values. Give each row a name.")
+            names = np.append(names, np.full(lacking, "", names.dtype))  # as a time, that is NaT
+        return names
+
+    def dtype(self) -> np.dtype[Any]:
+        return self.read(0, 0).dtype
 
 
 class HeldIds(RowIds):
@@ -80,15 +102,11 @@ class HeldIds(RowIds):
         return HeldIds(self.name, self.read(start, stop), start)
 
 
-def in_pieces(read: Callable[[int, int], Dense], start: int, stop: int, width: int) -> Dense:
-    """Reads names that are stored `width` bytes wide a few at a time, since most of those bytes may be padding."""
-    step = max(_NAME_BYTES_AT_ONCE // max(width, 1), 1)
-    return np.concatenate([read(first, min(first + step, stop)) for first in range(start, stop, step) or [start]])
-
-
 def plain_names(values: Any) -> Dense:
     """Numbers and times as they are, in native byte order; anything else as text."""
     values = np.asarray(values)
+    if values.ndim == 2 and values.dtype == "S1":  # netCDF has text as a matrix of single characters
+        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
     return values.astype(values.dtype.newbyteorder("="), copy=False) if values.dtype.kind in "iufM" else as_text(values)
 
 
@@ -105,3 +123,8 @@ def _text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return "" if value is None else str(value)
+
+
+def by_chunk(rows: Dense, height: int) -> list[Dense]:
+    """Sorted rows, in groups that each lie in one chunk of that height."""
+    return np.split(rows, np.flatnonzero(np.diff(rows // height)) + 1) if len(rows) else []

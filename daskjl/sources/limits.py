@@ -1,29 +1,60 @@
 """What can be a source at all, judged from its shape and type."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from daskjl.checks import MAX_COLUMNS, MAX_ROWS
 from daskjl.errors import InputError
 from daskjl.sources.cf_encoding import BFLOAT16_NAME
-from daskjl.sources.source import ChunkCount, SourceOptions
+from daskjl.sources.source import ChunkCount, Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.units import size_text
 
 T = TypeVar("T")
 
-MAX_CHUNK_BYTES = 2**36
-MAX_FILES_ACROSS = 2**24
-MAX_CHUNKS = 2**32
-MAX_DENSE_COLUMNS = 2**32
-MAX_AXES = 64
-MAX_NAME_BYTES = 2**16
-MAX_HEADER_BYTES = 2**24
-MAX_UNWRITTEN_BYTES = 2**40
-MAX_UNWRITTEN_CHUNKS = 2**26
+
+class Limit(NamedTuple):
+    """A file of a few bytes can declare an array of any size. `refusal` has places for a name, a count and `most`."""
+
+    most: int
+    refusal: str
+
+    def check(self, name: object, count: int) -> int:
+        if count > self.most:
+            raise InputError(self.refusal.format(name=name, count=f"{count:,}", most=f"{self.most:,}"))
+        return int(count)
+
+
+ROWS = Limit(MAX_ROWS, "{name} has {count} rows, past the limit of {most}. Check its metadata.")
+COLUMNS = Limit(MAX_COLUMNS, "{name} has {count} columns, past the limit of {most}. Check its metadata.")
+AXES = Limit(64, "{name} has {count} axes, past the limit of {most}. Check its metadata.")
+CHUNKS = Limit(2**32, "{name} is cut into {count} chunks, past the limit of {most}. Store it in larger chunks.")
+FILES_ACROSS = Limit(
+    2**24, "Each row of {name} is spread over {count} files, past the limit of {most}. Store it in wider chunks."
+)
+CHUNK_BYTES = Limit(
+    2**36,
+    "A chunk of {name} takes {count} bytes of memory to decode, past the limit of 64 GiB. Store it in smaller chunks.",
+)
+NAME_BYTES = Limit(
+    2**16,
+    "Each name in {name} takes {count} bytes, past the limit of {most}. "
+    "Store the names in a narrower type, or as text of variable length.",
+)
+HEADER_BYTES = Limit(
+    2**24,
+    "The header of {name} is longer than the limit of 16 MiB. "
+    "If the file is sound, save the matrix in a file of its own.",
+)
+
+MOST_UNWRITTEN_COLUMNS = 2**32
+_MOST_UNWRITTEN_BYTES = 2**40
+_MOST_UNWRITTEN_CHUNKS = 2**26
+_ONE_IN = 10**6
+_MOST_LISTED = 20
 
 _KINDS = {
     "c": "complex numbers",
@@ -36,6 +67,25 @@ _KINDS = {
 
 class NoRows(InputError):
     """Bad as a source, but harmless as one file among several."""
+
+
+class SeveralMatrices(InputError):
+    """A file or store in which the user must choose. `example` is the whole path of one of its matrices."""
+
+    cause: str
+    example: str
+
+    @classmethod
+    def such_as(cls, example: object, cause: str) -> "SeveralMatrices":
+        error = cls(f"{cause}. Name one by its path, as in {example}.")
+        error.cause, error.example = cause, str(example)
+        return error
+
+
+def few(names: Iterable[object]) -> str:
+    """A list for a message. A long one keeps its start and its end."""
+    listed = list(map(str, names))
+    return ", ".join(listed if len(listed) <= _MOST_LISTED else [*listed[: _MOST_LISTED - 2], "...", listed[-1]])
 
 
 def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
@@ -58,7 +108,7 @@ def real_type(name: str, dtype: np.dtype[Any] | str) -> np.dtype[Any]:
 
 def matrix_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
     """Rows and columns, with all axes after the first flattened."""
-    check_axes(name, len(shape))
+    AXES.check(name, len(shape))
     shape = tuple(map(int, shape))
     if min(shape, default=0) < 0:
         raise InputError(f"{name} is damaged: its shape {shape} has a negative length. Write it again.")
@@ -69,43 +119,9 @@ def matrix_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
             f"{name} has shape {shape}, but a source needs at least two dimensions: one row for each point. "
             "Reshape it, or name another array."
         )
-    rows, columns = shape[0], math.prod(shape[1:])
-    for what, count, limit in (("rows", rows, MAX_ROWS), ("columns", columns, MAX_COLUMNS)):
-        if count < 1:
-            raise InputError(f"{name} is empty: its shape {shape} has no {what}. Check that it was written in full.")
-        if count > limit:
-            raise InputError(f"{name} has {count:,} {what}, past the limit of {limit:,}. Check its metadata.")
-    return rows, columns
-
-
-def check_axes(name: str, count: int) -> None:
-    if count > MAX_AXES:
-        raise InputError(f"{name} has {count:,} axes, past the limit of {MAX_AXES}. Check its metadata.")
-
-
-def check_dense_columns(name: str, columns: int) -> None:
-    if columns > MAX_DENSE_COLUMNS:
-        raise InputError(
-            f"{name} has {columns:,} columns, past the limit of {MAX_DENSE_COLUMNS:,} for a dense matrix. "
-            "Check its metadata, or store it as a sparse matrix."
-        )
-
-
-def check_name_length(name: str, size: int) -> None:
-    """`size` is the number of bytes that each name takes, in a type of fixed width."""
-    if size > MAX_NAME_BYTES:
-        raise InputError(
-            f"Each name in {name} takes {size:,} bytes, past the limit of {MAX_NAME_BYTES:,}. "
-            "Store the names in a narrower type, or as text of variable length."
-        )
-
-
-def check_header_length(name: str, size: int) -> None:
-    if size > MAX_HEADER_BYTES:
-        raise InputError(
-            f"The header of {name} is longer than the limit of {size_text(MAX_HEADER_BYTES)}. "
-            "If the file is sound, save the matrix in a file of its own."
-        )
+    if not (columns := math.prod(shape[1:])):
+        raise InputError(f"{name} is empty: its shape {shape} has no columns. Check that it was written in full.")
+    return ROWS.check(name, shape[0]), COLUMNS.check(name, columns)
 
 
 def row_axis(name: str, dimensions: Sequence[object], options: SourceOptions) -> int:
@@ -137,37 +153,28 @@ def flattening_notes(name: str, shape: Sequence[int], row_dimension: str | None 
     )
 
 
-def check_chunk_count(name: str, count: int) -> None:
-    if count > MAX_CHUNKS:
-        raise InputError(
-            f"{name} is cut into {count:,} chunks, past the limit of {MAX_CHUNKS:,}. Store it in larger chunks."
-        )
-
-
 def is_vast(size: int, chunks: int) -> bool:
     """Whether an array of that many bytes and chunks must be written, at least in part."""
-    return size > MAX_UNWRITTEN_BYTES or chunks > MAX_UNWRITTEN_CHUNKS
+    return size > _MOST_UNWRITTEN_BYTES or chunks > _MOST_UNWRITTEN_CHUNKS
 
 
-def check_written(name: str, size: int, chunks: ChunkCount) -> None:
-    """A file of a few bytes can declare an array of any size, whose fill values would take days to project."""
-    if is_vast(size, sum(chunks)) and chunks.absent > 1000 * chunks.present:
+def check_written(name: str, size: int, chunks: ChunkCount, one_in: int = 1000) -> None:
+    """Refuses a vast array in which nearly all chunks are absent. Its fill values could take days to project."""
+    if is_vast(size, sum(chunks)) and chunks.absent > one_in * chunks.present:
         raise InputError(
-            f"{name} declares {size_text(size)} of values, of which under a thousandth was written. That is past the "
-            f"limit of {size_text(MAX_UNWRITTEN_BYTES)} or {MAX_UNWRITTEN_CHUNKS:,} chunks for such an array. "
-            "Finish writing it, or store it as a sparse matrix."
+            f"{name} declares {size_text(size)} of values, but has {chunks.absent} absent (missing) chunks: under 1 in "
+            f"{one_in:,} of its chunks was written. That is past the limit of 1 TiB or {_MOST_UNWRITTEN_CHUNKS:,} "
+            "chunks for such an array. Finish writing it, or store it as a sparse matrix."
         )
 
 
-def check_chunking(name: str, size: int, files_across: int) -> None:
-    """`size` is what has to be decoded at once."""
-    if files_across > MAX_FILES_ACROSS:
-        raise InputError(
-            f"Each row of {name} is spread over {files_across:,} files, past the limit of {MAX_FILES_ACROSS:,}. "
-            "Store it in wider chunks."
-        )
-    if size > MAX_CHUNK_BYTES:
-        raise InputError(
-            f"A chunk of {name} takes {size_text(size)} of memory to decode, past the limit of "
-            f"{size_text(MAX_CHUNK_BYTES)}. Store it in smaller chunks."
-        )
+def refuse_unwritten(source: Source) -> None:
+    """For any source. It is more lenient than HDF5's limit, since Zarr leaves out every chunk that is all zeros."""
+    if not is_vast(source.nbytes, source.rows * source.columns // (source.chunk_rows * source.chunk_columns)):
+        return
+    present = absent = 0
+    for count in source.chunk_counts():
+        present, absent = present + count.present, absent + count.absent
+        if present * _ONE_IN > CHUNKS.most:  # enough for an array of any size, so the rest need not be listed
+            return
+    check_written(source.name, source.nbytes, ChunkCount(present, absent), _ONE_IN)

@@ -2,74 +2,23 @@
 
 import copy
 import hashlib
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.errors import DaskJLError, InputError, TransientError
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.chunks.tiling import TILE_BYTES
-from daskjl.sources.limits import flattening_notes, real_type, rows_first
-from daskjl.sources.origins import LastingName, is_zarr_array
-from daskjl.sources.source import ChunkCount, Description, Fingerprint, Source, Tile
-from daskjl.storage.location import Location, without_url_credentials
-
-_one_at_a_time = threading.Lock()
+from daskjl.sources.limits import flattening_notes, real_type
+from daskjl.sources.origins import LastingName
+from daskjl.sources.source import Description, Fingerprint, Source, Tile
+from daskjl.storage.location import Location
 
 IN_MEMORY = Fingerprint("in memory", 0)
 """Other content makes another source, so there is nothing left for a fingerprint to tell."""
 
 _ROWS_TO_TRANSPOSE = 64
-
-
-@dataclass(frozen=True)
-class Sliced:
-    """Gives the user's numbers, with the axis of the rows first."""
-
-    name: str
-    array: Any
-    dtype: np.dtype[Any]
-    stored_chunks: Sequence[int]
-    axis: int = 0
-    decode: Callable[[Any], Dense] = np.asarray
-    thread_safe: bool = True
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return rows_first(self.array.shape, self.axis)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return rows_first(self.stored_chunks, self.axis)
-
-    def __getitem__(self, selection: Any) -> Dense:
-        rows, *others = selection if isinstance(selection, tuple) else (selection,)
-        with foreign_faults("Reading", self.name), nullcontext() if self.thread_safe else _one_at_a_time:
-            others += [slice(None)] * (self.ndim - 1 - len(others))
-            stored = self.array[(*others[: self.axis], rows, *others[self.axis :])]
-        return np.moveaxis(self.decode(stored), self.axis, 0)
-
-
-@contextmanager
-def foreign_faults(doing: str, name: str) -> Iterator[None]:
-    """For another library's code, or the user's own, which may raise anything."""
-    try:
-        yield
-    except DaskJLError:
-        raise
-    except Exception as error:
-        kind = TransientError if isinstance(error, ConnectionError | TimeoutError) else InputError
-        detail = without_url_credentials(f"{type(error).__name__}: {error}")
-        raise kind(f"{doing} {name} failed ({detail}). Check that this works without daskjl.") from error
 
 
 class ArraySource(Source):
@@ -137,15 +86,6 @@ class ArraySource(Source):
 
     def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         return [IN_MEMORY if self._lasting is None else Fingerprint(self._lasting.version, 0)] * len(bands)
-
-    def checksums(self, bands: Sequence[range]) -> list[str]:
-        return super().checksums(bands) if self._lasting else [str(IN_MEMORY.digest)] * len(bands)
-
-    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
-        if is_zarr_array(array := getattr(self._values, "array", None)):
-            from daskjl.sources.zarr.any_store import count_stored_chunks
-
-            yield from count_stored_chunks(array)
 
     def part(self, start: int, stop: int) -> "ArraySource":
         part = copy.copy(self)

@@ -17,7 +17,7 @@ from daskjl.sources.cf_encoding import text_of
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.files.container import Array, ArrayBytes, Container, Extent, PlainBytes, layout_of
 from daskjl.sources.files.stored import LibraryFile, StoredFile
-from daskjl.sources.limits import check_axes, check_header_length
+from daskjl.sources.limits import AXES, HEADER_BYTES
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import Folder, ends_early
@@ -68,7 +68,7 @@ class _Header:
         arrays, extents, in_records = {}, {}, []
         for _ in self._list(_VARIABLES):
             name = self._name()
-            check_axes(f"{self._file_name}/{name}", axes := self._number())
+            AXES.check(f"{self._file_name}/{name}", axes := self._number())
             own = [dimensions[self._number()] for _ in self._counted(axes)]
             if not all(length for _, length in own[1:]):
                 raise Damage(f"the unlimited dimension of {name} is not its first")
@@ -131,5 +131,5 @@ class _Header:
         self._position += padded
         if self._position > self._size:
             raise ends_early(self._size, self._position)
-        check_header_length(self._file_name, self._position)
+        HEADER_BYTES.check(self._file_name, self._position)
         return self._stream.read(padded)[:count]

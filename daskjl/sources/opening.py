@@ -1,16 +1,16 @@
 """From whatever the user names to a Source, through the formats in the registry."""
 
 import os
-import sys
 from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
 from daskjl.errors import InputError
 from daskjl.sources import registry
-from daskjl.sources.limits import check_dense_columns
+from daskjl.sources.limits import MOST_UNWRITTEN_COLUMNS, refuse_unwritten
+from daskjl.sources.numpy_files import reopen_raw
 from daskjl.sources.source import Source, SourceOptions
-from daskjl.sources.zarr.groups import listing, matrices_below
+from daskjl.sources.zarr.opening import choice_among, matrices_below
 from daskjl.sources.zarr.opening import open_node as open_node
 from daskjl.spelling import option
 from daskjl.storage.faults import storage_faults
@@ -44,8 +44,8 @@ def open_source(
     elif isinstance(source, list | tuple) and all(isinstance(path, str | os.PathLike) for path in source):
         source = [Location.parse(path, storage_options) for path in source]
     opened = open_path(source, options, role) if isinstance(source, Location) else open_object(source, options)
-    if not opened.sparse:
-        check_dense_columns(opened.name, opened.columns)
+    if not opened.sparse and opened.columns > MOST_UNWRITTEN_COLUMNS:  # Even a plan for it would take long.
+        refuse_unwritten(opened)
     for name, value in options.given().items():
         if getattr(opened.description, name) is None:
             raise InputError(f"{opened.name} has {_LACKS[name]}, so {option(name, value)} cannot apply. Leave it out.")
@@ -57,8 +57,6 @@ def open_path(location: Location, options: SourceOptions, role: str = "source") 
         return source
     if (unmarked := find_unmarked(location)) and (source := _open_found(unmarked, options)):
         return source
-    from daskjl.sources.npy import reopen_raw
-
     if source := reopen_raw(str(location)):
         return source
     raise _nothing_there(location, found.folder, role)
@@ -71,10 +69,8 @@ def _open_found(found: Found, options: SourceOptions) -> Source | None:
 
 
 def open_object(value: Any, options: SourceOptions) -> Source:
-    """Imports no library: whoever holds an object has imported its module."""
     for module, classes, name in registry.OBJECTS:
-        kinds = tuple(getattr(sys.modules.get(module), kind, ()) for kind in classes)
-        if isinstance(value, kinds) and (source := registry.opener(name)(value, options)):
+        if registry.is_instance(value, module, *classes) and (source := registry.opener(name)(value, options)):
             return source  # type: ignore[no-any-return]
     raise InputError(f"A source cannot be a {type(value).__name__}. Give a path, an array, a data frame or an AnnData.")
 
@@ -110,4 +106,4 @@ def _nothing_there(location: Location, folder: Folder, role: str) -> InputError:
     start = f"{location} is a folder, but no Zarr array or group: it has no zarr.json, .zarray or .zgroup."
     start += " Nor does it hold files in a format that can be read." * (role == "source")
     inside = list(islice(matrices_below(folder, depth=1), 5)) if len(names) <= 100 else []
-    return InputError(f"{start} It holds {listing(folder, inside)}" if inside else f"{start} Check the path.")
+    return choice_among(folder, inside, f"{start} It holds") if inside else InputError(f"{start} Check the path.")

@@ -1,12 +1,12 @@
 """The files or the store behind an object."""
 
 import os
-import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskjl.sources.registry import is_instance
 from daskjl.storage.location import Location
 
 _REPOSITORY_FIELDS = ("account", "container", "bucket", "prefix", "path")
@@ -20,10 +20,9 @@ class LastingName(NamedTuple):
     """Tells its contents apart, if anything can."""
 
 
-def origin_of(value: object) -> Location | None:
+def origin_of(value: Any) -> Location | None:
     """The path of a Zarr array or group, or the file of a memory map or of a view of one."""
-    zarr = sys.modules.get("zarr")
-    if zarr is not None and isinstance(value, zarr.Array | zarr.Group):
+    if is_instance(value, "zarr", "Array", "Group"):
         store = _store_location(value.store)
         return store and (Location.parse(f"{store}/{value.path}") if store.is_local else store / value.path)
     while isinstance(value, np.ndarray):
@@ -34,11 +33,11 @@ def origin_of(value: object) -> Location | None:
 
 
 def is_zarr_array(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("zarr"), "Array", ()))
+    return is_instance(value, "zarr", "Array")
 
 
 def icechunk_session(array: Any) -> Any:
-    is_icechunk = isinstance(array.store, getattr(sys.modules.get("icechunk"), "IcechunkStore", ()))
+    is_icechunk = is_instance(array.store, "icechunk", "IcechunkStore")
     return array.store.session if is_icechunk else None
 
 

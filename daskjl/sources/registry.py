@@ -1,7 +1,7 @@
 """Every kind of source, a line each. An opener is `module:function` below this package, imported on use."""
 
-import importlib
 import re
+import sys
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ HDF5 = FileFormat(
 )
 
 FILES = (
-    FileFormat("npy:open_npy", ".npy or .npz", b"\x93NUMPY", (".npy",)),
+    FileFormat("numpy_files:open_npy", ".npy or .npz", b"\x93NUMPY", (".npy",)),
     FileFormat("parquet.opening:open_parquet", "Parquet", b"PAR1", (".parquet", ".parq", ".pq"), has_footer=True),
     HDF5,
     FileFormat("netcdf3:open_classic", "netCDF", b"CDF[\1\2\5]", (".nc", ".nc4", ".cdf")),
@@ -47,7 +47,7 @@ FILES = (
 _NPZ = FileFormat("", ".npz", b"PK", (".npz",))
 """A zip file is opened as a folder."""
 
-FOLDERS = ("zarr.opening:open_zarr", "npz:open_npz", "files.opening:open_folder")
+FOLDERS = ("zarr.opening:open_zarr", "numpy_files:open_npz", "files.opening:open_folder")
 """`opener(folder, options)` returns a Source, or None to leave it to later ones. The folder need not exist."""
 
 OBJECTS = (
@@ -66,11 +66,16 @@ OBJECTS = (
     ObjectFormat("pandas", ("DataFrame", "Series"), "objects.frames:open_frame"),
     ObjectFormat("polars", ("DataFrame",), "objects.frames:open_frame"),
     ObjectFormat("pyarrow", ("Table", "RecordBatch"), "objects.frames:open_frame"),
-    ObjectFormat("numpy", ("memmap",), "npy:open_memmap"),
+    ObjectFormat("numpy", ("memmap",), "numpy_files:open_memmap"),
     ObjectFormat("builtins", ("list", "tuple"), "files.opening:open_list"),
     ObjectFormat("builtins", ("list", "tuple"), "objects.arrays:open_objects"),
     ObjectFormat("builtins", ("object",), "objects.arrays:open_array"),
 )
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Imports no library: whoever holds an object has imported its module."""
+    return isinstance(value, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))
 
 
 def kind_by_name(name: str) -> FileFormat | None:
@@ -90,7 +95,7 @@ def opener(name: str) -> Any:
 def require(module: str, extra: str | None, name: object) -> Any:
     """The module, or an error with the line that installs it. `name` is what needs it."""
     try:
-        return importlib.import_module(module)
+        return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
         line = f"pip install 'daskjl[{extra}]' (or just: pip install {package})" if extra else f"pip install {package}"

@@ -17,7 +17,7 @@ from daskjl.sources.cf_encoding import BFLOAT16, CfEncoding
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.files.container import Array, ArrayBytes, Container, Extent, PlainBytes, layout_of
 from daskjl.sources.files.stored import LibraryFile, StoredFile
-from daskjl.sources.limits import check_axes, check_header_length
+from daskjl.sources.limits import AXES, HEADER_BYTES
 from daskjl.sources.registry import require
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.storage.faults import Damage
@@ -55,14 +55,14 @@ class _Tensors(Container):
             length = int.from_bytes(opened.read(0, 8), "little")
             if length > _LONGEST_HEADER:
                 raise Damage("it does not begin as a safetensors file does")
-            check_header_length(self.name, min(length, file.size))
+            HEADER_BYTES.check(self.name, min(length, file.size))
             for name, entry in json.loads(opened.read(8, length)).items():
                 if name != "__metadata__":
                     self._add(name, entry, 8 + length)
 
     def _add(self, name: str, entry: Mapping[str, Any], origin: int) -> None:
         kind, shape, (start, stop) = entry["dtype"], tuple(entry["shape"]), entry["data_offsets"]
-        check_axes(f"{self.name}/{name}", len(shape))
+        AXES.check(f"{self.name}/{name}", len(shape))
         dtype = np.dtype(_STORED_AS.get(kind, "u1"))
         is_whole = all(type(number) is int and 0 <= number < 2**64 for number in (*shape, start, stop))
         if not is_whole or (kind in _STORED_AS and stop - start != math.prod(shape) * dtype.itemsize):

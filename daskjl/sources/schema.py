@@ -158,7 +158,11 @@ def _order(found: Schema, wanted: Schema) -> Dense | None:
     if len(own) != len(others):
         own, others = (tuple(axis for axis in axes if axis.length > 1) for axes in (own, others))
     if len(own) != len(others) and min(len(own), len(others)) <= 1:  # one side is a grid that was flattened
-        return None
+        flat, grid = sorted((own, others), key=len)
+        if not (flat and _is_stacked(flat[0]) and any(axis.labels for axis in grid)):
+            return None
+        mend = "Unstack it, or stack both in the same way, so that columns can be matched by their coordinates"
+        raise _Mismatch(f"its rows have the axes {_axes_text(own)}", _axes_text(others), mend)
     turn = _axis_order(own, others)
     strides = [math.prod(axis.length for axis in others[at + 1 :]) for at in range(len(others))]
     orders = [_label_order(own[at], other, stride) for at, other, stride in zip(turn, others, strides, strict=True)]
@@ -261,6 +265,11 @@ def _permutation(own: Dense, others: Dense) -> Dense | None:
 def _is_numbering(labels: Dense) -> bool:
     """pandas and AnnData number the columns that were given no names."""
     return all(str(label) == str(at) for at, label in enumerate(labels))
+
+
+def _is_stacked(axis: Axis) -> bool:
+    """Whether its labels are tuples, as in a pandas MultiIndex. They may be the points of a grid in any order."""
+    return axis.values is not None and re.fullmatch(r"\(.*, .*\)", str(axis.values[0])) is not None
 
 
 def _knowledge(axis: Axis) -> int:

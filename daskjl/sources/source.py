@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from daskjl.arrays import Block, Dense
-from daskjl.sources.content import content_digest
 from daskjl.sources.ids import RowIds
 from daskjl.sources.schema import Labelled, Schema
 from daskjl.storage.location import Location
@@ -121,7 +120,7 @@ class Description:
 
 
 class Rows(ABC):
-    """The values of a matrix whose rows are points.
+    """The values of a matrix whose rows are points. A subclass that can do better than `read` overrides `tiles`.
 
     Values are the user's numbers, in native byte order. Sparse blocks are CSR with sorted, distinct indices, and
     float64 in the one case where repeated entries add up to more than `dtype` holds.
@@ -160,13 +159,14 @@ class Rows(ABC):
             return self.rows * self.columns * self.dtype.itemsize
         return self.nonzeros * (self.dtype.itemsize + 4) + self.rows * 8
 
-    @abstractmethod
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         """Rows start:stop as strips from top to bottom, each strip as tiles of one height from left to right.
 
         Strips hold at least `min_rows` rows where the band has them. Sparse tiles span all the columns asked for,
         and are lower where that many rows would hold far more than their share of the non-zeros.
         """
+        for top in range(start, stop, height := self.strip_rows(self.rows, min_rows)):
+            yield Tile(top, columns.start if columns else 0, self.read(top, min(top + height, stop), columns))
 
     @abstractmethod
     def read(self, start: int, stop: int, columns: range | None = None) -> Block:
@@ -274,10 +274,6 @@ class Source(Rows, Versioned):
     def read_in_order(self, order: Dense) -> "Source | None":
         """A source whose column j is column `order[j]` of this one, if that can be read without moving values."""
         return None
-
-    def checksums(self, bands: Sequence[range]) -> list[str]:
-        """Like `fingerprints`, but from the stored values, which it reads."""
-        return [content_digest(self, band) for band in bands]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "description": self.description.for_task()}

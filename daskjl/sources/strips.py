@@ -8,7 +8,7 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.source import Tile
+from daskjl.sources.source import Rows, Tile
 
 Stretch = tuple[range, Callable[[int, int], Iterable[Tile]]]
 """Some rows, such as those of one file, and what gives the tiles from any of them to any later one."""
@@ -90,3 +90,13 @@ def usual_chunk_rows(heights: Dense) -> int:
     """`chunk_rows` for row groups or files of these heights, which need not be equal. The last is often short."""
     heights = heights[heights > 0]
     return int(np.sort(heights[:-1] if len(heights) > 1 else heights)[(len(heights) - 1) // 2])
+
+
+def gathered(source: Rows, start: int, stop: int, columns: range | None) -> Dense:
+    """`read` for a dense source that has `tiles` of its own."""
+    columns = range(source.columns) if columns is None else columns
+    out = np.empty((stop - start, len(columns)), source.dtype)
+    for row, column, values in source.tiles(start, stop, columns=columns):
+        top, left, (height, width) = row - start, column - columns.start, values.shape
+        out[top : top + height, left : left + width] = values
+    return out

@@ -1,4 +1,4 @@
-"""Sources that show another source's values in another arrangement."""
+"""Sources that show another source's values in another arrangement, or decoded."""
 
 import copy
 import hashlib
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Block, Dense
+from daskjl.errors import InputError
 from daskjl.sources.content import combined
 from daskjl.sources.ids import HeldIds, RowIds
 from daskjl.sources.schema import Axis, Schema, column_order
@@ -16,6 +17,7 @@ from daskjl.sources.source import ChunkCount, Compute, Fingerprint, ListedFile, 
 from daskjl.sources.strips import whole_rows
 from daskjl.spelling import option
 from daskjl.storage.location import Location
+from daskjl.transforms.codes import MOST_BITS, Codes
 
 
 def matched(source: Source, wanted: Schema | None, owner: object, cure: str = "") -> Source:
@@ -155,9 +157,6 @@ class _Reordered(View):
     def stamp(self) -> str | None:
         return combined(self.inner.stamp(), self._digest)
 
-    def checksums(self, bands: Sequence[range]) -> list[str]:
-        return [str(combined(digest, self._digest)) for digest in self.inner.checksums(bands)]
-
     def _picked(self, rows: Any, columns: range | None) -> Block:
         return columns_in_order(rows, self._order if columns is None else self._order[columns.start : columns.stop])
 
@@ -195,10 +194,6 @@ class _OneRow(View):
     def row_offsets(self, rows: Dense) -> Dense:
         return rows * self.nbytes
 
-    def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
-        if start < stop:
-            yield Tile(0, columns.start if columns else 0, self.read(0, 1, columns))
-
     def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
         wanted, width = range(self.columns) if columns is None else columns, self.inner.columns
         first, last = wanted.start // width, -(-wanted.stop // width)
@@ -216,3 +211,46 @@ class _OneRow(View):
 
     def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         return self.inner.fingerprints([range(self.inner.rows)]) * len(bands)
+
+
+def decoded(source: Source, attributes: Mapping[str, Any]) -> Source:
+    """`source` itself, unless its attributes say that its bytes are codes. Nothing must take those for numbers."""
+    record = attributes.get("daskjl")
+    if not isinstance(record, Mapping) or (bits := record.get("bits")) is None or source.dtype != np.uint8:
+        return source
+    k = record["projection"].get("k") if isinstance(record.get("projection"), Mapping) else None
+    is_sound = isinstance(k, int) and isinstance(bits, int) and k > 0 and 0 < bits <= MOST_BITS
+    if not is_sound or (codes := Codes(k, bits)).row_bytes != source.columns:  # type: ignore[arg-type]
+        raise InputError(
+            f"{source.name} has {source.columns} bytes a row, which does not fit the k {k} and bits {bits} in its "
+            "attribute 'daskjl'. Restore it from a good copy."
+        )
+    return _Decoded(source, codes)
+
+
+class _Decoded(View):
+    def __init__(self, inner: Source, codes: Codes) -> None:
+        super().__init__(inner)
+        self._codes = self.codes = codes
+        self.columns = self.chunk_columns = codes.k
+        self.dtype, self.description = np.dtype(np.float32), replace(inner.description, row_shape=None, schema=None)
+
+    def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
+        stored = np.asarray(self.inner.read(start, stop))
+        if columns is None:
+            return self._codes.decode(stored)
+        # A caller who asks for some columns has no room for all of them.
+        out, height = np.empty((len(stored), len(columns)), self.dtype), self.chunk_rows
+        for top in range(0, len(out), height):
+            out[top : top + height] = self._codes.decode(stored[top : top + height])[:, columns.start : columns.stop]
+        return out
+
+    def take(self, rows: Dense) -> Dense:
+        return self._codes.decode(np.asarray(self.inner.take(rows)))
+
+    def strip_rows(self, rows: int, min_rows: int = 1) -> int:
+        return min(rows, -(-min_rows // self.chunk_rows) * self.chunk_rows)
+
+    def tile_memory(self, rows: int, min_rows: int = 1) -> int:
+        strip = self.strip_rows(rows, min_rows)
+        return self.inner.tile_memory(strip) + strip * (self._codes.row_bytes + self.columns * self.dtype.itemsize)

@@ -4,8 +4,11 @@ import pickle
 
 import anndata
 import dask.array as da
+import h5netcdf
+import h5py
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import xarray
@@ -105,10 +108,11 @@ class Cyclic:
 def test_sequences_without_end():
     assert_same_bits(PLAIN.apply(Cyclic()), PLAIN.apply(X))
     fitted = JLProjection(16).fit(X)
-    for endless in (Endless(), [Endless()], [anndata.AnnData(X[:2])]):
+    for endless in (Endless(), [Endless()]):
         for call in (PLAIN.apply, fitted.transform, fitted.inverse_transform, JLProjection(16).fit):
             with pytest.raises(InputError, match="nested without end"):
                 call(endless)
+    assert_same_bits(fitted.transform([anndata.AnnData(X[:2]), anndata.AnnData(X[2:])]), fitted.transform(X))
 
 
 @pytest.mark.parametrize("dtype", ["f4", "i4"])
@@ -159,3 +163,32 @@ def test_integers_that_float64_would_round(kind):
         np.asarray(PLAIN.apply(kind(x)))
     with pytest.warns(DaskJLWarning, match=message):
         np.asarray(PLAIN.apply(kind(x), "float64"))
+
+
+GRID = xarray.DataArray(X.reshape(6, 20, 20), {"lat": np.arange(20.0), "lon": range(20)}, ("row", "lat", "lon"))
+
+
+@pytest.mark.parametrize("is_target_stacked", [False, True])
+def test_a_stacked_grid_is_matched_by_its_coordinates(tmp_path, is_target_stacked):
+    stacked = GRID.stack(cell=("lat", "lon"))
+    daskjl.project(stacked if is_target_stacked else GRID, tmp_path / "y", k=16)
+    projection, turned = Projection.from_store(tmp_path / "y"), GRID[:, ::-1].stack(cell=("lon", "lat"))
+    for query in (GRID, stacked, turned, turned.reset_index("cell")):
+        assert_same_bits(projection.apply(query), PLAIN.apply(X))
+    for query in (stacked.roll(cell=1, roll_coords=True), turned.to_pandas()):
+        with pytest.raises(InputError, match="Unstack it"):
+            projection.apply(query)
+
+
+def test_stored_variables_and_lists_of_labelled_rows_are_matched_too(tmp_path):
+    daskjl.project(GRID, tmp_path / "y", k=16)
+    flipped = GRID[:, ::-1].to_dataset(name="v")
+    flipped.to_netcdf(path := tmp_path / "x.nc"), flipped.to_zarr(tmp_path / "x.zarr", consolidated=False)
+    with netCDF4.Dataset(path) as first, h5py.File(path) as second, h5netcdf.File(path) as third:
+        for query in (first["v"], second["v"], third["v"], zarr.open_array(tmp_path / "x.zarr/v"), list(flipped.v)):
+            assert_same_bits(Projection.from_store(tmp_path / "y").apply(query), PLAIN.apply(X))
+    table = pd.DataFrame(X).add_prefix("gene").rename(index=str)
+    daskjl.project(table, tmp_path / "z", k=16)
+    series = [row[::-1] if number % 2 == 0 else row for number, (_, row) in enumerate(table.iterrows())]
+    for query in (series, [anndata.AnnData(table.iloc[:2, ::-1].copy()), anndata.AnnData(table[2:])]):
+        assert_same_bits(Projection.from_store(tmp_path / "z").apply(query), PLAIN.apply(X))

@@ -1,4 +1,5 @@
 import pickle
+import threading
 import tracemalloc
 import warnings
 
@@ -65,7 +66,7 @@ def counted(source, stop=None):
 
 
 def peak_of(work):
-    _idle.discard(bool)  # Buffers that an earlier read left behind would be reused, and not be counted.
+    _idle.take(threading.get_ident())  # An earlier read's buffers would be reused, and not be counted.
     tracemalloc.start()
     try:
         work()

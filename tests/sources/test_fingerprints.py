@@ -9,6 +9,7 @@ import zarr
 
 from daskjl.checks import time_limit
 from daskjl.errors import RunError
+from daskjl.sources.content import content_digest
 from daskjl.sources.opening import open_source
 from daskjl.storage.local import LocalFolder
 from tests.sources.helpers import counted, numbers, sparse_numbers, write_array, write_sparse
@@ -19,7 +20,11 @@ BANDS = [range(4), range(4, 8), range(8, 10)]
 
 def digests(path, bands=BANDS, checksum=False):
     source = open_source(path)
-    return source.checksums(bands) if checksum else [found.digest for found in source.fingerprints(bands)]
+    return (
+        [content_digest(source, band) for band in bands]
+        if checksum
+        else [found.digest for found in source.fingerprints(bands)]
+    )
 
 
 def changed(before, after):

@@ -58,7 +58,7 @@ def test_csr_is_read_at_every_step_of_an_append(tmp_path):
 
 
 def test_opening_csr_waits_for_the_end_of_an_append(tmp_path, monkeypatch):
-    monkeypatch.setattr("daskjl.sources.zarr.groups.STILL_SECONDS", 30)
+    monkeypatch.setattr("daskjl.sources.zarr.opening.STILL_SECONDS", 30)
     group = write_sparse(tmp_path, MATRIX[:10])
     append_vector(group, "indptr")
 
@@ -75,7 +75,7 @@ def test_opening_csr_waits_for_the_end_of_an_append(tmp_path, monkeypatch):
 
 
 def test_reading_csr_waits_for_pointers_that_are_not_yet_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("daskjl.sources.zarr.groups.STILL_SECONDS", 30)
+    monkeypatch.setattr("daskjl.sources.zarr.opening.STILL_SECONDS", 30)
     pointers = write_sparse(tmp_path, MATRIX)["indptr"]
     pointers[11:] = 0
     writer = threading.Timer(0.2, pointers.__setitem__, [..., MATRIX.indptr])

@@ -27,7 +27,7 @@ GAPPED = np.where(VALUES > 80, np.nan, VALUES)
 @pytest.mark.parametrize("fate", ["replaced", "removed", "kept"])
 def test_a_memory_map_is_the_array_that_was_passed(tmp_path, monkeypatch, fate, has_maps):
     if not has_maps:
-        monkeypatch.setattr("daskjl.sources.npy._MAPS", tmp_path / "absent")
+        monkeypatch.setattr("daskjl.sources.numpy_files._MAPS", tmp_path / "absent")
     np.save(path := tmp_path / "a.npy", VALUES)
     mapped = np.load(path, mmap_mode="r")
     if fate != "kept":

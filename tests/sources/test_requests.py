@@ -29,7 +29,7 @@ def stored_bytes(server):
 )
 def test_a_shard_is_downloaded_once_in_few_requests(server, tmp_path, monkeypatch, fetched, index):
     """It has 256 chunks along a Z curve, and is fetched whole or in quarters."""
-    monkeypatch.setattr("daskjl.sources.chunks.shards.FETCHED_BYTES", fetched)
+    monkeypatch.setattr("daskjl.sources.chunks.layout.FETCHED_BYTES", fetched)
     sharding = ShardingCodec(chunk_shape=(32, 64), index_location=index)
     write_array(server.root / "a", NOISE, chunks=(512, 1024), serializer=sharding, compressors=None)
     # On one thread, since two may both look at the index before either has it.

@@ -14,8 +14,7 @@ from numcodecs import blosc, lz4, zstd
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.chunks.layout import ChunkLayout, Step, inverse
-from daskjl.sources.chunks.shards import ABSENT, read_index, without_checksum
+from daskjl.sources.chunks.layout import ABSENT, ChunkLayout, Step, inverse, read_index, without_checksum
 from daskjl.storage.faults import Damage
 from daskjl.storage.folder import HeldFile
 

@@ -15,9 +15,17 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.chunks.decoding import Decoder, decoding_copies, wrong_size
-from daskjl.sources.chunks.layout import ChunkLayout, inverse
+from daskjl.sources.chunks.layout import (
+    ABSENT,
+    ChunkLayout,
+    fetch_together,
+    fetched_shape,
+    index_bytes,
+    index_place,
+    inverse,
+    read_index,
+)
 from daskjl.sources.chunks.seeking import SPAN_BYTES, Scratch, read_part
-from daskjl.sources.chunks.shards import ABSENT, fetch_together, fetched_shape, index_bytes, index_place, read_index
 from daskjl.storage.archive import member_memory
 from daskjl.storage.faults import Damage, storage_faults
 from daskjl.storage.folder import UNKNOWN_VERSION, File, Folder, HeldFile

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from daskjl.arrays import Dense
-from daskjl.sources.cf_encoding import CfEncoding
+from daskjl.sources.cf_encoding import CfEncoding, WithDefaultFill
 from daskjl.sources.chunks import versions
 from daskjl.sources.chunks.layout import ChunkLayout, divide_up
 from daskjl.sources.chunks.reader import ChunkReader, Job, how_many, run_ahead
 from daskjl.sources.chunks.seeking import SPAN_BYTES, Scratch, borrowed_scratch
 from daskjl.sources.chunks.tiling import TILE_BYTES, Tiling
-from daskjl.sources.limits import check_chunk_count, check_chunking, check_dense_columns
+from daskjl.sources.limits import CHUNK_BYTES, CHUNKS, FILES_ACROSS
 from daskjl.sources.source import ChunkCount, Description, Fingerprint, Source, Tile
+from daskjl.sources.strips import gathered
 from daskjl.storage.cache import new_token
 from daskjl.storage.folder import Folder
 
@@ -41,14 +42,14 @@ class ChunkedSource(Source):
         self.rows, self.columns = layout.shape[0], self._tiling.columns
         self.description = Description(row_shape=layout.shape[1:])
         self.dtype = layout.dtype if cf is None else cf.dtype
-        self.missing_integer = int(cf.default_fill) if cf and cf.default_fill and self.dtype.kind != "f" else None
+        self.missing_integer = int(cf.fill) if isinstance(cf, WithDefaultFill) and self.dtype.kind != "f" else None
         self.chunk_rows, self.chunk_columns = self._tiling.least_rows, self._tiling.least_columns
 
     def _check_limits(self) -> None:
         layout = self._layout
-        check_chunking(self.name, 0 if self._seeks else layout.chunk_bytes, layout.files_across)
-        check_chunk_count(self.name, math.prod(map(divide_up, layout.shape, layout.chunk)))
-        check_dense_columns(self.name, math.prod(layout.shape[1:]))
+        FILES_ACROSS.check(self.name, layout.files_across)
+        CHUNK_BYTES.check(self.name, 0 if self._seeks else layout.chunk_bytes)
+        CHUNKS.check(self.name, math.prod(map(divide_up, layout.shape, layout.chunk)))
 
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
         wanted = range(self.columns) if columns is None else columns
@@ -71,11 +72,7 @@ class ChunkedSource(Source):
         columns = range(self.columns) if columns is None else columns
         if self._cf is None and self._tiling.widened(columns) == columns:
             return self._stored(slice(start, stop), columns, np.empty((stop - start, len(columns)), self.dtype))
-        out = np.empty((stop - start, len(columns)), self.dtype)
-        for tile in self.tiles(start, stop, columns=columns):
-            top, left, (height, width) = tile.row - start, tile.column - columns.start, tile.values.shape
-            out[top : top + height, left : left + width] = tile.values
-        return out
+        return gathered(self, start, stop, columns)
 
     @property
     def reads_in_place(self) -> bool:

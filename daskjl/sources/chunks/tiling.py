@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from daskjl.arrays import Dense
-from daskjl.sources.chunks.layout import ChunkLayout, divide_up, even_step
+from daskjl.sources.chunks.layout import ChunkLayout, divide_up, even_step, fetched_shape
 from daskjl.sources.chunks.reader import Part
-from daskjl.sources.chunks.shards import fetched_shape
 
 TILE_BYTES = 1 << 20
 REMOTE_TILE_BYTES = 8 << 20

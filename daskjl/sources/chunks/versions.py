@@ -13,9 +13,17 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.checks import check_deadline
-from daskjl.sources.cf_encoding import CfEncoding
-from daskjl.sources.chunks.layout import ChunkLayout, Position, ShardIndex, Step, divide_up
-from daskjl.sources.chunks.shards import ABSENT, index_place, read_index
+from daskjl.sources.cf_encoding import CfEncoding, WithDefaultFill
+from daskjl.sources.chunks.layout import (
+    ABSENT,
+    ChunkLayout,
+    Position,
+    ShardIndex,
+    Step,
+    divide_up,
+    index_place,
+    read_index,
+)
 from daskjl.sources.source import ChunkCount, Fingerprint
 from daskjl.storage.cache import ExpiringCache
 from daskjl.storage.faults import storage_faults
@@ -228,7 +236,7 @@ def _index(index: ShardIndex | None) -> str:
 
 
 def _cf_rules(rules: CfEncoding | None) -> str:
-    if rules is None or rules.only_default_fill:
+    if rules is None or (isinstance(rules, WithDefaultFill) and rules.is_otherwise_plain):
         return "None"
     return (
         f"Packing(stored_as={type_text(rules.stored_as)}, dtype={type_text(rules.dtype)}, missing={rules.missing}, "

@@ -19,18 +19,28 @@ from daskjl.sources.cf_encoding import (
     PACKING,
     CfEncoding,
     auxiliary_names,
+    decode_times,
+    is_time,
     plain_attributes,
     typed_encoding,
     with_default_fill,
 )
-from daskjl.sources.cf_times import decode_times, is_time
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.chunks.seeking import SPAN_BYTES
 from daskjl.sources.chunks.source import ChunkedSource
 from daskjl.sources.content import combined
 from daskjl.sources.files.stored import StoredFile
-from daskjl.sources.ids import RowIds, in_pieces, plain_names
-from daskjl.sources.limits import check_name_length, flattening_notes, matrix_shape, real_type, row_axis, rows_first
+from daskjl.sources.ids import RowIds, StoredIds
+from daskjl.sources.limits import (
+    NAME_BYTES,
+    SeveralMatrices,
+    few,
+    flattening_notes,
+    matrix_shape,
+    real_type,
+    row_axis,
+    rows_first,
+)
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, SourceOptions
 from daskjl.sources.strips import with_gaps_as_nan
@@ -39,17 +49,12 @@ from daskjl.spelling import option
 from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location
 
-_MOST_LISTED = 20
-
 
 class ArrayBytes(Folder):
     """A subclass says in `open` where a chunk's bytes come from."""
 
     counts = ChunkCount(0, 0)
     """Of the format's own chunks. One that was never written reads as the fill value."""
-
-    has_gaps = False
-    """Whether some values are known never to have been written."""
 
     revision = ""
     """Part of the fingerprint. It is set where an earlier release read other values from the same bytes."""
@@ -199,7 +204,7 @@ class Container(ABC):
         return typed_encoding(f"{self.name}/{array.path}", array.attributes, array.dtype) if array.attributes else None
 
     def names_in(self, array: Array) -> RowIds:
-        check_name_length(f"{self.name}/{array.path}", math.prod(array.shape[1:]) * array.dtype.itemsize)
+        NAME_BYTES.check(f"{self.name}/{array.path}", math.prod(array.shape[1:]) * array.dtype.itemsize)
         attributes, cf = array.attributes, None
         # Masking alone would turn whole numbers into floats. `decode_times` masks times itself.
         if not attributes or "scale_factor" in attributes or "add_offset" in attributes:
@@ -262,9 +267,8 @@ class Container(ABC):
         where = self.file.location / below
         if not found:
             raise InputError(f"{where} holds no matrix, or array of more dimensions. It has {_listed(inside)}.")
-        raise InputError(
-            f"{where} holds several matrices: {_listed(found)}. "
-            f"Name one by its path, as in {self.name}/{found[0].path}."
+        raise SeveralMatrices.such_as(
+            f"{self.name}/{found[0].path}", f"{where} holds several matrices: {_listed(found)}"
         )
 
     def chosen_ids(self, matrix: Array, source: Source, name: str) -> RowIds:
@@ -272,8 +276,8 @@ class Container(ABC):
             return _names_along(array, source.rows, source.description.row_dimension)
 
         if (array := self._nearest(matrix, name)) is None or not fits(array):
-            fitting = [array.path for array in self.arrays().values() if fits(array)][:_MOST_LISTED]
-            cure = f"Choose among {', '.join(fitting)}" if fitting else "It has none that could: leave that out"
+            fitting = [array.path for array in self.arrays().values() if fits(array)]
+            cure = f"Choose among {few(fitting)}" if fitting else "It has none that could: leave that out"
             raise InputError(
                 f"{option('ids', name)} is no array in {self.name} with one value for each of the {source.rows:,} "
                 f"rows of {matrix.path}. {cure}."
@@ -283,7 +287,7 @@ class Container(ABC):
     def _stored_with_encoding(self, array: Array) -> tuple[ArrayBytes, ChunkLayout, CfEncoding | None]:
         (values, layout), cf = self.stored(array), self.encoding(array)
         if array.is_netcdf and "_FillValue" not in array.attributes:
-            cf = with_default_fill(cf, array.dtype, has_gaps=values.has_gaps)
+            cf = with_default_fill(cf, array.dtype)
         return values, layout, cf
 
     def _axes(self, array: Array) -> list[Axis]:
@@ -323,27 +327,23 @@ def _names_along(array: Array, length: int, dimension: str | None) -> bool:
 
 
 def _listed(arrays: list[Array]) -> str:
-    shown = ", ".join(f"{array.path} {array.shape}" for array in arrays[:_MOST_LISTED])
-    return shown + " and more" * (len(arrays) > _MOST_LISTED) if arrays else "no arrays"
+    return few(f"{array.path} {array.shape}" for array in arrays) or "no arrays"
 
 
-class _VectorIds(RowIds):
+class _VectorIds(StoredIds):
     def __init__(self, name: str, vector: ArrayInFile, attributes: Mapping[str, Any]) -> None:
         self.name, self._vector = name, vector
         self._attributes = {key: value for key, value in attributes.items() if key in ATTRIBUTES}
 
-    def read(self, start: int, stop: int) -> Dense:
-        values = in_pieces(self._undecoded, start, stop, self._vector.columns * self._vector.dtype.itemsize)
-        return decode_times(values, self._attributes)
-
-    def _undecoded(self, start: int, stop: int) -> Dense:
+    def stored(self, start: int, stop: int) -> Dense:
         values = self._vector.read(start, stop)
-        if values.dtype == "S1" and values.shape[1]:
-            values = values.view(f"S{values.shape[1]}")
-        return plain_names(values[:, 0])
+        return values[:, 0] if values.shape[1] == 1 else values
 
-    def dtype(self) -> np.dtype[Any]:
-        return self.read(0, 0).dtype
+    def width(self) -> int:
+        return self._vector.columns * self._vector.dtype.itemsize
+
+    def decoded(self, values: Dense) -> Dense:
+        return decode_times(values, self._attributes)
 
     def version(self, start: int, stop: int) -> str | None:
         digest = self._vector.files_digest()

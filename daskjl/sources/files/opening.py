@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from pathlib import PurePosixPath
 from typing import Any
 
 from daskjl.checks import check_deadline
@@ -27,7 +28,7 @@ from daskjl.sources.files.listing import (
     version_at,
 )
 from daskjl.sources.files.stored import Prefetched
-from daskjl.sources.limits import NoRows
+from daskjl.sources.limits import NoRows, SeveralMatrices
 from daskjl.sources.opening import open_file, open_path
 from daskjl.sources.source import ListedFile, Source, SourceOptions
 from daskjl.storage.archive import ZipFolder
@@ -52,6 +53,8 @@ def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
     listing = list_again()
     try:
         return _joined(str(folder.location), listing, list_again, options) if listing.entries else None
+    except SeveralMatrices as error:
+        raise _choice_in_all(error, listing, None if folder.location == listing.root else folder.location) from None
     except InputError as error:
         if len({re.sub(r"\d+", "", entry.location.name) for entry in listing.entries}) == 2:  # as vectors-1 and ids-1
             error.args = (f"{error} To take only some of the files in {listing.root}, give a pattern.",)
@@ -65,7 +68,10 @@ def open_list(places: Sequence[Any], options: SourceOptions) -> Source | None:
     listing = listing_of_list(places)
     kept = [entry.location for entry in listing.entries]
     name = f"{kept[0]}{f' and {len(kept) - 1:,} more' * (len(kept) > 1)}"
-    source = _joined(name, listing, partial(Listing, listing.entries), options)
+    try:
+        source = _joined(name, listing, partial(Listing, listing.entries), options)
+    except SeveralMatrices as error:
+        raise _choice_in_all(error, listing) from None
     paths = tuple(map(str, kept))
     if sorted(paths) == list(paths) != sorted(paths, key=natural_order):
         source = source.noted("The list is in a shell's order, with 10 before 2. A folder or a quoted pattern is not.")
@@ -106,6 +112,19 @@ def _joined(name: str, listing: Listing, list_again: Callable[[], Listing], opti
             0, f"Joining the rows of {count:,} files, from {gathered.first.name} to {source.parts[count - 1].name}."
         )
     return source.noted(*notes)
+
+
+def _choice_in_all(error: SeveralMatrices, listing: Listing, pattern: Location | None = None) -> InputError:
+    """The error of one file, with a pattern that makes the same choice in all. `pattern` is the one that was given."""
+    entry = next((entry for entry in listing.entries if error.example.startswith(f"{entry.location}/")), None)
+    if entry is None or not (pattern or (suffix := PurePosixPath(entry.location.name).suffix)):
+        return error
+    if pattern is None:
+        root = listing.root or holder_of(entry.location)
+        is_flat = listing.root is None or all(holder_of(each.location) == root for each in listing.entries)
+        pattern = root / f"{'' if is_flat else '**/'}*{suffix}"
+    inside = error.example.removeprefix(f"{entry.location / entry.inside}/")
+    return InputError(f"{error.cause}. Name one in all the files by a pattern, as in '{pattern}/{inside}'.")
 
 
 def _refuse_mixed_formats(name: str, listing: Listing) -> None:

@@ -20,8 +20,8 @@ from daskjl.sources.chunks.decoding import Decoder
 from daskjl.sources.chunks.layout import ChunkLayout, Step, divide_up
 from daskjl.sources.files.container import ArrayBytes, Extent, PlainBytes, layout_of
 from daskjl.sources.files.stored import HELD_BYTES, LastOpened, LibraryFile, StoredFile
-from daskjl.sources.ids import StoredIds, in_pieces, plain_names
-from daskjl.sources.limits import check_chunk_count, check_name_length, check_written, is_vast
+from daskjl.sources.ids import StoredIds
+from daskjl.sources.limits import CHUNKS, NAME_BYTES, check_written, is_vast
 from daskjl.sources.registry import require
 from daskjl.sources.source import ChunkCount
 from daskjl.storage.faults import Damage
@@ -178,7 +178,6 @@ def stored_values(
         _load_filters(handle, filters, name)
         counts = checked_chunks(name, dataset, file.folder.remote)
         is_filled = settings.get_fill_time() != h5py.h5d.FILL_TIME_NEVER and settings.fill_value_defined()
-        has_gaps = is_short or bool(counts.absent and is_filled and fill is not None and dataset.fillvalue == fill)
         beyond = np.array(dataset.fillvalue if fill is None else fill).astype(dtype) if is_short else None
     if is_short:
         counts = ChunkCount(counts.present, math.prod(map(divide_up, shape, chunk)) - counts.present)
@@ -194,7 +193,7 @@ def stored_values(
     else:
         chunk = _grown(chunk, shape, _PIECE_BYTES // dtype.itemsize)
     values = _Dataset(file, path, dtype, chunk, filters, steps)
-    values.counts, values.has_gaps, values.is_filled = counts, has_gaps, bool(is_filled)
+    values.counts, values.is_filled = counts, bool(is_filled)
     values.at_once, values.beyond = at_once, beyond
     values.revision = " cleared" if counts.absent and not is_filled else ""
     return values, layout_of(shape, dtype, chunk)
@@ -209,7 +208,7 @@ def checked_chunks(name: str, dataset: Any, is_remote: bool = False) -> ChunkCou
     if dataset.chunks is None:
         counts = ChunkCount(0, int(size and not dataset.id.get_storage_size()))
     else:
-        check_chunk_count(name, expected := math.prod(map(divide_up, dataset.shape, dataset.chunks)))
+        CHUNKS.check(name, expected := math.prod(map(divide_up, dataset.shape, dataset.chunks)))
         is_skipped = is_remote and expected > _MOST_COUNTED_REMOTELY and not is_vast(size, expected)
         present = expected if is_skipped else dataset.id.get_num_chunks()
         counts = ChunkCount(present, max(expected - present, 0))
@@ -337,28 +336,14 @@ class Hdf5Ids(StoredIds):
     def stored(self, start: int, stop: int) -> Dense:
         with opened(self._file) as handle:
             dataset = handle.dataset(self._path)
-            values = (dataset.fields(self._field) if self._field else dataset)[
-                slice(start, stop) if dataset.ndim else ...
-            ]
-        return np.ravel(values) if values.ndim < 2 else values.view(f"S{values.shape[1]}")[:, 0]
+            values = dataset.fields(self._field) if self._field else dataset
+            return np.atleast_1d(values[slice(start, stop) if dataset.ndim else ...])
 
-    def read(self, start: int, stop: int) -> Dense:
-        names = in_pieces(lambda first, last: plain_names(self.stored(first, last)), start, stop, self.checked_width())
-        # In netCDF a variable may be shorter than its unlimited dimension.
-        return np.append(names, np.full(stop - start - len(names), "", object)) if names.dtype == object else names
-
-    def checked_width(self) -> int:
-        """The bytes that each name takes. Raises InputError if that is past the limit."""
+    def width(self) -> int:
         with opened(self._file) as handle:
             dataset = handle.dataset(self._path)
-            width: int = (
-                math.prod(dataset.shape[1:]) * (dataset.dtype[self._field] if self._field else dataset.dtype).itemsize
-            )
-        check_name_length(str(self._file.location / self._path), width)
-        return width
-
-    def dtype(self) -> np.dtype[Any]:
-        return self.read(0, 0).dtype
+            dtype = dataset.dtype[self._field] if self._field else dataset.dtype
+            return NAME_BYTES.check(self._file.location / self._path, math.prod(dataset.shape[1:]) * dtype.itemsize)
 
     def version(self, start: int, stop: int) -> str | None:
         return self._file.digest(f"{self._path} {self._field}")

@@ -26,7 +26,7 @@ _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 _NO_COORDINATE = "_nc4_non_coord_"
 """netCDF puts this before the name of a variable that is called like a dimension, but is not its coordinate."""
 
-_BROKEN_REFERENCE = (OSError, KeyError, ValueError, RuntimeError)
+BROKEN_REFERENCE = (OSError, KeyError, ValueError, RuntimeError)
 
 
 class Hdf5File(Container):
@@ -82,7 +82,7 @@ class Hdf5File(Container):
         if array.dtype.kind not in "SO":
             return super().names_in(array)
         names = Hdf5Ids(array.path.rpartition("/")[2], self.file, self._dataset_path(array))
-        names.checked_width()  # names that are past a limit are to be refused now
+        names.width()  # names that are past a limit are to be refused now
         return names
 
     def open_array(self, array: Array, options: SourceOptions) -> Source:
@@ -156,7 +156,7 @@ class Hdf5File(Container):
             return Array(path, (int(shape[0]), int(shape[1])), np.dtype(float))
         if not isinstance(node, self.handle.h5py.Dataset) or node.shape is None:
             return None
-        if node.is_scale and str(attribute(node, "NAME")).startswith(_NO_VARIABLE):
+        if is_bare_dimension(node):
             return None
         scales, keys = self._scales(path, node), set(node.attrs)
         if node.ndim and not scales:
@@ -192,7 +192,7 @@ class Hdf5File(Container):
         return scales
 
     def _scale_at(self, reference: Any, node: Any, axis: int) -> str:
-        with suppress(*_BROKEN_REFERENCE):
+        with suppress(*BROKEN_REFERENCE):
             path = text_of(self.handle.h5py.h5r.get_name(reference, node.id) or b"").lstrip("/")
             if getattr(scale := self.handle.get(path), "is_scale", False) and scale.ndim:
                 return path if scale.maxshape[0] is None or scale.shape[0] == node.shape[axis] else ""
@@ -217,11 +217,16 @@ class Hdf5File(Container):
             ):
                 lengths.append(scale.shape[0])
                 for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
-                    with suppress(*_BROKEN_REFERENCE, IndexError, AttributeError):
+                    with suppress(*BROKEN_REFERENCE, IndexError, AttributeError):
                         variable = self.handle.root[reference]
                         lengths.append(variable.shape[axis] if variable.maxshape[axis] is None else 0)
             self._unlimited_lengths[path] = max(lengths)
         return self._unlimited_lengths[path]
+
+
+def is_bare_dimension(dataset: Any) -> bool:
+    """Whether it stands for a netCDF dimension that has no coordinate."""
+    return bool(dataset.is_scale) and str(attribute(dataset, "NAME")).startswith(_NO_VARIABLE)
 
 
 def _variable_in(file: StoredFile, matrix: Array, name: str) -> Labelled | None:

@@ -15,7 +15,7 @@ from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.hdf5.datasets import DecodedChunks, Handle, Hdf5Ids, attribute, checked_chunks, opened
 from daskjl.sources.hdf5.file import Hdf5File
 from daskjl.sources.ids import RowIds, StoredIds
-from daskjl.sources.limits import matrix_shape, real_type, row_axis
+from daskjl.sources.limits import SeveralMatrices, few, matrix_shape, real_type, row_axis
 from daskjl.sources.schema import Axis, Labelled, Schema
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
@@ -46,10 +46,8 @@ def open_hdf5(folder: Folder, file: str, inside: str, options: SourceOptions) ->
 def _only_modality(handle: Handle) -> str:
     names = list(handle.children("mod"))
     if len(names) > 1:
-        raise InputError(
-            f"{handle.location} is a MuData file with several modalities: {', '.join(names)}. "
-            f"Name one by its path, as in {handle.location}/mod/{names[0]}."
-        )
+        cause = f"{handle.location} is a MuData file with several modalities: {few(names)}"
+        raise SeveralMatrices.such_as(f"{handle.location}/mod/{names[0]}", cause)
     return f"mod/{names[0]}" if names else ""
 
 
@@ -144,7 +142,7 @@ class _Hdf5Elements(Elements):
 
     def vector(self, path: str, field: str | None = None) -> StoredIds:
         vector = Hdf5Ids(path, self._file, self._base + path, field)
-        vector.checked_width()
+        vector.width()
         with opened(self._file) as handle:
             checked_chunks(str(self._file.location / path), handle[self._base + path], self._file.folder.remote)
         return vector

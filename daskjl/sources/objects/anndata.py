@@ -1,25 +1,25 @@
 """An AnnData object, and the sparse matrices that a backed one leaves in its file."""
 
 import os
-import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from daskjl.errors import InputError
-from daskjl.sources.memory import foreign_faults
 from daskjl.sources.objects.frames import held_ids
 from daskjl.sources.opening import open_object, open_path
 from daskjl.sources.origins import origin_of
+from daskjl.sources.registry import is_instance
 from daskjl.sources.schema import Labelled, Schema
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.storage.location import Location
 
 
 def is_anndata(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("anndata"), "AnnData", ()))
+    return is_instance(value, "anndata", "AnnData")
 
 
 def schema_of_cells(cells: Any) -> Schema:

@@ -15,7 +15,8 @@ from daskjl.sources.objects.anndata import is_anndata
 from daskjl.sources.objects.xarray import scalar_times, schema_of_array
 from daskjl.sources.opening import open_object, open_path
 from daskjl.sources.origins import origin_of
-from daskjl.sources.schema import column_order
+from daskjl.sources.registry import is_instance
+from daskjl.sources.schema import Schema, column_order
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.views import reordered
 from daskjl.storage.location import Location
@@ -48,14 +49,30 @@ def open_array(value: Any, options: SourceOptions) -> Source | None:
 def open_objects(items: Sequence[Any], options: SourceOptions) -> Source | None:
     if items and all(is_anndata(item) or is_sparse(item) for item in items):
         return _joined(items, options)
-    are_labelled = bool(items) and all(hasattr(item, "coords") and hasattr(item, "dims") for item in items)
-    source = _open_labelled(items, options) if are_labelled else open_array(items, options)
+    if are_alike_series(items):
+        names = items[0].index
+        source = open_array([item if item.index.equals(names) else item.loc[names] for item in items], options)
+        return source and source.described(schema=Schema.named(names))
+    source = _open_labelled(items, options) if are_xarrays(items) else open_array(items, options)
     if source is None or source.ids is not None or not _are_batches(items):
         return source
     return source.described(
         caution=f"The source is a list of {len(items):,} matrices, and each is taken as one row of {source.columns:,} "
         f"columns. {_how_to_join(items)} If not, pass numpy.stack of it."
     )
+
+
+def are_xarrays(items: Sequence[Any]) -> bool:
+    return bool(items) and all(is_instance(item, "xarray", "DataArray") for item in items)
+
+
+def are_alike_series(items: Sequence[Any]) -> bool:
+    """Whether they are pandas' series with the same labels, in any order. Windows of a time series have others."""
+    if not items or not all(is_instance(item, "pandas", "Series") for item in items):
+        return False
+    names = items[0].index
+    others = (item.index for item in items if not item.index.equals(names))
+    return names.is_unique and all(len(other) == len(names) and names.isin(other).all() for other in others)
 
 
 def _are_batches(items: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
@@ -18,6 +17,7 @@ from daskjl.errors import InputError, warn
 from daskjl.sources.limits import flattening_notes, matrix_shape, real_type, rows_first
 from daskjl.sources.objects.dask_graph import Graph
 from daskjl.sources.origins import LastingName, is_zarr_array, origin_of
+from daskjl.sources.registry import is_instance
 from daskjl.sources.source import ChunkCount, Compute, Description, Fingerprint, Source, SourceOptions, Tile
 from daskjl.sources.sparse.base import STRIP_ROWS, only_columns, sparse_type
 from daskjl.sources.sparse.by_rows import open_scipy
@@ -257,7 +257,7 @@ def sparse_block(name: str, block: Any, shape: tuple[int, int], dtype: np.dtype[
 
 
 def _is_pydata(block: Any) -> bool:
-    return isinstance(block, getattr(sys.modules.get("sparse"), "SparseArray", ()))
+    return is_instance(block, "sparse", "SparseArray")
 
 
 def _dense(block: Any) -> Dense:

@@ -14,10 +14,10 @@ from dask.highlevelgraph import HighLevelGraph
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.memory import foreign_faults
 from daskjl.sources.objects.dask_array import DaskSource
 from daskjl.sources.objects.frames import held_ids, open_frame
 from daskjl.sources.schema import Schema
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 
 _NAME = "the Dask DataFrame"

@@ -20,8 +20,8 @@ from dask.delayed import delayed
 from dask.local import get_sync
 from dask.optimization import cull
 
-from daskjl.sources.memory import foreign_faults
 from daskjl.sources.origins import icechunk_session, is_zarr_array, lasting_name, origin_of
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Compute
 
 _UNKNOWN_AT_ONCE = 32

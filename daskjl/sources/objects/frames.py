@@ -1,8 +1,6 @@
 """A table in memory: pandas, Polars or Arrow. Its vectors are one column of lists, or else all columns of numbers."""
 
 import re
-import sys
-from collections.abc import Collection, Iterable
 from dataclasses import replace
 from numbers import Integral, Number
 from typing import Any
@@ -12,7 +10,7 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.ids import HeldIds
-from daskjl.sources.limits import matrix_shape
+from daskjl.sources.limits import few, matrix_shape
 from daskjl.sources.memory import ArraySource
 from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Source, SourceOptions
@@ -21,11 +19,8 @@ from daskjl.spelling import option
 from daskjl.transforms.screening import first_inexact
 
 _NAME = "the data frame"
-_MOST_LISTED = 10
 _SAMPLE_ROWS = 16
 _LONGEST_DIGEST = 64
-_LAZY_TABLES = (("dask.dataframe", "DataFrame"), ("dask.dataframe", "Series"))
-_TABLES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch"))
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|-?inf|null|\.\.\.", re.IGNORECASE)
 
 
@@ -56,45 +51,11 @@ def open_frame(frame: Any, options: SourceOptions) -> Source:
     )
 
 
-def is_table(value: Any) -> bool:
-    """Whether it is a data frame, or a series of lists."""
-    if isinstance(value, getattr(sys.modules.get("pandas"), "Series", ())):
-        return _holds_lists(value)
-    return is_lazy_table(value) or _is_any_of(value, _TABLES)
-
-
-def is_lazy_table(value: Any) -> bool:
-    return _is_any_of(value, _LAZY_TABLES)
-
-
-def _is_any_of(value: Any, kinds: Iterable[tuple[str, str]]) -> bool:
-    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for module, name in kinds)
-
-
 def has_lists(frame: Any) -> bool:
+    """Of a data frame or a series."""
+    if hasattr(type(frame), "to_frame"):
+        return _holds_lists(frame)
     return not _is_matrix(frame) and any(_holds_lists(column) for _, column in _columns_of(frame))
-
-
-def frame_rows(
-    frame: Any, column: str | None = None, ids: str | None = None, wanted: Schema | None = None
-) -> tuple[Any, Schema | None]:
-    """The matrix of a query, and its columns. The other arguments are a target's, and apply where the frame allows."""
-    if not is_lazy_table(frame) and not len(frame):
-        return frame, None
-    frame = frame.to_frame() if hasattr(type(frame), "to_frame") else frame
-    names = {str(name): name for name in getattr(frame, "column_names", None) or frame.columns}
-    chosen = [] if wanted is None or wanted.names is None else list(map(str, wanted.names))
-    if chosen and names.keys() > set(chosen):  # others, such as flags and labels, were not projected
-        own = [names[name] for name in chosen]
-        frame, ids = frame[own] if hasattr(frame, "iloc") else frame.select(own), None
-    options = SourceOptions(column if column in names else None, ids if ids in names else None)
-    if is_lazy_table(frame):
-        from daskjl.sources.objects.dask_frames import lazy_rows
-
-        return lazy_rows(frame, options)
-    source = open_frame(frame, options)
-    rows = np.asarray(source.read(0, source.rows)).reshape(-1, *source.description.row_shape or [source.columns])
-    return rows, source.description.schema
 
 
 def as_tensors(source: Source, kind: Any) -> Source:
@@ -156,7 +117,7 @@ def held_ids(name: str, column: Any) -> HeldIds:
 def _open_columns(columns: list[tuple[str, Any]], options: SourceOptions) -> Source:
     lists = [name for name, column in columns if _holds_lists(column)]
     if len(lists) > 1:
-        raise InputError(f"{_NAME.capitalize()} has lists in {_listed(lists)}. Choose one with {option('column')}.")
+        raise InputError(f"{_NAME.capitalize()} has lists in {few(lists)}. Choose one with {option('column')}.")
     if lists:
         column = dict(columns)[lists[0]]
         source = ArraySource(_NAME, _stacked(lists[0], column)).described(column=lists[0])
@@ -169,11 +130,11 @@ def _open_columns(columns: list[tuple[str, Any]], options: SourceOptions) -> Sou
     for name, sample in others.items():
         refuse_vectors_as_text(_NAME, name, sample, len(kept))
     if not kept:
-        raise InputError(f"{_NAME.capitalize()} has no numbers, or lists of them, in {_listed(others)}. Convert them.")
+        raise InputError(f"{_NAME.capitalize()} has no numbers, or lists of them, in {few(others)}. Convert them.")
     matrix = np.empty((len(kept[0][1]), len(kept)), np.result_type(*{values.dtype for _, values in kept}), "F")
     for position, (name, values) in enumerate(kept):
         matrix[:, position] = _exact(name, values) if matrix.dtype.kind == "f" else values
-    note = f"These columns of {_NAME} hold no numbers, and are left out: {_listed(others)}."
+    note = f"These columns of {_NAME} hold no numbers, and are left out: {few(others)}."
     return ArraySource(_NAME, matrix).described(
         column=options.column,
         schema=Schema.named([name for name, _ in kept]),
@@ -184,7 +145,7 @@ def _open_columns(columns: list[tuple[str, Any]], options: SourceOptions) -> Sou
 
 def _chosen(columns: list[tuple[str, Any]], keyword: str, name: str) -> Any:
     if name not in (found := dict(columns)):
-        raise InputError(f"{option(keyword, name)} is no column of {_NAME}. It has {_listed(list(found))}.")
+        raise InputError(f"{option(keyword, name)} is no column of {_NAME}. It has {few(list(found))}.")
     return found[name]
 
 
@@ -252,7 +213,3 @@ def _exact(name: str, values: Dense) -> Dense:
             f"common offset, which changes no distance; or if they name the rows, give {option('ids', name)}."
         )
     return values
-
-
-def _listed(names: Collection[str]) -> str:
-    return ", ".join(list(names)[:_MOST_LISTED]) + " and more" * (len(names) > _MOST_LISTED)

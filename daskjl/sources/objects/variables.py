@@ -1,6 +1,7 @@
 """A variable of an open HDF5 or netCDF file. It is read in this process, and gives what slicing it gives."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -8,25 +9,30 @@ import numpy as np
 
 from daskjl.arrays import Dense
 from daskjl.errors import InputError
-from daskjl.sources.cf_encoding import plain_attributes
-from daskjl.sources.cf_times import decode_times
+from daskjl.sources.cf_encoding import decode_times, plain_attributes
 from daskjl.sources.chunks.layout import divide_up
 from daskjl.sources.hdf5.datasets import attributes_of, checked_chunks
-from daskjl.sources.ids import HeldIds
+from daskjl.sources.hdf5.file import BROKEN_REFERENCE, is_bare_dimension
+from daskjl.sources.ids import HeldIds, plain_names
 from daskjl.sources.limits import (
-    check_chunk_count,
-    check_dense_columns,
-    check_name_length,
+    CHUNKS,
+    MOST_UNWRITTEN_COLUMNS,
+    NAME_BYTES,
+    Limit,
     matrix_shape,
     real_type,
     row_axis,
     rows_first,
 )
-from daskjl.sources.memory import ArraySource, Sliced, foreign_faults
+from daskjl.sources.memory import ArraySource
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
+from daskjl.sources.sliced import Sliced, foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.transforms.inputs import dense_rows
+
+# The netCDF libraries do not tell how much of a variable was written.
+_COLUMNS = Limit(MOST_UNWRITTEN_COLUMNS, "{name} has {count} columns, past the limit of {most}. Give its file's path.")
 
 
 def open_variable(variable: Any, options: SourceOptions) -> Source:
@@ -34,13 +40,12 @@ def open_variable(variable: Any, options: SourceOptions) -> Source:
     with foreign_faults("Reading", name):
         dimensions, masks = getattr(variable, "dimensions", ()), hasattr(variable, "chunking")
         axis = row_axis(name, dimensions, options)
-        matrix_shape(name, rows_first(variable.shape, axis))
-        check_dense_columns(name, math.prod(rows_first(variable.shape, axis)[1:]))
+        _COLUMNS.check(name, matrix_shape(name, rows_first(variable.shape, axis))[1])
         if hasattr(variable, "id"):  # h5py's
             checked_chunks(name, variable)
         chunks = variable.chunking() if masks else variable.chunks
         if isinstance(chunks, list | tuple):
-            check_chunk_count(name, math.prod(map(divide_up, variable.shape, chunks)))
+            CHUNKS.check(name, math.prod(map(divide_up, variable.shape, chunks)))
         chunks = chunks if isinstance(chunks, list | tuple) else [1] * variable.ndim
         # netCDF4 unpacks as it reads, so only a value tells the type.
         dtype = real_type(name, variable[(slice(1),) * variable.ndim].dtype).newbyteorder("=")
@@ -51,28 +56,38 @@ def open_variable(variable: Any, options: SourceOptions) -> Source:
                 dtype = np.result_type(dtype, np.float32)
         source = ArraySource(name, reading(dtype, decode=partial(_with_gaps, dtype)))
         attributes = plain_attributes(vars(variable) if masks else attributes_of(variable))
-        axes = [
-            Axis(length, dimension, _coordinate(variable.group(), dimension, None) if masks else None)
-            for length, dimension in zip(variable.shape, dimensions or [None] * variable.ndim, strict=True)
-        ]
+        axes = _axes(variable) if masks else [_scale(variable, at) for at in range(variable.ndim)]
         units, along = units_of(attributes), dimensions[axis] if dimensions else None
         return source.described(
             row_dimension=along,
             ids=_coordinate(variable.group(), along, options.ids) if masks and along else None,
-            schema=Schema(rows_first(axes, axis)[1:], units) if units or dimensions else None,
+            schema=Schema(rows_first(axes, axis)[1:], units) if units or any(axis.dimension for axis in axes) else None,
             beside=partial(_beside, variable.group()) if masks else None,
             attributes=attributes,
         )
 
 
+def _axes(variable: Any) -> list[Axis]:
+    """Of netCDF4's variable."""
+    lengths = zip(variable.dimensions, variable.shape, strict=True)
+    return [Axis(length, along, _coordinate(variable.group(), along, None)) for along, length in lengths]
+
+
+def _scale(variable: Any, axis: int) -> Axis:
+    """Of h5py's dataset, or of the one behind h5netcdf's variable. netCDF keeps a coordinate as a dimension scale."""
+    length, scales = variable.shape[axis], getattr(variable, "_h5ds", variable).dims[axis]
+    with suppress(*BROKEN_REFERENCE, IndexError):
+        name, is_bare = scales[0].name.rpartition("/")[2], is_bare_dimension(scales[0])
+        if scales[0].shape != (length,) or scales[0].dtype.kind not in "iuf" or is_bare:
+            return Axis(length, name)
+        return Axis(length, name, HeldIds(name, decode_times(scales[0][...], attributes_of(scales[0]))))
+    return Axis(length)
+
+
 def _beside(group: Any, name: str) -> Labelled | None:
     if (found := group.variables.get(name)) is None:
         return None
-    axes = (
-        Axis(length, along, _coordinate(group, along, None))
-        for along, length in zip(found.dimensions, found.shape, strict=True)
-    )
-    return Labelled(found[...], Schema(tuple(axes)))
+    return Labelled(found[...], Schema(tuple(_axes(found))))
 
 
 def _with_gaps(dtype: np.dtype[Any], stored: Any) -> Dense:
@@ -87,13 +102,10 @@ def _coordinate(group: Any, dimension: str, chosen: str | None) -> HeldIds | Non
     while name not in group.variables and group.parent is not None:
         group = group.parent
     if (found := group.variables.get(name)) is not None and found.dimensions[:1] == (dimension,):
-        if found.dtype == "S1":
-            check_name_length(name, math.prod(found.shape[1:]))
-        values = np.ma.getdata(found[:])
-        if values.ndim == 2 and values.dtype == "S1":
-            values = values.view(f"S{values.shape[1]}")[:, 0]
-        if values.ndim == 1:
-            return HeldIds(name, decode_times(values, vars(found)))
+        if is_text := found.dtype == "S1":
+            NAME_BYTES.check(name, math.prod(found.shape[1:]))
+        if found.ndim <= 1 + is_text:
+            return HeldIds(name, decode_times(plain_names(np.ma.getdata(found[:])), vars(found)))
     if chosen is not None:
         raise InputError(f"{option('ids', chosen)} is no variable with one value for each {dimension}. Check the name.")
     return None

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from daskjl.errors import InputError
-from daskjl.sources.cf_encoding import auxiliary_names
-from daskjl.sources.cf_times import decode_times
+from daskjl.sources.cf_encoding import auxiliary_names, decode_times
 from daskjl.sources.ids import HeldIds
 from daskjl.sources.limits import flattening_notes, matrix_shape, row_axis, rows_first
-from daskjl.sources.memory import foreign_faults
 from daskjl.sources.opening import open_object
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.views import with_scalar_time
 from daskjl.spelling import option
@@ -33,13 +32,33 @@ def scalar_times(array: Any) -> dict[str, HeldIds]:
 
 def schema_of_array(array: Any, row_dimension: Any = None) -> Schema:
     """Of all dimensions but that of the rows."""
-    coordinates = getattr(array, "coords", {})
-    axes = (
-        Axis(length, str(dimension), _axis_labels(coordinates[dimension]) if dimension in coordinates else None)
-        for dimension, length in zip(array.dims, array.shape, strict=True)
-        if dimension != row_dimension
-    )
+    axes = (axis for dimension in array.dims if dimension != row_dimension for axis in _axes_of(array, dimension))
     return Schema(tuple(axes), units_of(array.attrs))
+
+
+def _axes_of(array: Any, dimension: Any) -> list[Axis]:
+    """A whole grid that `stack` has made one dimension counts as the axes that it had, also after `reset_index`."""
+    along = {name: found for name, found in getattr(array, "coords", {}).items() if found.dims == (dimension,)}
+    own = along.pop(dimension, None)
+    if len(along) > 1 and (own is None or hasattr(array.indexes.get(dimension), "levels")) and (grid := _grid(along)):
+        return grid
+    return [Axis(array.sizes[dimension], str(dimension), None if own is None else _axis_labels(own))]
+
+
+def _grid(coordinates: dict[Any, Any]) -> list[Axis] | None:
+    """The axes of which these coordinates list every point, in C order. None if there are no such axes."""
+    import pandas as pd  # type: ignore[import-untyped]
+
+    numbered = {name: pd.factorize(found.values) for name, found in coordinates.items()}
+    axes, step = list[Axis](), 1
+    positions = np.arange(len(next(iter(coordinates.values()))))
+    # The last axis is the one whose value changes most often. A coordinate that fits no axis only describes others.
+    for name in sorted(numbered, key=lambda name: -np.count_nonzero(np.diff(numbered[name][0]))):
+        numbers, labels = numbered[name]
+        if 1 < len(labels) < len(positions) and np.array_equal(numbers, positions // step % len(labels)):
+            axes.insert(0, Axis(len(labels), str(name), HeldIds(str(name), labels)))
+            step *= len(labels)
+    return axes if step == len(positions) else None
 
 
 def labelled_array(array: Any) -> Labelled:

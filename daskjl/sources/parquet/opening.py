@@ -10,7 +10,7 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.files.stored import StoredFile
 from daskjl.sources.ids import RowIds, as_text, plain_names
-from daskjl.sources.limits import NoRows
+from daskjl.sources.limits import NoRows, few
 from daskjl.sources.objects.frames import as_tensors, refuse_vectors_as_text, vectors_as_bytes
 from daskjl.sources.parquet.source import ListSource, WideSource
 from daskjl.sources.parquet.table import Columns, Footer, footer_of
@@ -18,7 +18,6 @@ from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option
 from daskjl.storage.folder import Folder
 
-_MOST_LISTED = 12
 _SAMPLE_ROWS = 16
 _SHORT_BYTES = 9  # five numbers and what parts them
 _NAMES_AT_ONCE = 1 << 14
@@ -49,7 +48,7 @@ class _Table:
         ]
         if len(lists) > 1:
             raise InputError(
-                f"{self._file.location} has several columns of lists: {_few(lists)}. "
+                f"{self._file.location} has several columns of lists: {few(lists)}. "
                 f"Choose one, as in {option('column', lists[0])}."
             )
         if not lists:
@@ -69,7 +68,7 @@ class _Table:
         kind = self._type_of("column", column)
         if (element := self._element(kind)) is None:
             others = [name for name, other in self._types.items() if self._element(other) is not None]
-            cure = f"Choose among {_few(others)}" if others else f"Leave {option('column')} out for all numeric columns"
+            cure = f"Choose among {few(others)}" if others else f"Leave {option('column')} out for all numeric columns"
             raise InputError(f"The column {column} of {self._file.location} is {kind}, not lists of numbers. {cure}.")
         source = ListSource(self._file, column, getattr(kind, "list_size", None), self._with_nulls(column, element))
         return as_tensors(source, self._footer.schema.field(column).type)
@@ -100,8 +99,8 @@ class _Table:
         self._refuse_repeats(found)
         dtype = np.result_type(*{self._with_nulls(name, dtype) for name, dtype in found.items()})
         left_out = [name for name in self._types if name not in found]
-        note = f"Reading the {len(found)} numeric columns of {location}: {_few(found)}."
-        notes = (note + (f" Left out: {_few(left_out)}." if left_out else ""),)
+        note = f"Reading the {len(found)} numeric columns of {location}: {few(found)}."
+        notes = (note + (f" Left out: {few(left_out)}." if left_out else ""),)
         cautions = (vectors_as_bytes(location, name, values, len(found)) for name, values in samples.items())
         return WideSource(self._file, list(found), dtype).described(notes=notes, caution=max(cautions, default=""))
 
@@ -130,7 +129,7 @@ class _Table:
             raise InputError(f"{self._file.location} has several columns called {repeated[0]}. Rename them.")
 
     def _described(self) -> str:
-        return _few(f"{name} ({kind})" for name, kind in self._types.items())
+        return few(f"{name} ({kind})" for name, kind in self._types.items())
 
     def _number(self, kind: Any) -> np.dtype[Any] | None:
         if self._is.is_decimal(kind):
@@ -155,11 +154,6 @@ class _Table:
 
 def _decoded(kind: Any) -> Any:
     return kind.value_type if hasattr(kind, "index_type") else kind
-
-
-def _few(names: Iterable[str]) -> str:
-    listed = list(names)
-    return ", ".join(listed if len(listed) <= _MOST_LISTED else [*listed[: _MOST_LISTED - 2], "...", listed[-1]])
 
 
 class _ColumnIds(RowIds):

@@ -84,6 +84,8 @@ class Pages:
         self._dictionary_page: _Page | None = None
         self._starts = [0]
         self._held: tuple[int, Dense | None] = -1, None
+        self.obstacle = ""
+        """Why `fill` last gave up."""
 
     def fill(self, start: int, out: Dense) -> bool:
         """With the values from number `start` on. False if they take more than the short cut."""
@@ -96,6 +98,7 @@ class Pages:
                     self._held = number, None
                     self._held = number, self._values(self._pages[number], *self._starts[number : number + 2])
                 if (values := self._held[1]) is None:
+                    self.obstacle = "a page has nulls, rows of other lengths or another encoding"
                     return False
                 piece = values[start - self._starts[number] :][: len(out)]
                 piece = piece[:_LOOKED_UP_AT_ONCE] if self._pages[number].has_indices else piece
@@ -103,7 +106,8 @@ class Pages:
                 start, out = start + len(piece), out[len(piece) :]
         except DaskJLError:
             raise
-        except (LookupError, ValueError, TypeError, OSError, RecursionError):
+        except (LookupError, ValueError, TypeError, OSError, RecursionError) as error:
+            self.obstacle = f"a page cannot be copied ({type(error).__name__}: {error})"
             return False
         return True
 

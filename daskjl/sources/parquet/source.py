@@ -1,6 +1,7 @@
 """The rows of a Parquet file: one column of lists, or many columns of numbers."""
 
 import copy
+import logging
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,8 +19,10 @@ from daskjl.sources.parquet.pages import MOST_INDICES, Pages, pooled, stored_typ
 from daskjl.sources.parquet.table import Columns, RowGroup, footer_of
 from daskjl.sources.schema import Axis, Schema
 from daskjl.sources.source import Description, Fingerprint, Source, Tile
-from daskjl.sources.strips import converted, tall_strips, usual_chunk_rows
+from daskjl.sources.strips import converted, gathered, tall_strips, usual_chunk_rows
 from daskjl.storage.faults import Damage
+
+log = logging.getLogger("daskjl")
 
 _BATCH_VALUES = 1 << 18
 _ROWS_FOR_WIDTH = 64
@@ -60,11 +63,7 @@ class ParquetSource(Source):
         return tall_strips(batches, range(start, stop), wanted, min_rows)
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Dense:
-        wanted = range(self.columns) if columns is None else columns
-        out = np.empty((stop - start, len(wanted)), self.dtype)
-        for row, _, block in self.tiles(start, stop, columns=wanted):
-            out[row - start : row - start + block.shape[0]] = block
-        return out
+        return gathered(self, start, stop, columns)
 
     def take(self, rows: Dense) -> Dense:
         rows, out = np.asarray(rows, np.int64), np.empty((len(rows), self.columns), self.dtype)
@@ -113,6 +112,8 @@ class ParquetSource(Source):
 
 
 class ListSource(ParquetSource):
+    _has_fallen_back = False
+
     def __init__(self, file: StoredFile, column: str, width: int | None, dtype: np.dtype[Any]) -> None:
         """`width` is None unless the type fixes it."""
         width = _width(file, column) if width is None else width
@@ -140,6 +141,12 @@ class ListSource(ParquetSource):
                 group.pages, out = pages, pooled(group.footer.arrow, len(rows) * self.columns * self.dtype.itemsize)
                 if pages.fill((rows.start - group.rows.start) * self.columns, out.view(self.dtype)):
                     return out.view(self.dtype).reshape(-1, self.columns)
+            if not self._has_fallen_back:
+                self._has_fallen_back = True
+                cause = pages.obstacle if pages else "its pages have another type, codec or number of values"
+                # A column of another kind is left to pyarrow by design, and a folder may hold thousands of those.
+                level = logging.INFO if pages else logging.DEBUG
+                log.log(level, "%s is decoded by pyarrow, which is slower: %s.", self.name, cause)
         return super()._block(rows)
 
     def _pages(self, group: RowGroup) -> Pages | None:

@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import time
 from collections.abc import Callable, Iterator, Sequence
 from operator import methodcaller
 from typing import Any
@@ -12,9 +11,10 @@ import scipy.sparse
 
 from daskjl.arrays import Block, Dense, Sparse
 from daskjl.errors import InputError
-from daskjl.sources.content import combined, content_digest
+from daskjl.sources.content import combined, content_digest, once_valid
 from daskjl.sources.limits import matrix_shape, real_type
-from daskjl.sources.memory import IN_MEMORY, ArraySource, Sliced
+from daskjl.sources.memory import IN_MEMORY, ArraySource
+from daskjl.sources.sliced import Sliced
 from daskjl.sources.source import ChunkCount, Fingerprint, Source, SourceOptions
 from daskjl.sources.sparse.base import (
     STRIP_ENTRIES,
@@ -134,15 +134,10 @@ class CsrSource(SparseSource):
         return pointers[places].reshape(rows.shape)
 
     def _valid_pointers(self, read: Callable[[], Block], first: int, last: int) -> Dense:
-        give_up = time.monotonic() + self._patience
-        while True:
-            pointers = np.asarray(read())
-            try:
-                return self._checked_pointers(pointers, has_first=first == 0, has_last=last == self.rows)
-            except InputError:
-                if time.monotonic() >= give_up:
-                    raise
-            time.sleep(0.05)
+        def checked() -> Dense:
+            return self._checked_pointers(np.asarray(read()), has_first=first == 0, has_last=last == self.rows)
+
+        return once_valid(checked, self._patience)
 
     def _pointers_of(self, bands: Sequence[range]) -> Iterator[tuple[range, Dense]]:
         """Reads ahead, since the next band usually starts where this one ends."""
@@ -192,9 +187,6 @@ class CsrInMemory(CsrSource):
 
     def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
         return [IN_MEMORY] * len(bands)
-
-    def checksums(self, bands: Sequence[range]) -> list[str]:
-        return [str(IN_MEMORY.digest)] * len(bands)
 
     def part(self, start: int, stop: int) -> "CsrInMemory":
         first, last = self._pointers_at(np.array([start, stop])).tolist()

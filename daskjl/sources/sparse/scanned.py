@@ -77,11 +77,6 @@ class ScannedSource(SparseSource):
         missing = sum(found.missing_chunks for found in whole) if self.nonzeros else 0
         return [Fingerprint(digest, missing if 0 in band else 0) for band in bands]
 
-    def checksums(self, bands: Sequence[range]) -> list[str]:
-        """Of the vectors as a whole, since the values of each band would take a scan of all."""
-        whole = [vector.checksums([range(vector.rows)])[0] for vector in self._vectors] if bands else []
-        return [str(combined(str(self.columns), *whole))] * len(bands)
-
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         """Any row may lie in any chunk."""
         for vector in self._vectors if self.nonzeros else ():

@@ -14,10 +14,10 @@ from zarr.core.sync import collect_aiterator, sync
 from daskjl.arrays import Dense
 from daskjl.errors import DaskJLError, InputError
 from daskjl.sources.chunks.versions import chunk_counts
-from daskjl.sources.memory import foreign_faults
 from daskjl.sources.origins import origin_of
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import ChunkCount
-from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
+from daskjl.sources.zarr.array import Unfamiliar, parse_layout
 from daskjl.storage.finding import find
 from daskjl.storage.folder import File, Folder
 from daskjl.storage.location import Location

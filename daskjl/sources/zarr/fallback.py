@@ -1,6 +1,7 @@
 """Zarr arrays that are left to zarr itself: stores that are not files, and extensions that only it knows."""
 
 import pickle
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -14,11 +15,12 @@ from daskjl.arrays import Dense
 from daskjl.errors import InputError
 from daskjl.sources.cf_encoding import CfEncoding, auxiliary_names, cf_encoding_of, dimension_names
 from daskjl.sources.limits import matrix_shape, real_type, row_axis, rows_first
-from daskjl.sources.memory import ArraySource, Sliced
+from daskjl.sources.memory import ArraySource
 from daskjl.sources.objects.dask_array import DaskSource
 from daskjl.sources.origins import LastingName, icechunk_session, lasting_name
-from daskjl.sources.source import Source, SourceOptions
-from daskjl.sources.zarr.any_store import document_of
+from daskjl.sources.sliced import Sliced
+from daskjl.sources.source import ChunkCount, Source, SourceOptions
+from daskjl.sources.zarr.any_store import count_stored_chunks, document_of
 from daskjl.storage.nodes import Node
 
 _FRAME_START = 3
@@ -49,8 +51,13 @@ def through_zarr(array: Any, options: SourceOptions, node: Node | None = None) -
         earlier = identity_in_release_1(array) if not (node or cf or axis) and chunks is largest else None
         source: Source = DaskSource(lazy, name, place, check, lasting=lasting, earlier_identity=earlier)
     else:
-        source = ArraySource(name, values, lasting=lasting)
+        source = _HeldZarr(name, values, lasting=lasting)
     return source.described(row_dimension=dimensions[axis] if dimensions else None)
+
+
+class _HeldZarr(ArraySource):
+    def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
+        return count_stored_chunks(self._values.array) if isinstance(self._values, Sliced) else iter(())
 
 
 def only_array(group: Any) -> Any:

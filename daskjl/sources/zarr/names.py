@@ -15,17 +15,15 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.errors import InputError, warn
 from daskjl.sources.anndata import ROW_TABLES, Column, Elements, Frame, column_of, with_genes
-from daskjl.sources.cf_encoding import cf_encoding_of, dimension_names
-from daskjl.sources.cf_times import decode_times, is_time
+from daskjl.sources.cf_encoding import cf_encoding_of, decode_times, dimension_names, is_time
 from daskjl.sources.chunks.versions import fingerprints
-from daskjl.sources.coded import decoded
-from daskjl.sources.ids import HeldIds, RowIds, StoredIds, in_pieces, plain_names
-from daskjl.sources.limits import check_name_length
-from daskjl.sources.memory import foreign_faults
+from daskjl.sources.ids import HeldIds, RowIds, StoredIds, plain_names
+from daskjl.sources.limits import NAME_BYTES
 from daskjl.sources.schema import Axis, Labelled, Schema, units_of
+from daskjl.sources.sliced import foreign_faults
 from daskjl.sources.source import Source, SourceOptions
-from daskjl.sources.views import with_scalar_time
-from daskjl.sources.zarr.metadata import Unfamiliar, parse_layout
+from daskjl.sources.views import decoded, with_scalar_time
+from daskjl.sources.zarr.array import Unfamiliar, parse_layout
 from daskjl.spelling import option
 from daskjl.storage.faults import DeniedError
 from daskjl.storage.finding import find
@@ -216,17 +214,24 @@ class ZarrIds(StoredIds):
 
     def stored(self, start: int, stop: int) -> Dense:
         with foreign_faults("Reading the names in", self.name):
-            return self._stored(_opened(self.values), start, stop)
-
-    def read(self, start: int, stop: int) -> Dense:
-        with foreign_faults("Reading the names in", self.name):
             array = _opened(self.values)
-            names = in_pieces(partial(self._decoded, array), start, stop, _width(array))
-        if lacking := stop - start - len(names):
-            if names.dtype.kind not in "OM":
-                raise InputError(f"{self.name} has fewer than {stop:,} values. Give each row a name.")
-            names = np.append(names, np.full(lacking, "", names.dtype))  # as a time, that is NaT
-        return names
+            self.width()
+            values = np.atleast_1d(array[start:stop] if array.ndim else array[...])
+            return values[self.field] if self.field else values
+
+    def width(self) -> int:
+        array = _opened(self.values)
+        return NAME_BYTES.check(self.name, array.dtype.itemsize * math.prod(array.shape[1:]))
+
+    def decoded(self, values: Dense) -> Dense:
+        document = _document(self.values)
+        attributes = document["attributes"]
+        cf = cf_encoding_of(self.name, document, values.dtype) if values.dtype.kind in "iuf" else None
+        if cf and attributes.keys() & {"scale_factor", "add_offset"}:
+            values = cf.decode(values)
+        # The fill value 0 is Zarr's default, and here stands for the first moment rather than for none.
+        missing = [] if cf is None or cf.zero_fill_masks else list(cf.missing)
+        return decode_times(values, {**attributes, "_FillValue": None, "missing_value": missing})
 
     def version(self, start: int, stop: int) -> str | None:
         if not isinstance(self.values, Node):
@@ -240,27 +245,6 @@ class ZarrIds(StoredIds):
 
     def part(self, start: int, stop: int) -> RowIds:
         return self if self.travels else HeldIds(self.name, self.read(start, stop), start)
-
-    def _stored(self, array: Any, start: int, stop: int) -> Dense:
-        check_name_length(self.name, _width(array))
-        values = np.atleast_1d(array[start:stop] if array.ndim else array[...])
-        if values.ndim == 2:  # netCDF has text as a matrix of single characters
-            return np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
-        return values[self.field] if self.field else values
-
-    def _decoded(self, array: Any, start: int, stop: int) -> Dense:
-        values, document = plain_names(self._stored(array, start, stop)), _document(self.values)
-        attributes = document["attributes"]
-        cf = cf_encoding_of(self.name, document, values.dtype) if values.dtype.kind in "iuf" else None
-        if cf and attributes.keys() & {"scale_factor", "add_offset"}:
-            values = cf.decode(values)
-        # The fill value 0 is Zarr's default, and here stands for the first moment rather than for none.
-        missing = [] if cf is None or cf.zero_fill_masks else list(cf.missing)
-        return decode_times(values, {**attributes, "_FillValue": None, "missing_value": missing})
-
-
-def _width(array: Any) -> int:
-    return int(array.dtype.itemsize * math.prod(array.shape[1:]))
 
 
 def _document(array: Any) -> dict[str, Any]:

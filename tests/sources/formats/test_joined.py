@@ -1,5 +1,6 @@
 import os
 import pickle
+import re
 import threading
 
 import numpy as np
@@ -258,3 +259,13 @@ def test_opening_takes_one_request_for_each_small_file(server, kind):
     write_parts(server.root / "d", kind, VALUES, [20, 40])
     open_source(f"{server.url}/d", server.options)
     assert (server.count("GET", "d/part"), server.count("HEAD", "d/part")) == (3, 0)
+
+
+@pytest.mark.parametrize(("given", "advised"), [("", "**/*.npz/a"), ("0", "0/*.npz/a"), ("*/part.npz", "*/part.npz/a")])
+def test_a_choice_of_matrix_is_advised_for_all_files(tmp_path, given, advised):
+    for number in range(2):
+        (tmp_path / str(number)).mkdir()
+        np.savez(tmp_path / f"{number}/part.npz", a=VALUES, b=VALUES)
+    with pytest.raises(InputError, match=re.escape(f"as in '{tmp_path / advised}'")):
+        open_source(tmp_path / given)
+    assert open_source(tmp_path / advised).rows == len(VALUES) * (1 if given == "0" else 2)

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 import zarr
 
+import daskjl
 from daskjl.errors import InputError
+from daskjl.operations.scan import open_rows
 from daskjl.sources.opening import open_source
 from tests.sources.formats.writers import h5ad
 from tests.sources.helpers import numbers, peak_of
@@ -63,7 +65,7 @@ def test_a_record_far_beyond_the_others(tmp_path):
         file.createDimension("time", None), file.createDimension("cell", 1000)
         file.createVariable("x", "f4", ("time", "cell"))[0] = 1
         file.createVariable("time", "f8", ("time",))[10**9] = 1
-    assert_refused(tmp_path / "x.nc", "under a thousandth was written")
+    assert_refused(tmp_path / "x.nc", "under 1 in 1,000 of its chunks was written")
 
 
 def test_very_long_names(tmp_path):
@@ -140,3 +142,18 @@ def test_negative_lengths_in_zarr(tmp_path):
     document = json.loads((tmp_path / ".zarray").read_text())
     (tmp_path / ".zarray").write_text(json.dumps(document | {"shape": [200, -8, -8]}))
     assert_refused(tmp_path, "damaged")
+
+
+@pytest.mark.parametrize(("shape", "chunks", "rows"), [((10**11, 100), (10**4, 100), 10**5), ((10**6, 100), (1, 1), 1)])
+def test_a_vast_zarr_array_is_read_only_if_some_of_it_was_written(tmp_path, shape, chunks, rows):
+    array = zarr.create_array(tmp_path / "x", shape=shape, chunks=chunks, dtype="f4")
+    with pytest.raises(InputError, match="under 1 in 1,000,000 of its chunks was written"):
+        daskjl.project(tmp_path / "x", tmp_path / "y", k=8)
+    assert daskjl.plan(tmp_path / "x", k=8).rows == shape[0]
+    array[:rows] = 1
+    assert open_rows(tmp_path / "x").rows == shape[0]
+
+
+def test_very_wide_rows_with_few_chunks_are_sound(tmp_path):
+    zarr.create_array(tmp_path, shape=(100, 2**33), chunks=(1, 2**22), dtype="f4")[7, 5] = 1
+    assert open_rows(tmp_path).read(7, 8, range(4, 7)).tolist() == [[0, 1, 0]]

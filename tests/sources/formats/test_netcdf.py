@@ -170,7 +170,9 @@ def test_an_unlimited_dimension_is_as_long_as_its_longest_variable(tmp_path, set
         variable[:39] = numbers((39, 600))
         expected = with_gaps(variable)
     assert np.isnan(expected).all(axis=1).tolist() == [False] * 39 + [True]
-    assert_reads(source := open_source(path), expected)
+    if (gap := (source := open_source(path)).missing_integer) is not None:  # the scan takes it for NaN
+        expected = np.nan_to_num(expected, nan=gap)
+    assert_reads(source, expected)
     assert_reads(open_source(path, row_dimension="cell"), expected.T)
     dates = np.datetime64("2000-01-01", "us") + np.arange(40).astype("m8[D]")
     dates[39] = dates[39] if longest == "time" else "NaT"

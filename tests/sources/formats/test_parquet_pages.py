@@ -78,13 +78,15 @@ def test_dictionaries_with_runs_of_one_value(tmp_path, through_pyarrow, writer, 
     assert not through_pyarrow or distinct == 2
 
 
-def test_pyarrow_takes_only_the_batch_with_a_null(tmp_path, through_pyarrow):
+def test_pyarrow_takes_only_the_batch_with_a_null(tmp_path, through_pyarrow, caplog):
+    caplog.set_level("INFO", "daskjl")
     values = np.random.default_rng(0).standard_normal((1500, 1024), np.float32)
     values[1100, 5] = np.nan
     column = pa.FixedSizeListArray.from_arrays(pa.array(values.ravel(), from_pandas=True), 1024)
     pq.write_table(pa.table({"v": column}), tmp_path / "t.parquet", dictionary_pagesize_limit=9999, data_page_size=9999)
     np.testing.assert_array_equal(open_source(tmp_path / "t.parquet").read(0, 1500), values)
     assert through_pyarrow == [*range(1024, 1280)]
+    assert caplog.text.count("t.parquet is decoded by pyarrow, which is slower: a page has nulls") == 1
 
 
 def test_tasks_share_a_large_row_group_only_if_they_can_skip_pages(tmp_path, monkeypatch):
