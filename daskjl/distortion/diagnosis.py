@@ -7,19 +7,24 @@ import numpy as np
 from daskjl.distortion.bins import Spread
 from daskjl.distortion.bounds import MIN_EPS, min_dim
 from daskjl.distortion.extremes import Shape, chi_squared_bound
-from daskjl.distortion.tally import Tally
+from daskjl.distortion.tally import Criteria, Tally
 
 _HEAVY_TAILED = ("countsketch", "sparse")
 # Between the 2.5% and 97.5% quantiles of a normal law.
 _DEVIATIONS = 3.92
 
 
-def diagnose(checked: Tally, unbiased: Tally, worst: float, eps: float, shape: Shape) -> tuple[str, int | None]:
-    """The likely cause of a violation, and a k at which eps would probably hold."""
+def diagnose(checked: Tally, unbiased: Tally, worst: float, criteria: Criteria, shape: Shape) -> tuple[str, int | None]:
+    """The likely cause of a violation, and a k at which eps would probably hold. `worst` estimates the worst pair."""
+    eps, listed = criteria.eps or 0.0, checked.worst
     if checked.violations and checked.violations == checked.rounding_violations:
         return "rounding", None
     if checked.split_zero_pairs or _unrelated(unbiased, shape):
         return "mismatched", None
+    if checked.rounding_violations:
+        # The matrix is judged by the pairs that rounding cannot explain, or else by what is usual.
+        others = listed[~criteria.rounding(listed["before"], listed["after"], listed["lengths"])[1]]
+        worst = float(others["distortion"][0]) if len(others) else max(chi_squared_bound(shape, 0.5), eps)
     heavy_tailed = shape.method in _HEAVY_TAILED
     if shape.method == "isometry" or not (heavy_tailed or worst <= chi_squared_bound(shape, 1e-6)):
         return "not-random", None
@@ -31,6 +36,18 @@ def diagnose(checked: Tally, unbiased: Tally, worst: float, eps: float, shape: S
     if not heavy_tailed and (for_any_data := min_dim(shape.rows, eps)) > shape.k:
         k = min(k, for_any_data)
     return ("small-k", k) if k < shape.d else ("narrow-source", None)
+
+
+def wider_storage(checked: Tally, criteria: Criteria, bits: int | None) -> tuple[int | None, str | None]:
+    """The fewest bits, or else the narrowest dtype, at which rounding would not matter to the worst pairs."""
+    listed = checked.worst[checked.worst["distortion"] > (criteria.eps or 0)]
+    pairs = listed["before"], listed["after"], listed["lengths"]
+    is_rounded = criteria.rounding(*pairs)[1]
+    for more in [*range(bits + 1, 9), None] if bits else [None]:
+        wider = Criteria.of(criteria.eps, np.dtype(np.float32), criteria.k, criteria.min_distance, more)
+        if wider != criteria and not wider.rounding(*pairs)[0][is_rounded].any():
+            return more, None if more else "float32"
+    return None, "float64"
 
 
 def _unrelated(pairs: Tally, shape: Shape) -> bool:

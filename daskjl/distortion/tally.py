@@ -44,11 +44,39 @@ class Criteria(NamedTuple):
     k: int = 1
 
     @classmethod
-    def of(cls, eps: float | None, target: np.dtype[Any], k: int = 1, min_distance: float | None = None) -> "Criteria":
+    def of(
+        cls,
+        eps: float | None,
+        target: np.dtype[Any],
+        k: int = 1,
+        min_distance: float | None = None,
+        bits: int | None = None,
+    ) -> "Criteria":
+        """For a target of that type and width, which may have been rounded to codes of that many bits."""
         if target.kind != "f":
             return cls(eps, 0.0, 0.0, min_distance or 0.0)
-        limits = np.finfo(target)
-        return cls(eps, float(limits.eps), k * float(limits.smallest_subnormal) ** 2, min_distance or 0.0)
+        # The codes leave about 1.3 / 4^bits of a row's squared length, and 3.4 / 4^8 at 8 bits.
+        limits, noise = np.finfo(target), 0.0 if bits is None else (4 if bits == 8 else 1.5) / 4**bits
+        return cls(eps, float(limits.eps), k * float(limits.smallest_subnormal) ** 2, min_distance or 0.0, noise, k)
+
+    def rounding(self, before: Dense, after: Dense, lengths: Dense) -> tuple[Dense, Dense]:
+        """For each violating pair: whether rounding matters beside eps, and whether it also accounts for the excess."""
+        if self.eps is None or self.precision <= np.finfo(np.float64).eps:
+            return np.zeros(len(before), bool), np.zeros(len(before), bool)
+        tolerated = self.eps * np.maximum(before, self.min_distance**2)
+        allowed = before + np.sign(after - before) * tolerated
+        if self.noise:
+            # Codes add a noise of known length and random direction. The terms are its mean and six deviations.
+            noise = self.noise * lengths
+            reach = noise * (1 + 9 / self.k**0.5) + 12 * np.sqrt(noise * before / self.k)
+            matters = tolerated < 3 * reach
+            return matters, matters & (np.abs(after - allowed) < reach)
+        # Half precision is computed in single and rounded once, so its error has a strict bound. Sums gather more.
+        is_half = self.precision > np.finfo(np.float32).eps
+        error, spread = (0.51 * self.precision, 2**0.5) if is_half else (8 * self.precision, 8)
+        noise = error**2 * lengths + self.underflow
+        matters = tolerated < 10 * noise
+        return matters, matters & (np.abs(np.sqrt(after) - np.sqrt(np.maximum(allowed, 0))) < spread * np.sqrt(noise))
 
     @property
     def split(self) -> float:
@@ -123,12 +151,13 @@ class Tally:
         # Under `min_distance`, equal rows may part as far as any other close rows.
         apart = violating[before[violating] == 0] if criteria.min_distance else zero[after[zero] > 0]
         split = apart[after[apart] > criteria.split**2 * _lengths(measured, apart) + criteria.underflow]
+        _, is_rounded = criteria.rounding(before[violating], after[violating], _lengths(measured, violating))
         return cls(
             pairs=len(before),
             zero_pairs=len(zero),
             violations=len(violating),
             split_zero_pairs=len(split),
-            rounding_violations=_count_rounding_violations(measured, violating, criteria),
+            rounding_violations=int(np.count_nonzero(is_rounded)),
             largest_change=float(np.abs(after[violating] - before[violating]).max(initial=0)),
             worst=worst_first(_records(measured, distortion, _among_worst(before, distortion, floor))),
             split=worst_first(_records(measured, distortion, split)),
@@ -257,26 +286,6 @@ def _lengths(measured: Measured, pairs: Dense) -> Dense:
         return np.zeros(0)
     i, j = measured.locate(pairs)
     return np.asarray(measured.left.target_lengths[i] + measured.right.target_lengths[j])
-
-
-def _count_rounding_violations(measured: Measured, violating: Dense, criteria: Criteria) -> int:
-    """Those where rounding is large enough both to matter beside eps and to account for the excess."""
-    eps = criteria.eps
-    if eps is None or not len(violating) or criteria.precision <= np.finfo(np.float64).eps:
-        return 0
-    before, after, lengths = measured.before[violating], measured.after[violating], _lengths(measured, violating)
-    allowed = before + np.sign(after - before) * eps * np.maximum(before, criteria.min_distance**2)
-    if criteria.noise:
-        # Codes add a noise of known length and random direction. The terms are its mean and six standard deviations.
-        noise = criteria.noise * lengths
-        reach = noise * (1 + 9 / criteria.k**0.5) + 12 * np.sqrt(noise * before / criteria.k)
-        return int(np.count_nonzero((eps * before < 3 * reach) & (np.abs(after - allowed) < reach)))
-    # Half precision is computed in single and rounded once, so its error has a strict bound. Sums gather more.
-    is_half = criteria.precision > np.finfo(np.float32).eps
-    error, spread = (0.51 * criteria.precision, 2**0.5) if is_half else (8 * criteria.precision, 8)
-    noise = error**2 * lengths + criteria.underflow
-    excess = np.abs(np.sqrt(after) - np.sqrt(np.maximum(allowed, 0)))
-    return int(np.count_nonzero((eps * before < 10 * noise) & (excess < spread * np.sqrt(noise))))
 
 
 def _among_worst(before: Dense, distortion: Dense, floor: float) -> Dense:

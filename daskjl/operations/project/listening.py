@@ -32,7 +32,7 @@ def scouted_stream(run: Run, source: Source, work: Work, outdated: list[range]) 
     cache = open_cache(settings, source, array.location, criteria, work.non_finite)
     design = Design.of(source, array.k, array.band_rows, budget, settings.seed)
     history = history_for(source, runner, settings, cache, work.checksum)
-    stream = StreamCheck(source, design, settings, criteria, work.non_finite, array.dtype, runner, history)
+    stream = StreamCheck(source, design, settings, criteria, work.non_finite, runner, history)
     try:
         # A stream that is short of memory keeps less, and reads some rows again.
         partition = run.partition(work, outdated, min(for_task + kept // runner.slots, runner.memory * 3 // 5))

@@ -66,7 +66,7 @@ class Anchors:
         if not self._held:
             return comparison.select(rows)
         bands = list(comparison.bands_of(rows, comparison.streaming_height(8)))
-        with runner.progress.stage("Reading anchors", len(rows)) as advance:
+        with runner.progress.stage("Reading sampled rows", len(rows)) as advance:
             pieces = runner.keep_all(_read_whole, ((comparison.select(band),) for band in bands))
             for position, _ in runner.map(_arrived, ((piece,) for piece in pieces)):
                 advance(len(bands[position]))

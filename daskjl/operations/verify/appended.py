@@ -1,6 +1,7 @@
 """Verifying a batch that was appended to a target, when the source of all other rows is gone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,18 +12,22 @@ from daskjl.errors import warn
 from daskjl.execution.runner import Runner
 from daskjl.operations.changes import Snapshot, compare, merged, take_snapshot, without
 from daskjl.operations.partition import choose_band_rows
+from daskjl.operations.preprocessed import preprocessing_of
 from daskjl.operations.verify.cache import Cache
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.operation import open_cache, verify_sources
-from daskjl.operations.verify.report import Verification, split_warning
+from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count, usual_witnesses
 from daskjl.operations.verify.stream.design import Design
 from daskjl.operations.verify.stream.history import History
 from daskjl.operations.verify.stream.run import StreamCheck
 from daskjl.operations.verify.summary import summarise
-from daskjl.sources.source import Fingerprint, Source, Tile
+from daskjl.sources.ids import as_text
+from daskjl.sources.source import Source, Tile
+from daskjl.sources.views import View
 from daskjl.spelling import option
+from daskjl.targets.ids import take_ids
 
 
 def verify_appended(
@@ -39,39 +44,35 @@ def verify_appended(
 
     Without a cache those are the batch's. With one, they are also all rows that earlier calls have kept a part of.
     """
-    if settings.neighbours is not None and batch.rows < target.rows:
-        warn(f"{option('neighbours')} needs the source of every row, so it is not measured after an append.")
-        settings = replace(settings, neighbours=None, metric="euclidean")
-    rows, criteria = (
-        range(first_row, first_row + batch.rows),
-        settings.criteria(target.dtype, target.columns, target.codes),
-    )
-    if (cache := open_cache(settings, batch, target.location, criteria, non_finite, projection)) is None:
+    rows = range(first_row, first_row + batch.rows)
+    criteria = settings.criteria(target.dtype, target.columns, target.codes)
+    cache = open_cache(settings, batch, target.location, criteria, non_finite, projection)
+    if cache is None:
         images = _Shifted(target, -first_row, batch.rows)
         report = verify_sources(batch, images, settings, runner, projection=projection, non_finite=non_finite)
-        return report if batch.rows == target.rows else _renumbered(report, rows, target.rows)
+        return _named(report if batch.rows == target.rows else _renumbered(report, rows, target), target)
 
-    source = _Shifted(batch, first_row, target.rows)
-    source.ids = target.ids
+    if settings.neighbours is not None:
+        warn(f"{option('neighbours')} needs the source of every row, which the cache of an appended target lacks.")
+        settings = replace(settings, neighbours=None, metric="euclidean")
+    source = _Shifted(batch, first_row, target.rows).described(ids=None)
     history = _AppendedHistory(source, runner, cache.of("appended", settings.seed, settings.confidence), rows, target)
-    stream = StreamCheck(
-        source,
-        _design(source, target, settings, history),
-        settings,
-        criteria,
-        non_finite,
-        target.dtype,
-        runner,
-        history,
-    )
+    design = _design(source, target, settings, history)
     batch.compute_shared(runner.compute, runner.memory)
-    findings = replace(stream.finish(target), covered=tuple(merged([*history.current, rows])))
+    findings = StreamCheck(source, design, settings, criteria, non_finite, runner, history).finish(target)
     batch.check_unchanged()
-    mode = "exact" if settings.mode == "exact" else "stream"
-    report = summarise(source, target, settings, mode, findings, projection=projection, non_finite=non_finite)
-    if report.split_zero_pairs:
-        warn(split_warning(report))
-    return report
+    findings = replace(findings, covered=tuple(merged([*history.current, rows])))
+    report = summarise(source, target, settings, "stream", findings, projection=projection, non_finite=non_finite)
+    mode = "exact" if report.pairs_checked == report.pairs_total else "stream"
+    steps, weights = preprocessing_of(batch)
+    return _named(replace(report, mode=mode, preprocess=steps, weighted=weights is not None), target)
+
+
+def _named(report: Verification, target: Source) -> Verification:
+    """Only the target still knows the names of earlier rows."""
+    rows = report.listed_rows
+    found = take_ids(target.location, np.array(rows), appended=True) if rows and target.location else None
+    return report.with_names(as_text(found[1])) if found else report
 
 
 def _design(source: Source, target: Source, settings: VerifySettings, history: "_AppendedHistory") -> Design:
@@ -86,12 +87,12 @@ def _design(source: Source, target: Source, settings: VerifySettings, history: "
     return replace(design, keeps_all=settings.pairs is None and len(history.readable[0]) <= design.witnesses)
 
 
-def _renumbered(report: Verification, rows: range, total: int) -> Verification:
+def _renumbered(report: Verification, rows: range, target: Source) -> Verification:
     """A report on one batch, in the target's row numbers."""
     pairs = tuple(replace(pair, i=pair.i + rows.start, j=pair.j + rows.start) for pair in report.worst_pairs)
     return replace(
         report,
-        rows=total,
+        rows=target.rows,
         rows_covered=((rows.start, rows.stop),),
         verdict="no-violation-found" if report.verdict == "certified" else report.verdict,
         worst=pairs[0] if pairs else None,
@@ -150,39 +151,34 @@ class _AppendedHistory(History):
         return bool(bands and compare(old, take_snapshot(target, bands, self._runner, by_content=by_content)).outdated)
 
 
-class _Shifted(Source):
+class _Shifted(View):
     """Another source with `offset` added to its row numbers. Only the rows that it has can be read."""
 
     def __init__(self, inner: Source, offset: int, rows: int) -> None:
-        self._inner, self._offset, self.rows = inner, offset, rows
-        for name in ("name", "location", "columns", "dtype", "chunk_rows", "chunk_columns", "codes", "options"):
-            setattr(self, name, getattr(inner, name))
+        super().__init__(inner)
+        self._offset, self.rows, self.chunk_columns, self.codes = offset, rows, inner.chunk_columns, inner.codes
         self.nonzeros = None if inner.nonzeros is None else inner.nonzeros * rows // inner.rows
-        self.preprocessor = getattr(inner, "preprocessor", None)
-
-    def identity(self) -> str:
-        return f"{self._inner.identity()} from row {self._offset}"
 
     def tiles(self, start: int, stop: int, *, min_rows: int = 1, columns: range | None = None) -> Iterator[Tile]:
-        for tile in self._inner.tiles(start - self._offset, stop - self._offset, min_rows=min_rows, columns=columns):
+        for tile in self.inner.tiles(start - self._offset, stop - self._offset, min_rows=min_rows, columns=columns):
             yield tile._replace(row=tile.row + self._offset)
 
     def read(self, start: int, stop: int, columns: range | None = None) -> Block:
-        return self._inner.read(start - self._offset, stop - self._offset, columns)
+        return self.inner.read(start - self._offset, stop - self._offset, columns)
 
     def take(self, rows: Dense) -> Block:
-        return self._inner.take(np.asarray(rows) - self._offset)
+        return self.inner.take(np.asarray(rows) - self._offset)
 
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
-        return self._inner.tile_memory(min(rows, self._inner.rows), min_rows)
+        return self.inner.tile_memory(min(rows, self.inner.rows), min_rows)
 
     def strip_rows(self, rows: int, min_rows: int = 1) -> int:
-        return self._inner.strip_rows(min(rows, self._inner.rows), min_rows)
+        return self.inner.strip_rows(min(rows, self.inner.rows), min_rows)
 
-    def fingerprints(self, bands: Sequence[range], *, checksum: bool = False) -> list[Fingerprint]:
-        return [Fingerprint(None, 0) for _ in bands]
+    def row_offsets(self, rows: Dense) -> Dense:
+        return Source.row_offsets(self, rows)
 
     def part(self, start: int, stop: int) -> Source:
-        shifted = _Shifted(self._inner, self._offset, self.rows)
-        shifted._inner = self._inner.part(start - self._offset, stop - self._offset)
+        shifted = copy.copy(self)
+        shifted.inner = self.inner.part(start - self._offset, stop - self._offset)
         return shifted

@@ -15,7 +15,7 @@ from daskjl.operations.verify.exact import check_all_pairs
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.neighbours import NeighbourSearch, Recall
 from daskjl.operations.verify.reading import NonFiniteTargetError
-from daskjl.operations.verify.report import Verification, split_warning
+from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.sampled import sample_pairs
 from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count
 from daskjl.operations.verify.stream.run import check_by_stream
@@ -60,12 +60,9 @@ def verify_sources(
         array.check_unchanged()
 
     findings = replace(findings, source_rows_read=findings.source_rows_read + round(comparison.source_rows.total))
-    report = summarise(
+    return summarise(
         source, target, settings, mode, findings, projection=projection, non_finite=non_finite, recall=recall
     )
-    if report.split_zero_pairs:
-        warn(split_warning(report))
-    return report
 
 
 def check_same_rows(source: Source, target: Source) -> None:
@@ -87,8 +84,8 @@ def open_cache(
     if not isinstance(root := settings.located(source, [target] if target else [], None).cache, Location):
         return None
     steps, weights = preprocessing_of(source)
-    values = source.columns, source.dtype, source.sparse, dict(source.options), steps, weights and weights.digest
-    return Cache.for_target(root, target, criteria, non_finite, *values, *scope)
+    values = source.columns, source.dtype, source.sparse, steps, weights and weights.digest
+    return Cache.for_target(root, target, criteria, non_finite, dict(source.description.options), *values, *scope)
 
 
 def _measure(

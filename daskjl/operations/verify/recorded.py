@@ -1,5 +1,6 @@
 """What a target's record adds to a verification: defaults, a sign of staleness, and the last report."""
 
+import copy
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +20,7 @@ from daskjl.operations.scan import RowReader, open_rows
 from daskjl.operations.verify.operation import check_same_rows, verify_sources
 from daskjl.operations.verify.report import Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings
-from daskjl.sources.ids import as_text
+from daskjl.operations.verify.summary import with_present_names as with_present_names
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.weights import read_weights
 from daskjl.storage.location import Location
@@ -28,6 +29,7 @@ from daskjl.targets.array import TargetArray, read_record
 from daskjl.targets.attached import required_text
 from daskjl.targets.receipts import honoured_receipts
 from daskjl.targets.record import Record
+from daskjl.transforms.codes import Codes
 from daskjl.transforms.preprocess import Weights, parse_steps
 
 
@@ -75,7 +77,7 @@ def _open_target(target: Any, options: Mapping[str, Any] | None) -> tuple[Source
         holder = target if record is None else place
     if record is None and not isinstance(target, str | os.PathLike):
         record = read_record(target)
-    record = record or Record.from_attributes(opened.attributes, opened.name)
+    record = record or Record.from_attributes(opened.description.attributes, opened.name)
     if record is None:
         return opened, None, {}
     if not record.complete:
@@ -83,7 +85,10 @@ def _open_target(target: Any, options: Mapping[str, Any] | None) -> tuple[Source
             f"The target {opened.name} is incomplete: its run failed or is still going. "
             "To finish it, run daskjl project on it again."
         )
-    attributes = {**getattr(target, "attrs", {}), **opened.attributes}
+    if record.bits and opened.codes is None:  # An array from open_target holds the decoded rows.
+        opened = copy.copy(opened)
+        opened.codes = Codes(opened.columns, record.bits)
+    attributes = {**getattr(target, "attrs", {}), **opened.description.attributes}
     texts = {
         kind: attributes.get(f"daskjl_{kind}") or required_text(holder, kind, digest)
         for kind, digest in record.attached.items()
@@ -233,7 +238,7 @@ def measured_again(report: Verification, i: int, j: int, source: Source, target:
     jobs = [(RowReader(array.part(row, row + 1), policy), row) for array in (source, target) for row in (i, j)]
     x_i, x_j, y_i, y_j = runner.gather(_read_row, jobs)
     before, after = float(np.square(x_i - x_j).sum()), float(np.square(y_i - y_j).sum())
-    scale = max(before, (getattr(report, "min_distance", None) or 0) ** 2)
+    scale = max(before, (report.min_distance or 0) ** 2)
     if not (scale > 0 and abs(after - before) > (report.eps or 0) * scale):
         return None
     return Pair(i, j, after / before if before else math.inf, abs(after - before) / scale)
@@ -244,17 +249,6 @@ def _read_row(reader: RowReader, row: int) -> Dense:
     tile = reader.read(range(row, row + 1))
     values = tile.values if isinstance(tile.values, np.ndarray) else tile.values.toarray()
     return np.asarray(values[0], np.float64) * (np.nan if reader.non_finite == "skip" and tile.non_finite[0] else 1)
-
-
-def with_present_names(report: Verification, source: Source) -> Verification:
-    """Rows may be renamed while their values stay."""
-    rows = [row for pair in report.worst_pairs for row in (pair.i, pair.j)] + [
-        each.row for each in report.frequent_rows
-    ]
-    names = dict(zip(rows, as_text(source.ids.take(np.array(rows))), strict=True)) if source.ids and rows else {}
-    pairs = tuple(replace(pair, i_id=names.get(pair.i), j_id=names.get(pair.j)) for pair in report.worst_pairs)
-    frequent = tuple(replace(each, id=names.get(each.row)) for each in report.frequent_rows)
-    return replace(report, worst=pairs[0] if pairs else report.worst, worst_pairs=pairs, frequent_rows=frequent)
 
 
 def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:

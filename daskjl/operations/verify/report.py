@@ -1,7 +1,9 @@
 """What a verification found, as figures and in words."""
 
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from itertools import accumulate
 from typing import Any, TypeVar
 
 from daskjl.operations.result import Result
@@ -55,6 +57,12 @@ class Histogram:
     counts: tuple[int, ...]
     below: int = 0
     above: int = 0
+
+    @property
+    def median(self) -> float:
+        """The first edge that has half of the values below it."""
+        below = list(accumulate(self.counts, initial=self.below))
+        return self.edges[min(bisect_left(below, (below[-1] + self.above) / 2), len(self.counts))]
 
 
 @dataclass(frozen=True)
@@ -136,6 +144,9 @@ class Verification(Result):
     preprocess: tuple[str, ...] = ()
     """The steps that the source's rows went through before they were compared."""
 
+    weighted: bool = False
+    """Whether their columns were then multiplied by weights."""
+
     source_rows_read: int | None = field(default=None, compare=False)
     """Decoded for this verification alone, repeats included. It tells the cost, which may depend on the cluster."""
 
@@ -157,11 +168,15 @@ class Verification(Result):
     suggested_min_distance: float | None = None
     """If all violations are due to rounding, one at which they would not be violations."""
 
+    suggested_bits: int | None = None
+    suggested_dtype: str | None = None
+    """At most one is set: the smallest way to store the target in which rounding would spare the worst pairs."""
+
     bits: int | None = None
     """Of a target of codes."""
 
     rows_covered: tuple[tuple[int, int], ...] | None = None
-    """Each run's start and stop, if the report is on only some rows of an appended target."""
+    """Each run's start and stop, for an appended target: the rows that the report is about."""
 
     exact_core_seconds: float | None = field(default=None, compare=False)
     """An estimate of how long `mode="exact"` takes on one core."""
@@ -188,6 +203,19 @@ class Verification(Result):
     def violating_pairs(self) -> tuple[Pair, ...]:
         """Those of `worst_pairs` that violate eps."""
         return tuple(pair for pair in self.worst_pairs if self.eps is not None and pair.distortion > self.eps)
+
+    @property
+    def listed_rows(self) -> list[int]:
+        """Those that `worst_pairs` and `frequent_rows` mention."""
+        in_pairs = {row for pair in self.worst_pairs for row in (pair.i, pair.j)}
+        return sorted(in_pairs | {each.row for each in self.frequent_rows})
+
+    def with_names(self, names: Iterable[str]) -> "Verification":
+        """`names` are those of the `listed_rows`. None at all takes the names away."""
+        name = dict(zip(self.listed_rows, names, strict=False)).get
+        pairs = tuple(replace(pair, i_id=name(pair.i), j_id=name(pair.j)) for pair in self.worst_pairs)
+        frequent = tuple(replace(each, id=name(each.row)) for each in self.frequent_rows)
+        return replace(self, worst=pairs[0] if pairs else self.worst, worst_pairs=pairs, frequent_rows=frequent)
 
     @property
     def limit_text(self) -> str:
@@ -233,7 +261,7 @@ def _left_out(report: Verification) -> str:
     text = f" {report.rows_skipped:,} of {report.rows:,} rows were skipped, and are left out." * bool(
         report.rows_skipped
     )
-    if (runs := report.rows_covered) is None:
+    if (runs := report.rows_covered or ((0, report.rows),)) == ((0, report.rows),):
         return text
     named = [f"{start:,} to {stop - 1:,}" for start, stop in runs[:3]] + ["others"] * (len(runs) > 3)
     return f"{text} This covers only rows {' and '.join(named)}, of the target's {report.rows:,}."
@@ -242,7 +270,8 @@ def _left_out(report: Verification) -> str:
 def _facts(report: Verification) -> list[tuple[str, str]]:
     skipped = f", {report.rows_skipped:,} of them skipped" if report.non_finite == "skip" else ""
     share = _percent(report.pairs_checked / report.pairs_total if report.pairs_total else 1)
-    steps = f", after {', '.join(report.preprocess)}" if report.preprocess else ""
+    applied = [*report.preprocess, *["weights"] * report.weighted]
+    steps = f", after {', '.join(applied)}" if applied else ""
     facts = [("data", f"{report.rows:,} rows{skipped}, {report.d:,} columns to {report.k:,}{steps}")]
     if report.method is not None:
         seed = "" if report.matrix_seed is None else f", seed {report.matrix_seed}"
@@ -267,12 +296,18 @@ def _facts(report: Verification) -> list[tuple[str, str]]:
 
 def _remarks(report: Verification) -> list[str]:
     remarks = []
-    if report.rows_covered is not None:
+    is_sample = report.verdict in ("no-violation-found", "measured") and report.pairs_checked < report.pairs_total
+    if report.rows_covered not in (None, ((0, report.rows),)):
         remarks.append(
             "The source of the other rows is gone, so their pairs were not checked. "
             f"With a {option('cache')}, each appended batch is also checked against what is kept of the earlier ones."
         )
-    elif report.verdict in ("no-violation-found", "measured") and report.pairs_checked < report.pairs_total:
+    elif is_sample and report.rows_covered:
+        remarks.append(
+            "A sample cannot certify, and the cache holds only some of the earlier rows. To certify an appended "
+            f"target, give {option('mode', 'exact')} and a {option('cache')} from its first batch on."
+        )
+    elif is_sample:
         text = f"A sample cannot certify: only {option('mode', 'exact')} checks every pair."
         if report.exact_core_seconds is not None:
             duration = duration_text(max(report.exact_core_seconds, 0.1))
@@ -290,9 +325,12 @@ def _remarks(report: Verification) -> list[str]:
     if report.split_zero_pairs:
         remarks.append(split_warning(report))
     if report.suggested_k is not None:
-        remarks.append(f"eps {report.eps:g} would probably hold at k {report.suggested_k:,}.")
-    if report.diagnosis in _DIAGNOSES and not report.split_zero_pairs:
-        remarks.append(_DIAGNOSES[report.diagnosis].format(eps=report.eps, d=report.d, k=report.k))
+        remarks.append(
+            f"eps {report.eps:g} would probably hold at k {report.suggested_k:,}. "
+            "That is another matrix, so it needs a new target."
+        )
+    if cure := _cure(report):
+        remarks.append(cure)
     if report.recall is not None and report.metric == "euclidean":
         remarks.append(
             f"If you will search by inner product, measure that recall with {option('metric', 'inner')}. "
@@ -310,21 +348,35 @@ def split_warning(report: Verification) -> str:
 
 def _rounding_advice(report: Verification) -> str:
     """A target's type cannot change, so a wider one needs a new target."""
-    wider = option("dtype", "float32" if report.dtype == "float16" or report.bits else "float64")
-    wider = option("bits", 8) if report.bits and report.bits < 8 else wider
-    same_matrix = f"{option('like')} set to this one and " if report.method else ""
-    sentences = [
-        f"In {report.rounding_violations:,} of the violating pairs the rows are so close that rounding to "
-        f"{_stored_as(report) or 'the target'} can explain it, and more columns would not help.",
-        f"To keep their ratios, project into a new target with {same_matrix}{wider}.",
-    ]
-    if report.suggested_min_distance is not None:
-        sentences.append(
-            f"If it is enough that close rows stay close, eps {report.eps:g} "
-            f"{'holds' if report.pairs_checked == report.pairs_total else 'should hold'} for this target with "
-            f"{option('min_distance', report.suggested_min_distance)}."
-        )
-    return " ".join(sentences)
+    text = (
+        f"Rounding to {_stored_as(report) or 'the target'} can explain {report.rounding_violations:,} of the violating "
+        "pairs, and more columns would not help those. It matters most for rows that are close together."
+    )
+    if (bits := report.suggested_bits) or report.suggested_dtype:
+        wider = option("bits", bits) if bits else option("dtype", report.suggested_dtype)
+        same_matrix = f"{option('like')} set to this one and " if report.method else ""
+        text += f" To keep their ratios, project into a new target with {same_matrix}{wider}."
+    if report.bits and (report.violation_rate or 0) > 0.5:
+        text += " Rounding grows with a row's length, so if all rows share a large offset, subtract it first."
+    if (distance := report.suggested_min_distance) is None:
+        return text
+    holds = f"eps {report.eps:g} {'holds' if report.pairs_checked == report.pairs_total else 'should hold'}"
+    if report.distances_before and distance > report.distances_before.median:
+        return f"{text} For this target {holds} only with a min_distance of {distance:g}, which most pairs are within."
+    return (
+        f"{text} If it is enough that close rows stay close, {holds} for this target with "
+        f"{option('min_distance', distance)}."
+    )
+
+
+def _cure(report: Verification) -> str | None:
+    """What the diagnosis means, and what to do. Only a target that daskjl made can be mended by `project`."""
+    if report.diagnosis not in _DIAGNOSES or report.split_zero_pairs:
+        return None
+    text = _DIAGNOSES[report.diagnosis].format(eps=report.eps, d=report.d, k=report.k)
+    if report.diagnosis in ("mismatched", "not-random") and report.method and report.rows_covered is None:
+        text += f" To find and rewrite the rows that are wrong, project again with {option('checksum', True)}."
+    return text
 
 
 def _stored_as(report: Verification) -> str | None:

@@ -135,10 +135,7 @@ class VerifySettings:
         return replace(self, cache=cache)
 
     def criteria(self, dtype: np.dtype[Any], k: int, codes: Codes | None) -> Criteria:
-        """For a target of that type and width, which may have been rounded to codes."""
-        # The codes leave about 1.3 / 4^bits of a row's squared length, and 3.4 / 4^8 at 8 bits.
-        noise = 0.0 if codes is None else (4 if codes.bits == 8 else 1.5) / 4**codes.bits
-        return Criteria.of(self.eps, dtype, k, self.min_distance)._replace(noise=noise, k=k)
+        return Criteria.of(self.eps, dtype, k, self.min_distance, codes.bits if codes else None)
 
     def to_record(self) -> dict[str, Any]:
         """What a target keeps beside its verification. Where the cache lies is not for those who get the target."""

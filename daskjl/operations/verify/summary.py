@@ -4,20 +4,22 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from daskjl.distortion.bins import Spread
-from daskjl.distortion.diagnosis import diagnose
+from daskjl.distortion.diagnosis import diagnose, wider_storage
 from daskjl.distortion.extremes import Shape, worst_bound, worst_estimate
 from daskjl.distortion.tally import Tally, ratios_of
+from daskjl.errors import warn
 from daskjl.execution.runner import with_retries
 from daskjl.operations.preprocessed import preprocessing_of
 from daskjl.operations.result import rounded
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.neighbours import Recall
-from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification
+from daskjl.operations.verify.report import FrequentRow, Histogram, Pair, Verification, split_warning
 from daskjl.operations.verify.settings import Costs, VerifySettings
 from daskjl.sources.ids import as_text
 from daskjl.sources.source import Source
@@ -50,13 +52,14 @@ def summarise(
     listed = list(
         zip(*(line.tolist() for line in (top["i"], top["j"], ratios_of(top), top["distortion"])), strict=True)
     )
-    names = _names(source, [row for pair in listed for row in pair[:2]] + [row for row, _ in frequent])
-    worst = tuple(Pair(i, j, ratio, distortion, names.get(i), names.get(j)) for i, j, ratio, distortion in listed)
+    worst = tuple(starmap(Pair, listed))
     extremes = _extremes(findings, shape, mode, settings.confidence)
+    criteria, bits = settings.criteria(target.dtype, shape.k, target.codes), target.codes.bits if target.codes else None
+    suggested_bits, dtype = wider_storage(checked, criteria, bits) if checked.rounding_violations else (None, None)
     diagnosis = suggested_k = None
     if settings.eps is not None and (checked.violations or checked.split_zero_pairs):
-        diagnosis, suggested_k = diagnose(checked, unbiased, extremes["worst_estimate"], settings.eps, shape)
-    return Verification(
+        diagnosis, suggested_k = diagnose(checked, unbiased, extremes["worst_estimate"], criteria, shape)
+    report = Verification(
         rows=source.rows,
         eps=settings.eps,
         mode=mode,
@@ -74,7 +77,7 @@ def summarise(
         rows_skipped=findings.rows_skipped,
         unbiased_pairs=unbiased.pairs,
         worst_pairs=worst,
-        frequent_rows=tuple(FrequentRow(row, pairs, names.get(row)) for row, pairs in frequent),
+        frequent_rows=tuple(starmap(FrequentRow, frequent)),
         frequent_rows_among=len(checked.worst),
         split_zero_pairs=checked.split_zero_pairs,
         rounding_violations=checked.rounding_violations,
@@ -86,6 +89,7 @@ def summarise(
         matrix_seed=matrix.get("seed"),
         dtype=target.dtype.name,
         preprocess=preprocessing_of(source)[0],
+        weighted=preprocessing_of(source)[1] is not None,
         non_finite=non_finite,
         source_rows_read=findings.source_rows_read,
         rows_reused=findings.rows_reused,
@@ -93,14 +97,19 @@ def summarise(
         metric=settings.metric,
         min_distance=settings.min_distance,
         suggested_min_distance=_min_distance(checked, settings.eps, shape.pairs) if diagnosis == "rounding" else None,
-        bits=target.codes.bits if target.codes else None,
-        rows_covered=None if covered == source.rows else tuple((r.start, r.stop) for r in findings.covered or ()),
+        suggested_bits=suggested_bits,
+        suggested_dtype=dtype,
+        bits=bits,
+        rows_covered=tuple((rows.start, rows.stop) for rows in findings.covered or ()) or None,
         exact_core_seconds=rounded(settings.exact_seconds(shape.rows, Costs.of(source, shape.k), 1)),
         **_recall(recall),
         **extremes,
         **_violations(findings, shape.pairs, settings.eps, covered == source.rows),
         **_distributions(unbiased),
     )
+    if report.split_zero_pairs:
+        warn(split_warning(report))
+    return with_present_names(report, source)
 
 
 def _min_distance(checked: Tally, eps: float | None, total: int) -> float:
@@ -110,10 +119,9 @@ def _min_distance(checked: Tally, eps: float | None, total: int) -> float:
     return float(f"{math.ceil(least / step) * step:.2g}")
 
 
-def _names(source: Source, rows: list[int]) -> dict[int, str]:
-    if source.ids is None or not rows:
-        return {}
-    return dict(zip(rows, as_text(with_retries(source.ids.take, np.array(rows))), strict=True))
+def with_present_names(report: Verification, source: Source) -> Verification:
+    rows = np.array(report.listed_rows, np.int64)
+    return report.with_names(as_text(with_retries(source.ids.take, rows)) if source.ids and len(rows) else [])
 
 
 def _recall(recall: Recall | None) -> dict[str, Any]:

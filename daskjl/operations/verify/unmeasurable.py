@@ -18,7 +18,7 @@ def rows_to_skip(comparison: Comparison) -> Dense:
     """The source's rows that hold any. This takes a pass of its own."""
     source = comparison.source
     found = [np.zeros(0, np.int64)]
-    if source.dtype.kind == "f":
+    if source.dtype.kind == "f" or source.missing_integer is not None:
         height = comparison.streaming_height(8)
         jobs = ((RowReader(source.part(band.start, band.stop), "skip"), band) for band in spans(source.rows, height))
         with comparison.runner.progress.stage("Finding rows to skip", source.rows, nbytes=source.nbytes) as advance:

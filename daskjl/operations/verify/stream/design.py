@@ -48,7 +48,7 @@ class Design:
     budget: int
 
     reach: int
-    """Two rows of a unit are paired if they are at most this far apart. So are neighbours in different units."""
+    """In a unit that is a series, two rows are paired if they are at most this far apart."""
 
     picks: int
     """How many of the anchors each row is paired with."""
@@ -66,6 +66,9 @@ class Design:
 
     anchors: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
     """Rows that were drawn uniformly, with replacement."""
+
+    series: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The edges of the units in which a row resembles its neighbours more than other rows. The pass finds them."""
 
     keeps_all: bool = False
     """Whether every fresh row meets the witnesses, whatever its scores."""
@@ -146,7 +149,8 @@ class Design:
     def are_neighbours(self, i: Dense, j: Dense) -> Dense:
         """Whether the pass pairs these fresh rows for being stored near each other."""
         apart = np.abs(i - j)
-        are_near: Dense = (apart == 1) | ((apart <= self.reach) & (self.unit_of(i) == self.unit_of(j)))
+        in_series = (apart <= self.reach) & (self.unit_of(i) == self.unit_of(j)) & lie_in(self.series, i)
+        are_near: Dense = (apart == 1) | in_series
         return are_near
 
     def are_paired(self, i: Dense, j: Dense) -> Dense:
@@ -160,7 +164,8 @@ class Design:
 
         `listed` has two lines of row numbers, and the result two lines of positions, as the engine takes them.
         """
-        first, last = np.searchsorted(right, left - self.reach), np.searchsorted(right, left + self.reach, "right")
+        reach = np.where(lie_in(self.series, left), self.reach, 1)
+        first, last = np.searchsorted(right, left - reach), np.searchsorted(right, left + reach, "right")
         near = np.repeat(left, last - first), right[ranges_to_indices(first, last - first)]
         both = np.concatenate([left, right])
         picked = self.anchors_of(both)
@@ -197,14 +202,15 @@ def rows_for(pairs: int) -> int:
     return rows - (pair_count(rows) > pairs)
 
 
-def row_bytes(source: Source, k: int, dtype: np.dtype[Any]) -> float:
-    return source.nbytes / source.rows + k * dtype.itemsize
+def row_bytes(source: Source, k: int) -> float:
+    """In both arrays. The target's values are taken to be as wide as the source's, and float32 at least."""
+    return source.nbytes / source.rows + k * max(source.dtype.itemsize, 4)
 
 
 def stream_memory(source: Source, k: int, dtype: np.dtype[Any], budget: int) -> tuple[int, int]:
     """Bytes for each task, and for what all workers together keep. With less, rows are read again."""
     design = Design.of(source, k, choose_band_rows(source, k, dtype, source.rows), budget, 0)
-    size = row_bytes(source, k, dtype)
+    size = row_bytes(source, k)
     # The pass keeps about twice as many rows as become witnesses, and 40 bytes of each row for its sketch.
     rows = min(2 * design.witnesses + design.sample_share(source.rows) * source.rows, source.rows)
     return int(design.batch_memory(source, size) + min(40e6, 300 * size)), int(

@@ -6,7 +6,8 @@ and keeps on the worker the rows that may be needed again.
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,18 +15,22 @@ import scipy.sparse
 
 from daskjl.arrays import Block, Dense
 from daskjl.checks import check_deadline
+from daskjl.distortion.differences import distances
 from daskjl.distortion.engine import Checker
-from daskjl.distortion.rows import Points, ranges_to_indices
+from daskjl.distortion.rows import HeldRows, Points, ranges_to_indices, spans
 from daskjl.distortion.sampling import find_sorted
 from daskjl.distortion.tally import PAIR, Criteria, Tally
+from daskjl.operations.changes import merged
 from daskjl.operations.scan import CleanTile, RowReader, scan
 from daskjl.operations.verify.reading import Selection
 from daskjl.operations.verify.stream import near_duplicates
-from daskjl.operations.verify.stream.design import Design
+from daskjl.operations.verify.stream.design import Design, edges_of, lie_in
 from daskjl.operations.verify.stream.scouting import Scouted, values_to_send
 from daskjl.operations.verify.stream.witnesses import ENTRY, Centres, may_enter, most_extreme, outline, score
 from daskjl.sources.source import Source
 from daskjl.transforms.screening import first_non_finite, zero_non_finite
+
+_PROBED_ROWS = 32
 
 
 class Rules(NamedTuple):
@@ -64,6 +69,8 @@ class Summary:
     entries: Dense = field(default_factory=lambda: np.zeros(0, ENTRY))
     sampled: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
 
+    series: list[range] = field(default_factory=list)
+
     kept_rows: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
     kept_bytes: int = 0
 
@@ -100,8 +107,10 @@ class _Examiner:
         if skipped := len(batch) - len(points or ()):
             summary.skipped[batch.start] += skipped
         if points:
-            self._check_pairs(points)
             outlines = outline(points.target)
+            series = list(_series(design, batch, points.rows, outlines))
+            summary.series = merged(summary.series + series)
+            self._check_pairs(points, series)
             self._keep(points, outlines)
             sketches = near_duplicates.sketch(points, outlines)
             share = near_duplicates.MOST_SKETCHES / design.rows
@@ -110,22 +119,20 @@ class _Examiner:
     def finish(self) -> tuple[Summary, Kept]:
         return self._summary, Kept(self._parts, np.concatenate(self._sketches))
 
-    def _check_pairs(self, points: Points) -> None:
-        rules, design, summary, rows = self._rules, self._design, self._summary, points.rows
+    def _check_pairs(self, points: Points, series: list[range]) -> None:
+        rules, summary, rows = self._rules, self._summary, points.rows
+        design = replace(self._design, series=edges_of(merged(series)))
         floor, eps = max(self._hints.floor, summary.checked.floor), rules.criteria.eps or math.inf
         checker = Checker(rules.criteria, rules.room, min(floor, eps) if rules.is_cached else floor)
-        units = design.unit_of(rows)
-        if design.reach >= design.unit_rows:
-            for start in np.unique(units).tolist():
-                unit = points.take(slice(*np.searchsorted(units, [start, start + 1])))
-                checker.all_pairs(unit, unit)
-            i = np.flatnonzero(np.diff(units))
-            j = i + 1
-        else:
-            following = np.searchsorted(rows, rows + design.reach, side="right") - np.arange(1, len(rows) + 1)
-            i, j = np.repeat(np.arange(len(rows)), following), ranges_to_indices(np.arange(1, len(rows) + 1), following)
-        are_paired = design.are_neighbours(rows[i], rows[j])
-        checker.listed(points, points, i[are_paired], j[are_paired])
+        in_series, are_whole = lie_in(design.series, rows), design.reach >= design.unit_rows
+        for unit in map(points.among, series if are_whole else []):
+            checker.all_pairs(unit, unit)
+        reach, after = np.where(in_series & (not are_whole), design.reach, 1), np.arange(1, len(rows) + 1)
+        following = np.searchsorted(rows, rows + reach, side="right") - after
+        i, j = np.repeat(after - 1, following), ranges_to_indices(after, following)
+        is_done = in_series[i] & are_whole & (design.unit_of(rows[i]) == design.unit_of(rows[j]))
+        is_due = design.are_neighbours(rows[i], rows[j]) & ~is_done
+        checker.listed(points, points, i[is_due], j[is_due])
         if self._previous is not None and self._previous.rows[0] + 1 == rows[0]:
             checker.listed(self._previous, points, *np.zeros((2, 1), np.int64))
         if (anchors := self._scouted.anchors) is not None:
@@ -159,6 +166,26 @@ class _Examiner:
             self._parts.append(part := points.copy_of(wanted))
             summary.kept_rows = np.concatenate([summary.kept_rows, part.rows])
             summary.kept_bytes += part.nbytes
+
+
+def _series(design: Design, batch: range, rows: Dense, outlines: Dense) -> Iterator[range]:
+    """The batch's units in which rows resemble those that follow them, as in a time series.
+
+    There the worst pair is often one of neighbours, whatever their scores. Elsewhere neighbours are just random pairs.
+    A few rows of each unit are probed: is the nearest of the next rows much nearer than that of as many distant rows?
+    """
+    window = min(_PROBED_ROWS, len(rows) // 4)
+    probes, votes = np.arange(0, len(rows), max(window // 2, 1)), np.ones(1)
+    if window > 1:
+        lags = np.add.outer([1, min(3 * window, (len(rows) - window) // 2)], np.arange(window)).ravel()
+        i, held = np.repeat(probes, len(lags)), HeldRows(outlines)
+        gaps = distances(held, held, i, (i + np.tile(lags, len(probes))) % len(rows), quick=True)
+        near, far = gaps.reshape(-1, 2, window).min(axis=2).T
+        votes = (near < far / 2).astype(int) - (far < near / 2)
+    for unit in spans(len(batch), design.unit_rows):
+        inside = (rows[probes] - batch.start) // design.unit_rows == unit.start // design.unit_rows
+        if 3 * (inside * votes).sum() >= inside.sum():
+            yield batch[unit.start : unit.stop]
 
 
 def _anchor_pairs(design: Design, rows: Dense, anchors: Dense) -> tuple[Dense, Dense]:

@@ -87,7 +87,7 @@ def check_by_stream(
         None if is_search else history.band_rows or choose_band_rows(source, target.columns, target.dtype, source.rows)
     )
     design = Design.of(source, target.columns, band_rows, budget, settings.seed, comparison.rows)
-    shared = comparison.criteria, comparison.non_finite, target.dtype, comparison.runner
+    shared = comparison.criteria, comparison.non_finite, comparison.runner
     stream = StreamCheck(source, design, settings, *shared, history, is_search=is_search)
     return stream.finish(target, comparison.skipped)
 
@@ -113,16 +113,14 @@ class StreamCheck:
         settings: VerifySettings,
         criteria: Criteria,
         non_finite: str,
-        dtype: np.dtype[Any],
         runner: Runner,
         history: History,
         *,
         is_search: bool = False,
     ) -> None:
-        """`dtype` is the target's."""
         self._source, self._design, self._settings, self._criteria = source, design, settings, criteria
         self._non_finite, self._runner, self._history, self._is_search = non_finite, runner, history, is_search
-        self._row_bytes = row_bytes(source, design.k, dtype)
+        self._row_bytes = row_bytes(source, design.k)
         self._rows_read = 0.0
         self._pass: _Pass | None = None
 
@@ -132,7 +130,7 @@ class StreamCheck:
         """Step 1. Before a projection, `project` makes the scouts' images, and only the cache looks at `target`."""
         source, runner, history = self._source, self._runner, self._history
         fresh = history.begin(target, self._design.band_rows, rewriting)
-        design = replace(self._design, fresh=edges_of(fresh))
+        design = replace(self._design, fresh=edges_of(fresh), series=edges_of([]))
         anchors, scouted = draw_rows(design, fresh, None if self._is_search else source.chunk_rows)
         design = self._design = replace(design, anchors=anchors)
         groups = batches(source, scouted, max(len(scouted) * self._row_bytes / 4, 2**20)) if len(scouted) else []
@@ -196,6 +194,7 @@ class StreamCheck:
             return unchanged
         history.note_target(comparison.target)
         self._read(comparison, without(found.fresh, found.examined))
+        design = self._design = replace(design, series=edges_of(merged(found.series)))
 
         skipped = found.skipped + history.old.skipped
         rows = sum(map(len, found.fresh + history.current)) - skipped.total()
@@ -373,6 +372,7 @@ class _Pass:
     def __init__(self, rules: Rules, scouted: Any, fresh: list[range], history: History) -> None:
         self.rules, self.scouted, self.fresh = rules, scouted, fresh
         self.examined: list[range] = []
+        self.series: list[range] = []
         self.checked, self.skipped = Tally(), Counter[int]()
         self.shortlist = Shortlist(rules.design.witnesses, rules.design.shrunk_weight)
         self.shortlist.add(history.old.witnesses)
@@ -393,6 +393,7 @@ class _Pass:
         if without([summary.rows], self.examined) != [summary.rows] or without([summary.rows], self.fresh):
             return False
         self.examined = merged([*self.examined, summary.rows])
+        self.series += summary.series
         self.checked += summary.checked
         self.skipped += summary.skipped if self.rules.is_cached else Counter({0: summary.skipped.total()})
         self.shortlist.add(summary.entries)

@@ -107,7 +107,10 @@ def _best_ranks(entries: Dense, shrunk_weight: float) -> Dense:
     """Each row's best rank by any score. Of rows with the same score, such as copies, only the first gets a rank."""
     best = np.full(len(entries), np.inf)
     for scores in entries["scores"].T:
-        firsts = np.unique(scores, return_index=True)[1]
+        # Sorting one word of score and position is far quicker than a stable argsort. The bits sort as the floats do.
+        bits = (scores + np.float32(0)).view(np.int32).astype(np.int64)
+        words = np.sort(np.where(bits < 0, -(bits & 0x7FFFFFFF), bits) << 32 | np.arange(len(bits)))
+        firsts = words[np.diff(words >> 32, prepend=2**32) != 0] & 0xFFFFFFFF
         ranks = np.arange(len(firsts))
         best[firsts] = np.minimum(best[firsts], np.minimum(ranks[::-1], shrunk_weight * ranks))
     return best
