@@ -12,7 +12,7 @@ from daskjl.distortion.all_pairs import TOLERANCE, Distances
 from daskjl.distortion.differences import distances, exact_in
 from daskjl.distortion.engine import can_screen, encode, tile_rows
 from daskjl.distortion.gram import SLAB
-from daskjl.distortion.rows import Rows, side_by_side, spans, squared_lengths
+from daskjl.distortion.rows import HeldRows, Rows, side_by_side, spans, squared_lengths
 from daskjl.distortion.screen import TILE, ByteRows, Screen
 
 NEIGHBOUR = np.dtype([("query", np.int64), ("row", np.int64), ("distance", np.float64), ("before", np.float64)])
@@ -21,6 +21,7 @@ NEIGHBOUR = np.dtype([("query", np.int64), ("row", np.int64), ("distance", np.fl
 # With more of a tile's pairs in doubt than this, matrix products cost less than the pairs' differences.
 _MOST_IN_DOUBT = 0.25
 _CENTRE_ROWS = 256
+_KEY_COLUMNS = 32
 _STAKES = np.geomspace(0.02, 0.98, 10)
 
 
@@ -63,6 +64,10 @@ def find_nearest(
 
     Rows beyond a query's limit are known not to be among its nearest. `own` is each query's own row, which is left out.
     """
+    if isinstance(others, HeldRows) and isinstance(others.values, np.ndarray):
+        late = _late_copies(others.values, count + (own is not None))
+        if len(late):
+            others, numbers = others.take(np.delete(np.arange(others.count), late)), np.delete(numbers, late)
     nearest, size = Nearest(queries.count, count), tile_rows(room, queries)
     pairs = (_ByProduct if inner else _ByDistance)(queries, others)
     codes = pairs.encode() if size >= TILE and can_screen(room, queries, others) else None
@@ -90,6 +95,24 @@ def find_nearest(
             nearest, waiting = nearest.with_records(np.concatenate(waiting)), []
             limits = np.minimum(limits, nearest.limits())
     return nearest
+
+
+def _late_copies(rows: Dense, count: int) -> Dense:
+    """Rows that equal `count` earlier ones, and so lose every tie. No bound could clear them, as they tie exactly."""
+    start = rows[:, :_KEY_COLUMNS]
+    with np.errstate(all="ignore"):
+        keys = np.einsum("ij,j->i", start, np.linspace(1, 2, start.shape[1], dtype=np.float32) ** 0.5)
+    ordered = np.sort(keys)
+    if not (ordered[count:] == ordered[:-count]).any():
+        return np.zeros(0, np.int64)
+    order, is_repeat = np.argsort(keys, kind="stable"), np.zeros(len(rows), bool)
+    suspects = np.flatnonzero(ordered[1:] == ordered[:-1]) + 1
+    for span in spans(len(suspects), TILE):
+        at = suspects[span.start : span.stop]
+        is_repeat[at] = (rows[order[at]] == rows[order[at - 1]]).all(axis=1)
+    places = np.arange(len(rows))
+    earlier_copies = places - np.maximum.accumulate(np.where(is_repeat, 0, places))
+    return order[earlier_copies >= count]
 
 
 def measure_pairs(queries: Rows, others: Rows, i: Dense, j: Dense, inner: bool) -> Dense:

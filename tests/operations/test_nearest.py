@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import daskjl
 from daskjl import nearest
+from daskjl.distortion import recall
 from daskjl.distortion.recall import find_nearest
 from daskjl.distortion.rows import HeldRows
 from daskjl.execution.threads import ThreadRunner
@@ -64,6 +65,17 @@ def test_the_search_is_that_of_float64(kind, metric, form):
     # Where lengths are 16 orders apart, float64's last digit decides.
     if kind != "lengths far apart":
         np.testing.assert_array_equal(found["row"].reshape(50, 5), expected)
+
+
+def test_copies_that_lose_every_tie_are_not_measured(monkeypatch):
+    """Zero rows are nearer to a unit query than most other rows are. Some rows here differ only in the last column."""
+    rows, queries, measured = normal(6000, 70) / 8, normal(20, 70, seed=1) / 8, []
+    rows[::2], rows[5000::200, -1] = 0, np.linspace(-0.1, 0.1, 5)
+    exact = recall.distances
+    monkeypatch.setattr(recall, "distances", lambda *given: measured.append(len(given[2])) or exact(*given))
+    found = find_nearest(HeldRows(queries), HeldRows(rows), np.arange(6000), 5, np.full(20, np.inf), 2**26).found
+    np.testing.assert_array_equal(found["row"].reshape(20, 5), brute_force(queries, rows, 5, "euclidean")[0])
+    assert sum(measured) < 20 * 300
 
 
 @pytest.mark.parametrize("metric", METRICS)
