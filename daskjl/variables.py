@@ -52,6 +52,9 @@ class Variables:
 
         self._credentials: set[str] = set()
 
+        self.batch: str | None = None
+        """The name that the job gives its rows. Concealed, the names of all days would be the same."""
+
     def __bool__(self) -> bool:
         return bool(self._names)
 
@@ -93,7 +96,9 @@ class Variables:
         pattern = re.compile("|".join([*patterns, _NAME]))
 
         def conceal(text: str, keys: Keys) -> str:
-            return text if keys and _DATA_FIELDS.fullmatch(keys[-1]) else pattern.sub(self._shown, text)
+            is_batch = text == self.batch and keys[-1:] in ((), ("last_batch",))
+            is_data = is_batch or (keys and _DATA_FIELDS.fullmatch(keys[-1]))
+            return text if is_data else pattern.sub(self._shown, text)
 
         return _each_text(value, conceal)
 

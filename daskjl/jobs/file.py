@@ -64,6 +64,17 @@ OUTPUTS = {"last_run": JSON, "html": HTML, "report": JSON}
 
 LARGEST_JOB_FILE = 1_000_000
 
+# The first whose pattern is found explains a file that is not TOML. The line itself is not shown: it may hold a secret.
+_TOML_MISTAKES = {
+    "[\u201c\u201d\u2018\u2019]": 'The file has curly quotes; TOML needs straight ones (")',
+    "[\u00a0\u202f\u200b]": "The file has no-break or invisible spaces, as pasted from a web page; retype them",
+    "^ *```": "Remove the lines with ```, which belong to the page that it was copied from",
+    r"^[\w -]+= *(\.\d|\d+,\d)": "Write numbers as in 0.3 and 1_000_000",
+    r"^[\w -]+= *(True|False)\b": "Write true and false in lower case",
+    r"^[\w -]+= *(?!true\b|false\b)([A-Za-z/~$]|\d+ ?[hmsGM])": 'Put text in quotes, as in mode = "exact"',
+    r"\\": "Write a path with backslashes in single quotes",
+}
+
 
 @dataclass(frozen=True)
 class Job:
@@ -97,9 +108,11 @@ class JobFile:
     def job(self) -> Job:
         try:
             document = _parse(self._text)
-            return _job(self.path.parent, self.variables.expanded(document) if _expands(document) else document)
+            job = _job(self.path.parent, self.variables.expanded(document) if _expands(document) else document)
         except InputError as error:
             raise InputError(f"In the job file {self.path}: {error}") from error
+        self.variables.batch = job.keywords.get("batch")
+        return job
 
     def _paths(self) -> dict[str, str | list[str]]:
         """The paths that it names, as far as they can be made out: line by line, if it is not valid TOML."""
@@ -162,15 +175,8 @@ def _parse(text: str) -> dict[str, Any]:
         return tomllib.loads(text + "\n", parse_float=lambda number: float(unmistakable(number)))
     except tomllib.TOMLDecodeError as error:
         message = str(error).replace("end of document", f"line {len(text.splitlines())}, the end of the file")
-        if set(text) & set("\u201c\u201d\u2018\u2019"):
-            message += '. The file has curly quotes; TOML needs straight ones (")'
-        elif set(text) & set("\u00a0\u202f\u200b"):
-            message += ". The file has no-break or invisible spaces, as pasted from a web page; retype them"
-        elif text.lstrip().startswith("```"):
-            message += ". Remove the lines with ```, which belong to the page that it was copied from"
-        elif "\\" in text:
-            message += ". Write a path with backslashes in single quotes"
-        raise InputError(f"Not valid TOML: {message}.") from error
+        hint = next((f". {words}" for sign, words in _TOML_MISTAKES.items() if re.search(sign, text, re.MULTILINE)), "")
+        raise InputError(f"Not valid TOML: {message}{hint}.") from error
 
 
 def _job(folder: Path, document: dict[str, Any]) -> Job:

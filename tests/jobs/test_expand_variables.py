@@ -128,6 +128,18 @@ def test_names_of_rows_are_data_and_stay(job, tmp_path, monkeypatch, day):
     assert report["source"].endswith("/${DAY}.parquet")
 
 
+def test_the_name_of_a_batch_is_data_and_stays(job, tmp_path, monkeypatch):
+    text = "expand_variables = true\nappend = true\nsource = '${DAY}.npy'\nbatch = '${DAY}'\ntarget = 'y'\nk = 8"
+    for day, row in zip(("monday", "tuesday"), random_rows(), strict=False):
+        monkeypatch.setenv("DAY", day)
+        np.save(tmp_path / day, row[None])
+        result = daskjl.run(job(text + IN_THIS_THREAD))
+        assert (result.last_batch, result.source.endswith("/${DAY}.npy")) == (day, True)
+    monkeypatch.delenv("DAY")
+    assert daskjl.status(tmp_path / "y").last_batch == "tuesday"
+    assert daskjl.open_target(tmp_path / "y").batch.values.tolist() == ["monday", "tuesday"]
+
+
 def test_overlapping_jobs_conceal_only_their_own_values_and_leave_nothing_behind(tmp_path, monkeypatch, caplog):
     """The first to begin is the first to end."""
     began, both, first_ended = threading.Event(), threading.Barrier(3, timeout=60), threading.Event()
