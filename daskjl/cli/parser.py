@@ -140,7 +140,7 @@ def _keywords(function: Callable[..., Any]) -> dict[str, Keyword]:
             if name in VERIFIER_FLAGS:
                 keywords[name] = each._replace(summary=f"{each.summary} Implies --verify.")
     if "client" in inspect.signature(function).parameters:
-        keywords |= {name: each for name, each in keywords_of(ClusterSettings).items() if name in FLAG_KEYS}
+        keywords |= {name: keywords_of(ClusterSettings)[name] for name in FLAG_KEYS}
     return keywords
 
 

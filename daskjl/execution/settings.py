@@ -23,33 +23,33 @@ KEYS_OF_KIND = {
     "scheduler": ("address", "scheduler_file", *TLS_KEYS),
     "slurm": (*_SIZING, "queue", "account", "walltime", "interface", "host", "log_directory", "directives", "prologue"),
 }
-FLAG_KEYS = (*KEYS_OF_KIND["scheduler"], "worker_wait", *_SIZING)
+FLAG_KEYS = (*_SIZING, *KEYS_OF_KIND["scheduler"], "worker_wait")
 
 
 @dataclass(frozen=True)
 class ClusterSettings:
-    """The keys under [cluster] in a job file. Those described here are also flags; docs/jobs.md has them all.
+    """The keys under [cluster] in a job file. Those described here are also flags; docs/clusters.md has them all.
 
     Parameters
     ----------
-    worker_wait : time
-        Give up after this long without a worker: 300 seconds unless given.
     workers : int
-        Processes of the embedded cluster: one a core unless given, and 0 runs in this thread.
+        How many worker processes to start on this machine: one a core unless given, and 0 computes without any.
     threads : int
-        Threads of each: 1 unless given.
+        Threads of each worker: 1 unless given.
     memory : size
-        Memory of each, such as 4GB: an equal share unless given.
+        Memory of each worker, such as 4GB: an equal share of the machine's unless given.
     address : str
-        Run on this Dask scheduler.
+        Use the running Dask scheduler at this address.
     scheduler_file : path
-        Or on the one that wrote this file.
+        Use the running Dask scheduler that wrote this file.
     tls_ca_file : path
-        The certificate authority of a tls:// scheduler.
+        For a tls:// scheduler, the certificate of the authority.
     tls_cert : path
-        This client's certificate.
+        For a tls:// scheduler, this client's certificate.
     tls_key : path
-        And its key.
+        For a tls:// scheduler, this client's private key.
+    worker_wait : time
+        Give up after this long without a worker, such as 10m: 300 seconds unless given.
     """
 
     kind: str = "local"

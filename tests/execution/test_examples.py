@@ -79,5 +79,5 @@ def test_the_python_example(lab, client):
 
 
 def test_the_manual_names_every_key_that_project_lacks():
-    manual = (ROOT / "docs/jobs.md").read_text()
+    manual = (ROOT / "docs/jobs.md").read_text() + (ROOT / "docs/clusters.md").read_text()
     assert {*OWN_KEYS, *VERIFY_KEYS, *CLUSTER_KEYS} <= set(re.findall(r"`\[?(\w+)]?`", manual))
