@@ -86,6 +86,10 @@ def assert_cures(call, line):
     assert (abs(after - before) <= promise["eps"] * np.maximum(before, (promise["min_distance"] or 0) ** 2)).all()
 
 
+def min_distance_in(advice):
+    return re.search(r"--min-distance \S*\d", advice)[0]
+
+
 def vectors(target):
     return np.asarray(daskjl.open_target(target), np.float64)
 
@@ -110,6 +114,31 @@ def test_each_command_of_the_runbook_cures(call, tmp_path, case):
         shutil.copytree("backup", "small.zarr", dirs_exist_ok=True)
 
 
+@pytest.mark.parametrize("case", ["float16", *CODES])
+def test_both_cures_that_are_printed_for_rounding_work(call, case):
+    advice = provoke(call, case)
+    finer = re.search(r"new target with --like set to this one and (--\w+ \w+)", advice)[1]
+    assert_cures(call, f"project data.npy finer.zarr --like small.zarr {finer} --verify")
+    assert_cures(call, f"project data.npy small.zarr {min_distance_in(advice)} --verify")
+
+
+def test_the_k_that_is_printed_holds(call):
+    k = re.search(r"hold at k ([\d,]*\d).*new target", provoke(call, "few columns"))[1].replace(",", "")
+    assert_cures(call, f"project data.npy larger.zarr --k {k} --eps 0.3 --verify")
+
+
+def test_the_larger_eps_that_is_advised_holds(call):
+    assert "larger eps" in provoke(call, "narrow")
+    eps = daskjl.status("small.zarr").verification["worst"]["distortion"] + 0.01
+    assert_cures(call, f"project data.npy same.zarr --like small.zarr --eps {eps} --verify")
+
+
+@pytest.mark.parametrize("case", [name for name, case in CASES.items() if case[3]])
+def test_projecting_again_as_printed_mends_the_target(call, case):
+    flags = re.search(r"[Pp]roject again(?: with (--\w+))?", provoke(call, case))[1] or ""
+    assert call(f"project data.npy small.zarr {flags}")[0] == call("verify data.npy small.zarr")[0] == 0
+
+
 def test_a_job_may_accept_a_larger_eps_and_keep_its_target(call):
     provoke(call, "few columns")
     before = vectors("small.zarr")
@@ -123,7 +152,7 @@ def test_an_appended_target_takes_a_min_distance(call):
     np.save("data.npy", NEAR_DUPLICATES)
     code, text = call("append data.npy small.zarr --eps 0.3 --dtype float16 --verify")
     assert code == 1
-    assert_cures(call, f"append data.npy small.zarr {re.search(r'--min-distance [0-9.]*[0-9]', text)[0]} --verify")
+    assert_cures(call, f"append data.npy small.zarr {min_distance_in(text)} --verify")
 
 
 @pytest.mark.parametrize(

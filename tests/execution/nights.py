@@ -41,7 +41,7 @@ class Nights:
         self.mode = ("stream", "exact")[seed % 2]
         self.rows = self.new_rows(self.choose.randrange(600, 900))
         self.source = zarr.create_array(folder / "source", data=self.rows, chunks=(CHUNK_ROWS, COLUMNS))
-        self.finished, self.planted = None, None
+        self.finished, self.planted, self.violation = None, None, None
         self.job = folder / "job.toml"
         self.job.write_text(
             f"source = 'source'\ntarget = 'target'\nk = {K}\neps = {EPS}\nseed = {SEED}\nlast_run = 'last-run/r.json'\n"
@@ -115,7 +115,9 @@ class Nights:
         target = zarr.open_array(self.folder / "target", mode="r")
         record, state = target.attrs["daskjl"], daskjl.status(self.folder / "target").state
         if record["state"] != "complete":
-            assert (must_be_complete, state, record["verification"]) == (False, "incomplete", None)
+            assert (must_be_complete, state) == (False, "incomplete")
+            # Only the last finished run's violation may stand meanwhile.
+            assert record["verification"] in (None, self.violation)
             return
         rows = at_start if target.shape[0] == len(at_start) else self.finished
         np.testing.assert_array_equal(target[:], PROJECTION.apply(rows))
@@ -137,7 +139,8 @@ class Nights:
             assert report["pairs_checked"] == len(every)
 
     def next_run(self):
-        daskjl.run(self.job)
+        report = daskjl.run(self.job).verification
+        self.violation = report.to_dict() if report.verdict == "violated" else None
         self.assert_honest(self.rows, must_be_complete=True)
         self.finished = self.rows.copy()
 
