@@ -3,7 +3,8 @@
 The truth comes from `exact`. Each run has another matrix and another seed.
 """
 
-from contextlib import nullcontext
+import math
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -80,9 +81,11 @@ def without_scores(columns):
     return patch.object(one_pass, "score", score)
 
 
+@contextmanager
 def designed(**fields):
     original = Design.of
-    return patch.object(Design, "of", lambda *arguments: replace(original(*arguments), **fields))
+    with patch.object(Design, "of", lambda *arguments: replace(original(*arguments), **fields)):
+        yield
 
 
 def variants(mode):
@@ -110,16 +113,16 @@ def variants(mode):
 
 
 def ablations(options):
-    """The stream's budget leaves it 8 √n witnesses, half of the usual, so that a loss shows."""
+    """The stream gets 8 √n witnesses, half of the least that it usually has, so that a loss shows."""
     n, d, k, runs = (600, 32, 16, 1) if options.quick else (24_000, 192, 96, options.runs)
-    budgets = {"stream": (130 + 11**2 // 2) * n, "search": 16 * n}
+    budgets = {"stream": None, "search": 16 * n}
     found = {}
     for family in list(FAMILIES)[: 1 if options.quick else None]:
         source = draw(family, n, d)
         for seed, target, truth in certified(source, k, runs):
             for mode, pairs in budgets.items():
                 for name, variant in variants(mode).items():
-                    with variant:
+                    with designed(witnesses=8 * math.isqrt(n)) if mode == "stream" else nullcontext(), variant:
                         report = daskjl.verify(source, target, mode=mode, pairs=pairs, seed=seed)
                     among = len(set(report.worst_pairs) & set(truth.worst_pairs)) / len(truth.worst_pairs)
                     found.setdefault(f"{mode}, {name}", {}).setdefault(family, []).append(among)

@@ -40,7 +40,8 @@ class Truth(NamedTuple):
 
     def worst_pairs(self, count):
         i, j = np.triu_indices(self.rows, 1)
-        return [(i[at], j[at]) for at in np.argsort(-self.distortions, kind="stable")[:count]]
+        worst = np.flatnonzero(self.distortions >= np.partition(self.distortions, -count)[-count])
+        return [(i[at], j[at]) for at in worst[np.argsort(-self.distortions[worst], kind="stable")[:count]]]
 
     def violations(self, eps):
         return int((self.distortions > eps).sum())

@@ -92,6 +92,8 @@ def test_skipped_rows_stay_counted_and_a_source_may_shrink(corpus):
     report = corpus.verify(non_finite="skip")
     assert (report.rows_skipped, report.rows_reused > 1000) == (1, True)
     assert max(pair.j for pair in report.worst_pairs) < 1210
+    fresh = corpus.verify(non_finite="skip", cache=None)
+    assert (report.unbiased_pairs, report.ratio_quantiles) == (fresh.unbiased_pairs, fresh.ratio_quantiles)
 
 
 def test_any_damaged_entry_costs_time_and_not_the_verdict(tmp_path):

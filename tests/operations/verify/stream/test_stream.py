@@ -1,5 +1,7 @@
 import os
 import signal
+import time
+from functools import cache
 
 import numpy as np
 import pytest
@@ -7,9 +9,11 @@ import scipy.sparse
 
 import daskjl
 from benchmarks.harness import cluster
+from benchmarks.stream import designed
 from benchmarks.verifier_data import draw
 from daskjl.distortion.engine import NO_PAIRS, Checker
 from daskjl.execution.threads import ThreadRunner
+from daskjl.operations.verify.stream import one_pass, witnesses
 from tests.operations.verify.reference import SmallRunner, Truth, figures, stored
 
 
@@ -22,17 +26,43 @@ def projected(family, rows, d=96, k=48):
     return source, daskjl.Projection(d, k, seed=1).apply(source)
 
 
-@pytest.mark.parametrize("family", ["power law", "tight clusters", "random walk"])
-def test_it_finds_the_worst_pair_and_reports_true_ratios(family):
-    source, target = projected(family, 1800)
-    truth, report = Truth.of(source, target), stream(source, target, 0.6)
-    assert 0.95 * truth.worst <= report.worst.distortion <= truth.worst * (1 + 1e-12)
-    for pair in report.worst_pairs:
-        rows = [pair.i, pair.j]
-        assert pair.ratio == pytest.approx(Truth.of(source[rows], target[rows]).ratios[0], rel=1e-12)
-    assert 0 < report.violations <= truth.violations(0.6)
-    assert report.violation_rate_upper >= truth.violations(0.6) / report.pairs_total
-    assert report.pairs_checked <= 200 * 1800
+def share_of_the_ten_worst(family):
+    """Of a stream in which only a tenth of the rows are witnesses."""
+    source, target = projected(family, 3000)
+    with designed(witnesses=300, ranks_pairs=False):
+        report = stream(source, target, pairs=300 * 3000)
+    truth = cached_truth(family)
+    assert report.worst.distortion <= truth.worst * (1 + 1e-12)
+    return len({(pair.i, pair.j) for pair in report.worst_pairs} & set(truth.worst_pairs(10))) / 10
+
+
+@cache
+def cached_truth(family):
+    return Truth.of(*projected(family, 3000))
+
+
+@pytest.mark.parametrize("family", ["isotropic", "tight clusters"])
+def test_the_scores_find_the_worst_pairs_and_noise_does_not(monkeypatch, family):
+    assert share_of_the_ten_worst(family) >= 0.6
+
+    def noise(*arguments):
+        entries = witnesses.score(*arguments)
+        entries["scores"] = np.random.default_rng(entries["row"]).standard_normal(entries["scores"].shape)
+        return entries
+
+    monkeypatch.setattr(one_pass, "score", noise)
+    assert share_of_the_ten_worst(family) <= 0.2
+
+
+def test_neighbours_are_paired_in_a_series_and_only_there(monkeypatch):
+    walk, target = projected("random walk", 3000)
+    order = np.random.default_rng(0).permutation(3000)
+    with designed(witnesses=10, ranks_pairs=False):
+        in_order, shuffled = (stream(walk[rows], target[rows], pairs=300 * 3000) for rows in (np.sort(order), order))
+    assert in_order.pairs_checked > 3 * shuffled.pairs_checked
+    assert share_of_the_ten_worst("random walk") >= 0.8
+    monkeypatch.setattr(one_pass, "_series", lambda *_: [])
+    assert share_of_the_ten_worst("random walk") <= 0.5
 
 
 @pytest.fixture
@@ -121,6 +151,37 @@ def test_it_finds_distant_near_duplicates_that_rounding_distorts_among_exact_cop
     assert (report.violations, report.worst.i, report.worst.j, report.diagnosis) == (1, 901, 3777, "rounding")
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_it_finds_distant_equal_rows_whose_images_differ(seed):
+    source = np.random.default_rng(seed).standard_normal((4000, 32), dtype=np.float32)
+    source[3500 + seed] = source[17]
+    target = source.copy()
+    target[3500 + seed, 0] += 0.3
+    with pytest.warns(daskjl.DaskJLWarning, match="Equal source rows"):
+        assert stream(source, target, pairs=32_000, seed=seed).split_zero_pairs == 1
+
+
+def test_the_sample_is_as_large_as_the_rows_that_are_left_deserve():
+    source, target = projected("isotropic", 100_000, 8, 4)
+    source[np.arange(100_000) % 100 > 0] = np.nan
+    report = stream(source, target, non_finite="skip", pairs=400_000 * 2)
+    assert report.rows_skipped == 99_000 and report.unbiased_pairs > 3000
+
+
+def test_dask_counts_what_the_workers_keep_and_frees_it(client):
+    def counted():
+        return sum(client.run(lambda dask_worker: dask_worker.state.nbytes).values())
+
+    source, target = projected("isotropic", 1500, 1024, 32)
+    idle, seen = counted(), []
+    stream(source, target, client=client, progress=lambda stage, *_: "witnesses" in stage and seen.append(counted()))
+    assert max(seen) - idle > 0.3 * source.nbytes
+    give_up = time.monotonic() + 20
+    while counted() - idle > 0.02 * source.nbytes:
+        assert time.monotonic() < give_up
+        time.sleep(0.05)
+
+
 def test_a_nan_is_blamed_on_the_array_that_holds_it():
     source, target = projected("isotropic", 600)
     target[400, 7] = np.nan
@@ -132,12 +193,12 @@ def test_a_nan_is_blamed_on_the_array_that_holds_it():
 
 
 def hidden_violations(kind, rows):
-    """The target is the source but for one column, which only the chosen pairs notice. Returns their share too."""
+    """The target is the source but for one column, which only the chosen pairs notice."""
     source = np.zeros((rows, 12), np.float32)
     source[:, 1:] = np.random.default_rng(0).standard_normal((rows, 11))
     target = source.copy()
-    if kind == "one row":
-        target[rows // 2, 0] = 100
+    if kind == "a few rows":
+        target[::20, 0] = 100 * np.arange(1, rows // 20 + 1)
         return source, target
     first, second = (slice(100, 120), slice(120, 140)) if kind == "two runs" else (slice(0, 60), slice(-90, -30))
     for array in (source, target):
@@ -150,7 +211,7 @@ def hidden_violations(kind, rows):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("kind", ["one row", "two runs", "distant bands"])
+@pytest.mark.parametrize("kind", ["a few rows", "two runs", "distant bands"])
 def test_the_rate_is_unbiased_and_its_bound_holds_where_violations_hide(tmp_path, kind):
     """Each assertion raises a false alarm about once in a thousand."""
     source, target = hidden_violations(kind, 600)
@@ -160,7 +221,12 @@ def test_the_rate_is_unbiased_and_its_bound_holds_where_violations_hide(tmp_path
     rates = np.array([report.violation_rate for report in reports])
     assert rate > 0
     assert abs(rates.mean() - rate) < 3.5 * rates.std() / np.sqrt(60)
-    assert sum(report.violation_rate_upper < rate for report in reports) <= 22
+    bounds = np.array([report.violation_rate_upper for report in reports])
+    assert (bounds < rate).sum() <= 22
+    # One sample in seven holds none of those rows, and its bound is then just too low. So the bound has no slack.
+    assert kind != "a few rows" or (
+        (bounds < rate).any() and 0.6 * rate < bounds.min() and np.median(bounds) < 3 * rate
+    )
 
 
 @pytest.mark.system
