@@ -13,14 +13,15 @@ from daskjl.execution.runner import Runner
 from daskjl.operations.changes import Snapshot, compare, merged, take_snapshot, without
 from daskjl.operations.partition import choose_band_rows
 from daskjl.operations.preprocessed import preprocessing_of
-from daskjl.operations.verify.cache import Cache
+from daskjl.operations.verify.cache import Cache, digest
 from daskjl.operations.verify.comparison import Comparison
 from daskjl.operations.verify.findings import Findings
 from daskjl.operations.verify.operation import open_cache, verify_sources
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import Costs, VerifySettings, pair_count, usual_witnesses
 from daskjl.operations.verify.stream.design import Design
-from daskjl.operations.verify.stream.history import History
+from daskjl.operations.verify.stream.history import History, Manifest
+from daskjl.operations.verify.stream.meeting import Meeting
 from daskjl.operations.verify.stream.run import StreamCheck
 from daskjl.operations.verify.summary import summarise
 from daskjl.sources.ids import as_text
@@ -28,6 +29,9 @@ from daskjl.sources.source import Source, Tile
 from daskjl.sources.views import View
 from daskjl.spelling import option
 from daskjl.targets.ids import take_ids
+
+_LAYOUT = 1
+"""Of the cache's entries. Raise it when an older cache can no longer be read."""
 
 
 def verify_appended(
@@ -46,7 +50,7 @@ def verify_appended(
     """
     rows = range(first_row, first_row + batch.rows)
     criteria = settings.criteria(target.dtype, target.columns, target.codes)
-    cache = open_cache(settings, batch, target.location, criteria, non_finite, projection)
+    cache = open_cache(settings, batch, target.location, criteria, non_finite)
     if cache is None:
         images = _Shifted(target, -first_row, batch.rows)
         report = verify_sources(batch, images, settings, runner, projection=projection, non_finite=non_finite)
@@ -56,7 +60,10 @@ def verify_appended(
         warn(f"{option('neighbours')} needs the source of every row, which the cache of an appended target lacks.")
         settings = replace(settings, neighbours=None, metric="euclidean")
     source = _Shifted(batch, first_row, target.rows).described(ids=None)
-    history = _AppendedHistory(source, runner, cache.of("appended", settings.seed, settings.confidence), rows, target)
+    # The kept rows exist nowhere else, so they outlive a change of eps, of the seed or of daskjl's version.
+    scope = digest(_LAYOUT, projection, non_finite, batch.dtype, batch.sparse)
+    history = _AppendedHistory(source, runner, Cache(cache.folder / "appended", scope), rows, target, settings)
+    settings = replace(settings, seed=history.seed)
     design = _design(source, target, settings, history)
     batch.compute_shared(runner.compute, runner.memory)
     findings = StreamCheck(source, design, settings, criteria, non_finite, runner, history).finish(target)
@@ -102,12 +109,18 @@ def _renumbered(report: Verification, rows: range, target: Source) -> Verificati
 
 
 class _AppendedHistory(History):
-    """Earlier rows never change, so all that was found of them stays true, unless the target has been made anew."""
+    """Earlier rows never change, so all that was found of them stays true, unless the target has been made anew.
 
-    keeps_sketches = old_rows_meet = False
+    Under another eps or min_distance, the kept rows and the remembered pairs are judged again.
+    """
 
-    def __init__(self, source: Source, runner: Runner, cache: Cache, batch: range, target: Source) -> None:
+    keeps_sketches = False
+
+    def __init__(
+        self, source: Source, runner: Runner, cache: Cache, batch: range, target: Source, settings: VerifySettings
+    ) -> None:
         super().__init__(source, runner, cache)
+        self._limits = [settings.eps, settings.min_distance, settings.confidence]
         self.readable, saved = [batch], self._loaded
         # The manifest's `target` has the versions of whole chunks. Its `source` has digests of the values in the other
         # chunks, whose files the next append may rewrite.
@@ -120,6 +133,16 @@ class _AppendedHistory(History):
             or self._differs(target, saved.target, by_content=False)
         ):
             self.intact = []
+        self.seed: int = saved.settings["seed"] if self.intact else settings.seed
+        """The sample of earlier rows cannot be drawn again, so the first seed stays."""
+
+    @property
+    def old_rows_meet(self) -> bool:
+        return self.old.settings.get("limits") != self._limits
+
+    def save(self, comparison: Comparison, meeting: Meeting, manifest: Manifest, is_whole: bool) -> None:
+        settings = {"seed": self.seed, "limits": self._limits}
+        super().save(comparison, meeting, replace(manifest, settings=settings), is_whole)
 
     def distrust(self) -> None:
         super().distrust()
@@ -138,10 +161,12 @@ class _AppendedHistory(History):
         self._source_now = take_snapshot(target, partial, self._runner, by_content=True) if partial else Snapshot()
 
     def findings_if_unchanged(self) -> Findings | None:
-        return None if without(self.readable, self.current) else self.old.findings
+        return None if self.old_rows_meet or without(self.readable, self.current) else self.old.findings
 
     def remembered(self, comparison: Comparison, most: int) -> tuple[Findings, Dense]:
-        return self.old.findings or Findings.of_pairs(self.old.pairs, comparison.criteria), self.old.pairs[:0]
+        if self.old_rows_meet or self.old.findings is None:
+            return super().remembered(comparison, most)
+        return self.old.findings, self.old.pairs[:0]
 
     def _unchanged(self, target: Source | None, band_rows: int, rewriting: list[range]) -> list[range]:
         return self.intact

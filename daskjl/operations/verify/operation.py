@@ -79,13 +79,12 @@ def open_cache(
     target: Location | None,
     criteria: Criteria,
     non_finite: str,
-    *scope: object,
 ) -> Cache | None:
     if not isinstance(root := settings.located(source, [target] if target else [], None).cache, Location):
         return None
     steps, weights = preprocessing_of(source)
     values = source.columns, source.dtype, source.sparse, steps, weights and weights.digest
-    return Cache.for_target(root, target, criteria, non_finite, dict(source.description.options), *values, *scope)
+    return Cache.for_target(root, target, criteria, non_finite, dict(source.description.options), *values)
 
 
 def _measure(

@@ -355,7 +355,8 @@ def _rounding_advice(report: Verification) -> str:
     if (bits := report.suggested_bits) or report.suggested_dtype:
         wider = option("bits", bits) if bits else option("dtype", report.suggested_dtype)
         same_matrix = f"{option('like')} set to this one and " if report.method else ""
-        text += f" To keep their ratios, project into a new target with {same_matrix}{wider}."
+        if_kept = ", if you still have the source" if report.rows_covered else ""
+        text += f" To keep their ratios, project into a new target with {same_matrix}{wider}{if_kept}."
     if report.bits and (report.violation_rate or 0) > 0.5:
         text += " Rounding grows with a row's length, so if all rows share a large offset, subtract it first."
     if (distance := report.suggested_min_distance) is None:

@@ -74,6 +74,21 @@ def test_after_a_loss_no_certificate_is_given(log, loss):
     assert report.pairs_checked == report.pairs_total == rows * (rows - 1) // 2
 
 
+def test_the_kept_rows_are_judged_again_when_the_advice_is_followed(log):
+    source = draw("isotropic", 160, 300)
+    source[100] = source[3] + 1e-4 * source[4]
+    first, second, third, fourth = np.split(source, 4)
+    for batch in (first, second, third):
+        report = log.append(batch, dtype="float16")
+    assert (report.diagnosis, report.worst.i, report.worst.j) == ("rounding", 3, 100)
+    cure = {"min_distance": report.suggested_min_distance, "verify": {"cache": log.cache, "seed": 5}}
+    log.rows -= len(third)
+    assert log.append(third, **cure).verdict == "certified"
+    report = log.append(fourth, verify={"cache": log.cache, "eps": 0.3})
+    assert (report.rows_covered, report.pairs_checked) == (((0, 160),), 160 * 159 // 2)
+    assert report.violations == daskjl.verify(source, log.target, 0.3, min_distance=cure["min_distance"]).violations > 0
+
+
 def test_the_cache_of_a_target_that_was_made_anew_is_not_used(log):
     source = draw("isotropic", 120, 300)
     log.append(source[:40])

@@ -74,10 +74,13 @@ class Manifest:
     sketches: tuple[SavedSketches, ...] = ()
     findings: Findings | None = None
 
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Those that may change from run to run, where the cache's scope does not fix them."""
+
     def to_entry(self) -> Entry:
         assert self.findings is not None
         facts, arrays = self.findings.to_entry()
-        facts |= {name: getattr(self, name) for name in ("band_rows", "sample_share", "met_at", "sketches")}
+        facts |= {name: getattr(self, name) for name in ("band_rows", "sample_share", "met_at", "sketches", "settings")}
         facts |= {"source": self.source.to_json(), "target": self.target.to_json(), "skipped": [*self.skipped.items()]}
         facts["rows"] = [(saved.name, saved.stored) for saved in self.rows]
         arrays |= {name: getattr(self, name) for name in ("witnesses", "sampled", "pairs")}
@@ -93,7 +96,7 @@ class Manifest:
             rows=tuple(SavedRows(name, arrays[name], stored) for name, stored in facts["rows"]),
             sketches=tuple(SavedSketches(*saved) for saved in facts["sketches"]),
             findings=Findings.from_entry(entry),
-            **{name: facts[name] for name in ("band_rows", "sample_share", "met_at")},
+            **{name: facts[name] for name in ("band_rows", "sample_share", "met_at", "settings")},
             **{name: arrays[name] for name in ("witnesses", "sampled", "pairs")},  # type: ignore[arg-type]
         )
 
