@@ -10,12 +10,13 @@ import numpy as np
 import daskjl
 from benchmarks.corpora import dense_store
 from benchmarks.harness import best_times, faiss_at_its_best, parser, show
-from benchmarks.neighbours import embeddings
+from benchmarks.neighbours import MODELS, embeddings
 from daskjl.execution.machine import machine_cores
 from daskjl.transforms.codes import Codes
 
 PARTS = ("recall", "encoding", "projecting", "searching")
 SEEDS = range(3)
+WANTED = 0.95
 
 
 def ten_nearest(queries, rows):
@@ -55,28 +56,40 @@ def at_shannons_limit(bits, seed, rows, queries):
     return ten_nearest(queries, noisy / np.linalg.norm(noisy, axis=1, keepdims=True)), d * bits // 8
 
 
-def recall(vectors):
+def recall(title, vectors, all_bits=(1, 2, 3, 4, 5, 8)):
     vectors = np.float32(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
     queries, rows = np.split(vectors, [len(vectors) // 5])
-    true, d = ten_nearest(queries, rows), rows.shape[1]
-    print(f"The share of the ten nearest found, for {len(queries)} queries among {len(rows)} other rows of {d} columns")
+    true, d, mean = ten_nearest(queries, rows), rows.shape[1], rows.mean(axis=0)
+    print(f"{title}: the share of the ten nearest found, for {len(queries)} queries among {len(rows)} other rows")
+    show("the length of the mean row", np.linalg.norm(mean))
+    enough = {}
 
-    def measure(name, search, **target):
-        runs = [search(seed, rows, queries) for seed in SEEDS]
-        share = np.mean([share_found(found, true) for found, _ in runs])
-        show(f"{name}, {runs[0][1]} bytes", share, **target)
+    def measure(name, search, seeds=SEEDS, offset=0, **target):
+        runs = [search(seed, rows - offset, queries - offset) for seed in seeds]
+        share, size = np.mean([share_found(found, true) for found, _ in runs]), runs[0][1]
+        show(f"{name}, {size} bytes", share, **target)
+        if share >= WANTED:
+            enough[name] = size
         return share
 
-    for bits in (1, 2, 4, 8):
+    for bits in all_bits:
         rabitq = measure(f"RR,RaBitQ{bits}", partial(through_faiss, f"RR,RaBitQ{bits if bits > 1 else ''}"))
         ours = measure(f"bits={bits}", partial(through_daskjl, {"bits": bits}), at_least=rabitq if bits < 8 else None)
+        measure(f"bits={bits}, with the mean row taken off", partial(through_daskjl, {"bits": bits}), offset=mean)
         limit = measure("Shannon's limit", partial(at_shannons_limit, bits))
         show("short of that limit by", limit - ours, at_most=0.01)
-        k = d * bits // 16
-        measure(f"float16, k {k}", partial(through_daskjl, {"k": k, "dtype": "float16"}))
-        scalar = {4: ["SQ4", "RR,SQ4"], 8: ["SQ8"]}.get(bits, [])
-        for recipe in [f"PCA{k},SQfp16", f"PCA{2 * k},SQ8", *scalar, f"PQ{2 * k}"]:
-            measure(recipe, partial(through_faiss, recipe))
+        if bits in (1, 2, 4, 8):
+            k = d * bits // 16
+            measure(f"float16, k {k}", partial(through_daskjl, {"k": k, "dtype": "float16"}))
+            scalar = {4: ["SQ4", "RR,SQ4"], 8: ["SQ8"]}.get(bits, [])
+            for recipe in [f"PCA{k},SQfp16", f"PCA{2 * k},SQ8", *scalar, *[f"PQ{2 * k}"] * (bits < 8)]:
+                measure(recipe, partial(through_faiss, recipe), SEEDS if recipe.startswith(("RR", "PQ")) else [0])
+
+    print(f"{title}: the fewest bytes for a recall of {WANTED}")
+    name = min((name for name in enough if name[0].isupper() and "limit" not in name), key=enough.get, default=None)
+    show(f"the best of FAISS's above, {name}", enough.get(name, np.nan), "bytes")
+    tuned = daskjl.tune(rows, recall=WANTED)
+    measure(f"tune: k {tuned.k}, bits={tuned.bits}", partial(through_daskjl, {"k": tuned.k, "bits": tuned.bits}), [0])
 
 
 def encoding(rows, d):
@@ -107,10 +120,10 @@ def projecting(folder, rows, d, k, kind):
         show(f"bits={bits}, over float32", times[bits] / times[None], at_most=1.2 if bits == 8 else 2)
 
 
-def searching(folder, rows, d, count):
-    print(f"The ten nearest for {count} queries among {rows} x {d} with bits=4, on all cores")
-    target, rng = folder / "searched.zarr", np.random.default_rng(0)
-    daskjl.project(rng.standard_normal((rows, d), dtype=np.float32), target, bits=4)
+def searching(folder, rows, count, d, bits):
+    print(f"The ten nearest for {count} queries among {rows} x {d} with bits={bits}, on all cores")
+    target, rng = folder / f"searched-{d}.zarr", np.random.default_rng(0)
+    daskjl.project(rng.standard_normal((rows, d), dtype=np.float32), target, bits=bits)
     queries = rng.standard_normal((count, d), dtype=np.float32)
     faiss = faiss_at_its_best(machine_cores())
     index, projected = faiss.IndexFlatL2(d), daskjl.Projection.from_store(target).apply(queries)
@@ -124,6 +137,7 @@ def searching(folder, rows, d, count):
     for name, seconds in times.items():
         show(name, seconds, "s")
     show("nearest over IndexFlatL2", np.divide(*list(times.values())), at_most=1)
+    show("nearest, for one query", best_times({1: lambda: daskjl.nearest(target, queries[0])}, 2)[1], "s")
     show("the share of neighbours that they agree on", share_found(found["ours"], found["theirs"]))
 
 
@@ -133,16 +147,19 @@ def main():
     arguments = options.parse_args()
     quick, parts = arguments.quick, arguments.parts
     warnings.simplefilter("ignore", daskjl.DaskJLWarning)  # float32 at k = d shrinks nothing
-    if "recall" in parts:
-        recall(np.random.default_rng(0).standard_normal((400, 16)) if quick else embeddings(6000))
+    if "recall" in parts and quick:
+        recall("Noise in place of data", np.random.default_rng(0).standard_normal((400, 16)), [4])
+    for model in MODELS if "recall" in parts and not quick else []:
+        recall(model, embeddings(6000, model))
     if "encoding" in parts:
         encoding(*((100, 16) if quick else (10_000, 384)))
     with tempfile.TemporaryDirectory() as folder:
         shapes = [(200_000, 384, 384, "float32"), (200_000, 384, 384, "counts"), (5000, 16_384, 1024, "float32")]
         for shape in ([(100, 16, 16, "float32")] if quick else shapes) if "projecting" in parts else []:
             projecting(Path(folder), *shape)
-        if "searching" in parts:
-            searching(Path(folder), *((100, 16, 5) if quick else (1_000_000, 384, 1000)))
+        shapes = [(1_000_000, 1000, 384, 4), (1_000_000, 1000, 32, 8)]
+        for shape in ([(100, 5, 16, 4)] if quick else shapes) if "searching" in parts else []:
+            searching(Path(folder), *shape)
 
 
 if __name__ == "__main__":

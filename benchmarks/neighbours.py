@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
+from scipy.special import ndtr, softmax
 from sklearn.decomposition import PCA
 from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import normalize
@@ -14,8 +15,11 @@ from sklearn.preprocessing import normalize
 import daskjl
 from benchmarks.harness import parser, show
 
-MODEL = "Xenova/all-MiniLM-L6-v2"
-"""sentence-transformers/all-MiniLM-L6-v2, as ONNX."""
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+MODELS = {MODEL: "", "intfloat/e5-small-v2": "query: "}
+"""Each with what its card asks to put before a sentence. The rows of e5 share a large offset."""
+
+WIDTH, HEADS = 384, 12
 
 SENTENCES = 4000
 METHODS = ("srht", "rotation", "truncate", "pca")
@@ -32,29 +36,54 @@ def library_sentences(count):
     return np.random.default_rng(0).permutation(sorted(line for line in found if len(line.split()) >= 4))[:count]
 
 
-def embed(sentences):
-    """The mean of the tokens' vectors, as the model's card asks."""
-    import onnxruntime
+def embed(model, sentences):
+    """The mean of the tokens' vectors, as the models' cards ask. Sentences of one length go together, unpadded."""
     from huggingface_hub import hf_hub_download
+    from safetensors.numpy import load_file
     from tokenizers import Tokenizer
 
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1  # its threads spin while they wait, and a sentence is too little to share
-    model = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"), options)
-    rows = []
-    for sentence in sentences:
-        encoded = tokenizer.encode(str(sentence))
-        tokens = np.array([encoded.ids[: sum(encoded.attention_mask)]])
-        inputs = {"input_ids": tokens, "attention_mask": np.ones_like(tokens), "token_type_ids": np.zeros_like(tokens)}
-        rows.append(model.run(None, inputs)[0][0].mean(axis=0))
-    return np.array(rows)
+    tokenizer = Tokenizer.from_file(hf_hub_download(model, "tokenizer.json")).compile()
+    weights = load_file(hf_hub_download(model, "model.safetensors"))
+    encoded = (tokenizer.encode(MODELS[model] + str(sentence)) for sentence in sentences)
+    tokens = [each.ids[: sum(each.attention_mask)] for each in encoded]
+    lengths, rows = np.array([len(each) for each in tokens]), np.empty((len(tokens), WIDTH), np.float32)
+    for length in np.unique(lengths):
+        batch = np.flatnonzero(lengths == length)
+        rows[batch] = bert(weights, np.array([tokens[at] for at in batch])).mean(axis=1)
+    return rows
 
 
-def embeddings(count=SENTENCES):
-    kept = Path(tempfile.gettempdir(), f"daskjl-embeddings-{count}.npy")
+def bert(weights, tokens):
+    """BERT's encoder, which spares the benchmarks a dependency on PyTorch."""
+
+    def linear(name, x):
+        product = x.reshape(-1, x.shape[-1]) @ weights[f"{name}.weight"].T + weights[f"{name}.bias"]
+        return product.reshape(*tokens.shape, -1)
+
+    def norm(name, x):
+        x = (x - x.mean(axis=-1, keepdims=True)) / np.sqrt(x.var(axis=-1, keepdims=True) + 1e-12)
+        return x * weights[f"{name}.LayerNorm.weight"] + weights[f"{name}.LayerNorm.bias"]
+
+    word, position, kind = (weights[f"embeddings.{of}_embeddings.weight"] for of in ("word", "position", "token_type"))
+    x = norm("embeddings", word[tokens] + position[: tokens.shape[1]] + kind[0])
+    for number in range(sum(name.endswith("query.weight") for name in weights)):
+        layer = f"encoder.layer.{number}"
+        query, key, value = (
+            linear(f"{layer}.attention.self.{part}", x).reshape(*tokens.shape, HEADS, -1).swapaxes(1, 2)
+            for part in ("query", "key", "value")
+        )
+        attention = softmax(query @ key.swapaxes(2, 3) * (HEADS / WIDTH) ** 0.5, axis=-1)
+        mixed = (attention @ value).swapaxes(1, 2).reshape(x.shape)
+        x = norm(f"{layer}.attention.output", x + linear(f"{layer}.attention.output.dense", mixed))
+        inner = linear(f"{layer}.intermediate.dense", x)
+        x = norm(f"{layer}.output", x + linear(f"{layer}.output.dense", inner * ndtr(inner)))
+    return x
+
+
+def embeddings(count=SENTENCES, model=MODEL):
+    kept = Path(tempfile.gettempdir(), f"daskjl-{model.partition('/')[2]}-{count}.npy")
     if not kept.exists():
-        np.save(kept, embed(library_sentences(count)))
+        np.save(kept, embed(model, library_sentences(count)))
     return np.load(kept)
 
 
