@@ -16,12 +16,13 @@ from daskjl.distortion.recall import Nearest, find_nearest
 from daskjl.distortion.rows import HeldRows, spans
 from daskjl.errors import InputError, RunError
 from daskjl.execution.runner import Runner
+from daskjl.operations.changes import Watch
 from daskjl.operations.recorded import open_as_recorded
 from daskjl.operations.result import Result
 from daskjl.operations.scan import RowReader, admit
 from daskjl.projection import Projection
 from daskjl.sources.schema import Axis, Schema, column_order
-from daskjl.sources.source import Fingerprint, Source, SourceOptions
+from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.strips import with_gaps_as_nan
 from daskjl.sources.views import matched
 from daskjl.storage import files
@@ -153,7 +154,7 @@ def search_target(
 ) -> Neighbours:
     """`queries` is a source of raw rows, or an array of projected ones."""
     admit(target, runner)
-    versions = _versions(target)
+    watch = Watch(target, runner)
     count = min(count, target.rows - record.rows_skipped)
     query_bytes = 16 * target.columns + _BYTES_PER_NEIGHBOUR * count
     height = max(int(min(_QUERY_SHARE * runner.memory, _MOST_QUERY_BYTES)) // query_bytes, 1)
@@ -171,18 +172,10 @@ def search_target(
                 rows[first + asked] = found["row"]
                 distances[first + asked] = 0 - found["distance"] if metric == "inner" else np.sqrt(found["distance"])
     ids = _names_of(target, record, rows)
-    # An append rewrites the last chunk, but leaves its earlier rows as they were.
-    compared = slice(1 if target.has_grown() else 2)
-    if _versions(target)[compared] != versions[compared]:
+    target.check_unchanged()
+    if (look := watch.look()).changed or look.doubted:
         raise RunError(f"{target.name} was written to during the search. Search again when that run has ended.")
     return Neighbours(rows, distances, ids, metric, target.name, target.rows - record.rows_skipped)
-
-
-def _versions(target: Source) -> list[Fingerprint]:
-    """Two fingerprints: one of the target's full chunks, and one of the rest."""
-    full = target.rows - target.rows % target.chunk_rows
-    parts = range(full), range(full, target.rows)
-    return [target.fingerprints([rows])[0] if rows and target.location else Fingerprint(None, 0) for rows in parts]
 
 
 def _in_turns(

@@ -157,11 +157,16 @@ def test_a_gap_among_integers_is_no_value(tmp_path):
         nearest(tmp_path / "t.zarr", tmp_path / "q.nc")
 
 
-def test_names_in_an_appended_target(tmp_path):
+def test_names_in_a_target_that_is_appended_to(tmp_path):
     rows, names = normal(5000, 16), np.array([f"n{row}" for row in range(5000)])
     for batch in np.split(np.arange(5000), 2):
         daskjl.append(rows[batch], tmp_path / "t.zarr", batch=str(batch[0]), ids=list(names[batch]), bits=6)
-    found = nearest(tmp_path / "t.zarr", rows[[4999, 3, 2400]], 3)
+
+    def append_meanwhile(stage, done, total):
+        if not done:
+            daskjl.append(rows[:1], tmp_path / "t.zarr", batch="late", ids=["late"])
+
+    found = nearest(tmp_path / "t.zarr", rows[[4999, 3, 2400]], 3, progress=append_meanwhile)
     assert found.rows[:, 0].tolist() == [4999, 3, 2400] and found.ids.tolist() == names[found.rows].tolist()
 
 

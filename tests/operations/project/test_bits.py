@@ -135,7 +135,7 @@ def test_recall_is_that_of_nearest(tmp_path, metric, form):
     found = daskjl.nearest(target, rows, 6, metric).rows
     kept = [np.isin(line[line != row][:5], scores[row].argsort()[:5]) for row, line in enumerate(found)]
     assert result.verification.recall == pytest.approx(np.mean(kept))
-    for given in (target,):
+    for given in (target, daskjl.open_target(target)):
         assert daskjl.verify(rows, given, neighbours=5, metric=metric).recall == pytest.approx(np.mean(kept))
 
 
