@@ -78,14 +78,16 @@ class Checker:
         is_screened = size >= TILE and all(can_screen(self._room, *both) for both in _spaces(left, right))
         meeting = _Meeting(left, right, known, size, self._room if is_screened and not self._histograms else None)
         waiting: list[Doubts] = []
+        count = 0
         for rows, columns in meeting.tiles():
             check_deadline()
             if (doubts := self._screened(meeting, rows, columns)) is None:
                 self._multiplied(*meeting.points_of(rows, columns))
-            elif len(doubts.i):
-                waiting.append(doubts)
-            if sum(len(doubts.i) for doubts in waiting) >= _CONFIRMED_AT_ONCE:
+                continue
+            waiting.append(doubts)
+            if (count := count + len(doubts.i)) >= _CONFIRMED_AT_ONCE:
                 self._confirm_waiting(left, right, waiting)
+                waiting, count = [], 0
         self._confirm_waiting(left, right, waiting)
 
     def _screened(self, meeting: "_Meeting", rows: range, columns: range) -> Doubts | None:
@@ -117,7 +119,6 @@ class Checker:
         if waiting:
             doubts = self._remaining(Doubts(*map(np.concatenate, zip(*waiting, strict=True))))
             self._confirm(left, right, doubts.i, doubts.j)
-            waiting.clear()
 
     @property
     def _level(self) -> float:

@@ -13,7 +13,7 @@ from daskjl.distortion.differences import exact_in
 from daskjl.distortion.screen import PANEL, ByteRows, Layout, to_centres
 
 _MEAN_ROWS = 32
-_MOST_CENTRES = 64
+_MOST_CENTRES = 128
 # A row's distance to a centre costs about ten screened pairs, so this keeps the centres below a tenth of the work.
 _PAIRS_PER_DISTANCE = 128
 _BYTES_PER_DISTANCE = 64
@@ -34,14 +34,10 @@ def centres_worth_having(pairs: int, rows: int, room: int) -> int:
 def encode_grouped(sources: list[Block], targets: list[Block], most: int) -> tuple[list[Layout], list[list[ByteRows]]]:
     """For one set of rows or two: each set's layout, and its codes in the source and in the target.
 
-    Beside the mean there are up to `most` centres: the origin and some of the rows.
+    Beside the mean and the origin there are up to `most` centres.
     """
-    spaces, count = (sources, targets), most // len(sources)
-    centres = [mean_of(blocks)[None] for blocks in spaces]
-    if count:
-        centres = [_candidates(blocks, mean, count) for blocks, mean in zip(spaces, centres, strict=True)]
-        useful = _useful(sources, centres[0], count)
-        centres = [each[useful] for each in centres]
+    spaces = sources, targets
+    centres = _centres(sources, targets, most) if most else [mean_of(blocks)[None] for blocks in spaces]
     if len(centres[0]) == 1:
         layouts = [Layout.plain(block.shape[0]) for block in sources]
         return layouts, [[ByteRows(block, centres[space]) for block in spaces[space]] for space in (0, 1)]
@@ -56,23 +52,38 @@ def encode_grouped(sources: list[Block], targets: list[Block], most: int) -> tup
     return layouts, codes
 
 
-def _candidates(blocks: list[Any], mean: Dense, count: int) -> Dense:
-    rows = [block[_drawn(block.shape[0], count)] for block in blocks]
-    dense = [some if isinstance(some, np.ndarray) else some.toarray() for some in rows]
-    return np.concatenate([mean, np.zeros_like(mean), *dense], dtype=exact_in(*(block.dtype for block in blocks)))
+def _centres(sources: list[Block], targets: list[Block], most: int) -> list[Dense]:
+    """The mean first, in the source and in the target. It is one step of k-means, on a few rows."""
+    trials = [_trial_rows(blocks, most * (1 + _TRIAL_ROWS_PER_CENTRE)) for blocks in (sources, targets)]
+    with np.errstate(all="ignore"):
+        order = _seeds_first(trials[0], most)
+        trials = [rows[order] for rows in trials]
+        seeds = [np.vstack([rows.mean(axis=0), np.zeros_like(rows[0]), rows[:most]]) for rows in trials]
+        table = to_centres(trials[0], np.arange(len(trials[0])), seeds[0])
+        # A row leaves the mean only for a centre that is much nearer. So rows without structure need no other.
+        table[0] /= 2
+        nearest = table.argmin(axis=0)
+        useful = np.union1d([0], nearest[most:])
+        for centres, rows in zip(seeds, trials, strict=True):
+            for centre in useful[useful > 1]:
+                centres[centre] = rows[nearest == centre].mean(axis=0)
+    return [centres[useful] for centres in seeds]
 
 
-def _useful(blocks: list[Block], centres: Dense, count: int) -> Dense:
-    """The mean, and each centre that some row of a trial is much nearer to."""
-    trials = [_drawn(block.shape[0], (1 + _TRIAL_ROWS_PER_CENTRE) * count)[count:] for block in blocks]
-    table = np.hstack([to_centres(block, rows, centres) for block, rows in zip(blocks, trials, strict=True)])
-    table[0] /= 2
-    return np.union1d([0], table.argmin(axis=0))
+def _seeds_first(rows: Dense, count: int) -> Dense:
+    """Half of the seeds are any rows. The others are drawn by their distance from those, to reach clusters left out."""
+    gaps = to_centres(rows, np.arange(len(rows)), rows[: count // 2 + 1]).min(axis=0)
+    lots = np.random.default_rng(0).exponential(size=len(rows)) / gaps
+    lots[: count // 2 + 1] = -1
+    return np.argsort(lots)
 
 
-def _drawn(rows: int, count: int) -> Dense:
-    """Random, since evenly spaced rows could all fall in one season of a time series."""
-    return np.random.default_rng(0).permutation(rows)[:count]
+def _trial_rows(blocks: list[Any], count: int) -> Dense:
+    """Drawn at random, since evenly spaced rows could all fall in one season of a time series."""
+    random = np.random.default_rng(0)
+    drawn = [block[random.permutation(block.shape[0])[: -(-count // len(blocks))]] for block in blocks]
+    rows = np.concatenate([some if isinstance(some, np.ndarray) else some.toarray() for some in drawn])
+    return np.asarray(rows[random.permutation(len(rows))], exact_in(rows.dtype))
 
 
 def _by_centre(nearest: Dense) -> Layout:

@@ -31,15 +31,10 @@ SLACK = 1e-6
 # A slab is at most this many columns, which are rotated together and share one scale.
 _SLAB = 512
 _STRIP_ROWS = 1024
-# AVX2 sums the products of a group of columns in two 16-bit halves. These two limits keep those sums exact.
+# Without VNNI, the products of a group of columns are summed in two 16-bit halves. Those sums stay exact if the codes of
+# a half, as a vector, are at most this long before they are rounded.
 _GROUP = 64
-_LARGEST_CODE = 90
 _LONGEST_HALF = 178
-
-# The usual length of what rounding leaves of a row, over the row's length. Any value is valid; this one is tightest.
-_USUAL_RESIDUAL = 1 / 90
-# Adding this to a float32 rounds it to a whole number, and leaves that number plus _LARGEST_CODE in the lowest byte.
-_ROUNDER = 1.5 * 2**23 + _LARGEST_CODE
 
 
 class Instructions(NamedTuple):
@@ -50,6 +45,11 @@ class Instructions(NamedTuple):
 
     vnni: bool
     """Whether one instruction multiplies and adds into 32 bits."""
+
+    @property
+    def largest_code(self) -> int:
+        """Codes are stored with this added. Without VNNI, the sum of two products must fit 16 bits."""
+        return 127 if self.vnni else 90
 
 
 @cache
@@ -80,6 +80,8 @@ class ByteRows:
 
     def __init__(self, rows: Block, centres: Dense, layout: Layout | None = None, table: Dense | None = None) -> None:
         """Several centres need a `layout`, and the `table` that `to_centres` gives for all rows."""
+        kind = instructions()
+        assert kind is not None
         order, groups = layout or Layout.plain(rows.shape[0])
         self.count, columns = len(order), rows.shape[1]
         slabs, signs = _slabs(columns)
@@ -95,15 +97,19 @@ class ByteRows:
             _encode(
                 values, values.strides[0], positions, self._groups[strip], len(positions), columns, centres, signs,
                 slabs, width, padded, *(array[0, strip] for array in (self._codes, self._scales, sums)),
-                dtype=values.dtype,
+                dtype=values.dtype, kind=kind,
             )  # fmt: skip
         with np.errstate(all="ignore"):
             self.squares: Dense = sums[:1].astype(np.float32)
-            self.margins = _margins(sums[0], sums[1], slabs)[None]
+            self.margins = _margins(sums[0], sums[1], slabs, kind)[None]
             if table is not None:
                 far = table.take(np.pad(order, (0, padded - self.count)), axis=1)
                 halves = (to_centres(centres, np.arange(len(centres)), centres) / 2).take(self._groups, axis=1)
-                self.squares, self.margins = far - halves, self.margins + (far + halves) * (2 * QUICK_TOLERANCE)
+                self.squares = far - halves
+                # In place, since fresh memory for these tables costs more than the arithmetic.
+                far += halves
+                far *= 2 * QUICK_TOLERANCE
+                self.margins = np.add(far, self.margins, out=far)
         arrays = self._codes, self._groups, self._scales, self.squares, self.margins
         self.description = np.array([*(array.ctypes.data for array in arrays), slabs, width, padded], np.int64)
         """What the kernels read through `_Described`."""
@@ -135,10 +141,12 @@ def _strips(rows: Any, chosen: Dense) -> Iterator[tuple[slice, Dense, Dense]]:
             yield strip, loadable(some if isinstance(some, np.ndarray) else some.toarray()), np.arange(some.shape[0])
 
 
-def _margins(squares: Dense, residuals: Dense, slabs: int) -> Dense:
+def _margins(squares: Dense, residuals: Dense, slabs: int, kind: Instructions) -> Dense:
     """From each row's squared length, and that of what rounding left of it."""
     longest = (np.sqrt(squares) + np.sqrt(residuals)) ** 2
-    rounding_to_codes = residuals / _USUAL_RESIDUAL + longest * _USUAL_RESIDUAL
+    # Any share is valid here. The margin is tightest with a residual's usual share of its row's length.
+    share = 1 / kind.largest_code
+    rounding_to_codes = residuals / share + longest * share
     float32_steps = (2.0**-14 + slabs * 2.0**-22) * (longest + rounding_to_codes)
     margins = rounding_to_codes + float32_steps + slabs * 1e-30
     return np.where(longest < 1e37, margins, np.inf).astype(np.float32)
@@ -245,6 +253,7 @@ def _encode(
     sums: Value,
     *,
     dtype: np.dtype[Any],
+    kind: Instructions,
 ) -> None:
     """Adds to `sums` the squared lengths of the rows, and after them those of their residuals."""
     work, values = exact_in(dtype), code.local(_SLAB, np.float32)
@@ -265,8 +274,8 @@ def _encode(
                     value = given.load(at, lanes).to(work) - centre.load(at, lanes)
                     values[at] = value.to(np.float32) * signs.pointer(np.float32).load(at, lanes)
                 _rotate(code, values, width)
-                scale, square = _scale_of(code, values, width)
-                residual = _round(code, values, width, scale, panel + (row - top))
+                scale, square = _scale_of(code, values, width, kind)
+                residual = _round(code, values, width, scale, panel + (row - top), kind)
                 scales.pointer(np.float32)[slab * padded + row] = scale
                 sums.pointer(np.float64).add(row, square.to(np.float64))
                 sums.pointer(np.float64).add(padded + row, residual.to(np.float64))
@@ -292,8 +301,8 @@ def _rotate(code: Code, values: Pointer, width: Value) -> None:
             step.value *= radix
 
 
-def _scale_of(code: Code, values: Pointer, width: Value) -> tuple[Value, Value]:
-    """The least scale at which the codes keep both limits, and the slab's squared length."""
+def _scale_of(code: Code, values: Pointer, width: Value, kind: Instructions) -> tuple[Value, Value]:
+    """The least scale at which the codes keep their limits, and the slab's squared length."""
     peak, total = (code.variable(code.zeros(8, np.float32)) for _ in range(2))
     longest = code.variable(code.zeros(1, np.float32))
     for start in code.range(0, width, _GROUP):
@@ -303,8 +312,9 @@ def _scale_of(code: Code, values: Pointer, width: Value) -> tuple[Value, Value]:
             half = (a + b) + (c + d)
             peak.value = _larger(_larger(_larger(a, b), _larger(c, d)), peak.value)
             total.value += half
-            longest.value = _larger(half.across(operator.add), longest.value)
-    squared = _larger(peak.value.across(_larger) * _LARGEST_CODE**-2, longest.value * _LONGEST_HALF**-2)
+            if not kind.vnni:
+                longest.value = _larger(half.across(operator.add), longest.value)
+    squared = _larger(peak.value.across(_larger) * kind.largest_code**-2, longest.value * _LONGEST_HALF**-2)
     # Below this least scale the squares above may have underflowed.
     return squared.sqrt().at_least(1e-18), total.value.across(operator.add)
 
@@ -314,15 +324,17 @@ def _larger(a: Value, b: Value) -> Value:
     return a.view(np.int32).at_least(b.view(np.int32)).view(np.float32)
 
 
-def _round(code: Code, values: Pointer, width: Value, scale: Value, words: Pointer) -> Value:
-    """Stores each code plus _LARGEST_CODE, and returns the squared length of the residual."""
+def _round(code: Code, values: Pointer, width: Value, scale: Value, words: Pointer, kind: Instructions) -> Value:
+    """Stores the codes, and returns the squared length of the residual."""
+    # Adding this to a float32 rounds it to a whole number, and leaves the code to be stored in the lowest byte.
+    rounder = 1.5 * 2**23 + kind.largest_code
     inverse, residual = code.constant(1.0, np.float32) / scale, code.variable(code.zeros(8, np.float32))
     for start in code.range(0, width, 32):
         packed, squares = code.zeros(8, np.uint32), []
         for byte in range(4):
             vector = values.load(start + 8 * byte, 8)
-            rounded = vector.multiply_add(inverse, _ROUNDER)
-            left = (rounded - _ROUNDER).multiply_add(-scale, vector)
+            rounded = vector.multiply_add(inverse, rounder)
+            left = (rounded - rounder).multiply_add(-scale, vector)
             squares.append(left * left)
             packed |= (rounded.view(np.uint32) & 255) << 8 * byte
         residual.value += (squares[0] + squares[1]) + (squares[2] + squares[3])
@@ -357,7 +369,7 @@ def _multiply(
     height, steps = lanes // 2, left.width // 4 if kind.vnni else code.constant(_GROUP // 4)
     groups = code.constant(1) if kind.vnni else left.width // _GROUP
     signed, starts = code.local(_SLAB // 4 * 2 * lanes, np.int32), code.local(_SLAB // _GROUP * 2 * lanes, np.int32)
-    zero_codes = code.constant([_LARGEST_CODE] * 4 * lanes, np.uint8)
+    zero_codes = code.constant([kind.largest_code] * 4 * lanes, np.uint8)
     places = [(row, vector) for row in range(height) for vector in range(2)]
     for slab in code.range(0, left.slabs):
         # The instructions want one factor unsigned. So the left codes keep their offset, the right ones lose it,
@@ -408,6 +420,7 @@ def _screen(
     lefts, rights = ([_Described(sides, 2 * space + side) for space in range(spaces)] for side in (0, 1))
     tiles = [code.local(TILE * 2 * lanes, np.float32) for _ in range(spaces)]
     limit, found, is_ordered = limits.pointer(np.float32), code.variable(0), ordered.differs(0)
+    of_lanes = code.local(lanes, np.float32)
     level, least_square = (limit[0], limit[1]) if spaces == 2 else (0.0, 0.0)
 
     def compare(row: Value, stop: Value, column: Value, j: Value) -> None:
@@ -435,12 +448,14 @@ def _screen(
                     note(i, j, in_doubt, least if spaces == 1 else change / divisor)
 
     def note(i: Value, j: Value, in_doubt: Value, bound: Value) -> None:
-        lowest, flags = is_ordered.choose(i, -1), in_doubt.to(np.uint32)
-        for lane in range(lanes):
-            at, other = found.value, j + lane
-            found_i.pointer(np.int64)[at], found_j.pointer(np.int64)[at] = i, other
-            bounds.pointer(np.float32)[at] = bound.part(lane, 1)
-            found.value += flags.part(lane, 1).to(np.int64) & ((other > lowest) & (other < last)).to(np.int64)
+        """Writes down each lane that is in doubt and is a pair."""
+        of_lanes[0], flags = bound, code.variable(in_doubt.view(f"u{lanes // 8}").to(np.int64))
+        with code.repeat_while(lambda: flags.value.differs(0)):
+            at, lane = found.value, flags.value.trailing_zeros()
+            found_i.pointer(np.int64)[at], found_j.pointer(np.int64)[at] = i, j + lane
+            bounds.pointer(np.float32)[at] = of_lanes[lane]
+            found.value += ((j + lane > is_ordered.choose(i, -1)) & (j + lane < last)).to(np.int64)
+            flags.value &= flags.value - 1
 
     for row in code.range(top, bottom, TILE):
         for column in code.range(is_ordered.choose(row.at_least(first), first), last, 2 * lanes):

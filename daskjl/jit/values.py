@@ -113,6 +113,9 @@ class Value:
         """Whether any of these 8, 16, 32 or 64 conditions holds."""
         return self.view(f"u{self.lanes // 8}").differs(0)
 
+    def trailing_zeros(self) -> "Value":
+        return self.native(f"cttz.i{_bits(self.dtype)}", constant(self.builder, False, bool))
+
     def sqrt(self) -> "Value":
         return self._math("sqrt")
 

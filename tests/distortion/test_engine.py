@@ -159,9 +159,10 @@ def unrotated(rotated):
 
 def worst_case_pair():
     """Two rows for which Cauchy-Schwarz is tight: what rounding leaves of each is parallel to the other."""
-    first, second = 24.0 * scipy.linalg.hadamard(64)[[5, 9]]
+    largest = screen.instructions().largest_code
+    first, second = round(largest / 3.7) * scipy.linalg.hadamard(64)[[5, 9]].astype(float)
     first, second = first + 0.49 * np.sign(second), second + 0.49 * np.sign(first)
-    first[0], second[16] = 90, 90  # so that the scale is 1
+    first[0], second[16] = largest, largest  # so that the scale is 1
     return unrotated([first, second])
 
 
@@ -209,9 +210,9 @@ def test_the_codes_clear_nearly_all_pairs(kind, monkeypatch):
         Checker(Criteria(None, 0), 2**27, first.floor).all_pairs(points, points)
         return sum(len(found.i) for found in doubts) / (8000**2 / 2)
 
-    assert 0 < share_in_doubt() < 0.01
+    assert 0 < (grouped := share_in_doubt()) < 0.005
     monkeypatch.setattr(engine, "centres_worth_having", lambda *_: 0)
-    assert kind == "an offset" or share_in_doubt() > 0.01
+    assert kind == "an offset" or share_in_doubt() > 5 * grouped
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,8 @@ def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Finding
     )
     tiles = _Tiles(comparison, cache)
     tiles.load(blocks)
-    block_spans = [tiles.cut(rows, height) for rows in ranges]
+    # Whole chunks make a block a little higher than a span, which is no reason to halve it.
+    block_spans = [tiles.cut(rows, height * 3 // 2) for rows in ranges]
 
     def tasks(a: int, b: int) -> Iterator[tuple[range, range]]:
         pairs = ((left, right) for right in block_spans[b] for left in block_spans[a] if left.start <= right.start)
