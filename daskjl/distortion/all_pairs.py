@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from daskjl.arrays import Block, Dense
-from daskjl.distortion.differences import add_distances
+from daskjl.distortion.differences import LEAST_DISTANCE, add_distances
 from daskjl.distortion.gram import Gram
 from daskjl.distortion.rows import HeldRows, Rows, side_by_side
 from daskjl.distortion.tally import Criteria, floor_of_worst
@@ -83,24 +83,29 @@ class Distances:
         self.values[pairs] = totals
 
 
-def settle(before: Distances, after: Distances, criteria: Criteria, floor: float) -> None:
-    """Recompute each pair that rounding could carry across `eps` or into the worst, which lie above `floor`."""
-    eps, distortion = criteria.eps, criteria.distortions(before.values, after.values)
+def settle(before: Distances, after: Distances, criteria: Criteria, floor: float) -> Dense:
+    """Recompute each pair that rounding could carry across `eps` or into the worst, which lie above `floor`.
+
+    Returns the pairs that may matter to a count or a list. All others are proven harmless.
+    """
+    eps, distortion = criteria.eps or np.inf, criteria.distortions(before.values, after.values)
     error = 2 * (before.error + after.error) + 4 * np.finfo(np.float64).eps
 
-    def margin(level: float) -> float:
-        return float(error * (1 + level))
+    def less_margins(level: float, margins: int) -> float:
+        return float(level * (1 - margins * error) - margins * error)
 
-    floor = floor_of_worst(distortion, floor)
-    doubtful = distortion >= floor - 2 * margin(floor)
-    if eps is not None:
-        doubtful |= (distortion >= eps - margin(eps)) & (distortion <= eps + margin(eps))
-    pairs = np.flatnonzero(doubtful)
+    floor = less_margins(floor_of_worst(distortion, floor), 2)
+    is_ordinary = (before.values >= LEAST_DISTANCE) & (before.values < np.inf)
+    notable = np.flatnonzero(~((distortion < min(floor, less_margins(eps, 1))) & is_ordinary))
+    distortion = distortion[notable]
+    is_near_eps = (distortion >= less_margins(eps, 1)) & (distortion <= less_margins(eps, -1))
+    pairs = notable[(distortion >= floor) | is_near_eps]
     # A distance of 0 is exact already, and so is the ratio that it gives.
     either_or_both = np.logical_or if criteria.min_distance else np.logical_and
     pairs = pairs[either_or_both(before.values[pairs] > 0, after.values[pairs] > 0)]
     before.recompute(pairs)
     after.recompute(pairs)
+    return notable
 
 
 def _labels(block: Block, rows: Dense, known: dict[bytes, int]) -> Dense:

@@ -96,7 +96,7 @@ class Checker:
             return None
         if len(rows) > TILE and self._screen_failed:
             # After a failure, a strip of the tile tells cheaply whether to try again.
-            if self._screened(meeting, rows[:TILE], columns) is None:
+            if self._screened(meeting, rows[: TILE // 4], columns) is None:
                 return None
         elif len(rows) > TILE and not self.floor:
             # Without a floor every pair is in doubt, so a corner of the tile is screened first to give one.
@@ -155,14 +155,14 @@ class Checker:
     def _multiplied(self, first: Points, second: Points, known: Dense) -> None:
         """Check one tile by float64 products."""
         before, after = (Distances(*both) for both in _spaces(first, second))
-        if not known.size:
-            settle(before, after, self._criteria, self.floor)
-            self._add(Measured(before.values, after.values, first, second, before.grid))
-            return
         left_out = before.grid.number(*known)
         before.values[left_out] = after.values[left_out] = 0
-        settle(before, after, self._criteria, self.floor)
-        kept = np.delete(np.arange(len(before.values)), left_out)
+        notable = settle(before, after, self._criteria, self.floor)
+        if self._histograms and not known.size:
+            self._add(Measured(before.values, after.values, first, second, before.grid))
+            return
+        kept = np.arange(len(before.values)) if self._histograms else notable
+        kept = kept[~np.isin(kept, left_out)]
         self._add(Measured(before.values[kept], after.values[kept], first, second, lambda at: before.grid(kept[at])))
 
     def _add(self, measured: Measured) -> None:

@@ -1,12 +1,13 @@
 """All squared distances between two sets of rows as |a|² + |b|² - 2ab: fast, with a bound on what cancels."""
 
+import operator
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from daskjl.arrays import Block, Dense, Sparse
-from daskjl.distortion.differences import LEAST_DISTANCE
+from daskjl.distortion.differences import LEAST_DISTANCE, loadable
 from daskjl.distortion.rows import Rows, side_by_side, spans
 from daskjl.jit.code import Code
 from daskjl.jit.compiler import Kernel
@@ -14,6 +15,8 @@ from daskjl.jit.values import Value
 
 SLAB = 2048
 """Columns that are turned into float64 at once."""
+
+_CENTRE_ROWS = 32
 
 # A sparse product costs some hundred times as much for each term as BLAS does.
 _SPARSE_BELOW = 0.02
@@ -46,11 +49,10 @@ class Gram:
         self._add_sparse(compressed, compressed if right is left else _as_sparse(right))
 
     def _add_dense(self, left: Dense, right: Dense) -> None:
-        centre = left.mean(axis=0, dtype=np.float64)
-        moved = np.subtract(left, centre, dtype=np.float64)
-        other = moved if right is left else np.subtract(right, centre, dtype=np.float64)
-        lengths = np.einsum("ij,ij->i", moved, moved), np.einsum("ij,ij->i", other, other)
-        self._accumulate(moved @ other.T, *lengths, terms=left.shape[1])
+        centre = left[:: len(left) // _CENTRE_ROWS + 1].mean(axis=0, dtype=np.float64)
+        moved, lengths = _centred(left, centre)
+        other, other_lengths = (moved, lengths) if right is left else _centred(right, centre)
+        self._accumulate(moved @ other.T, lengths, other_lengths, terms=left.shape[1])
 
     def _add_sparse(self, left: Sparse, right: Sparse) -> None:
         """The columns that many rows share go to BLAS."""
@@ -80,6 +82,27 @@ class Gram:
         self._right_lengths += lengths[1]
         self._longest_sum = max(self._longest_sum, terms)
         self._sums += 1
+
+
+def _centred(rows: Dense, centre: Dense) -> tuple[Dense, Dense]:
+    """The rows less the centre, in float64, and their squared lengths."""
+    rows, moved, lengths = loadable(rows), np.empty(rows.shape), np.empty(len(rows))
+    _subtract(rows, rows.strides[0], *rows.shape, centre, moved, lengths, dtype=rows.dtype)
+    return moved, lengths
+
+
+@Kernel
+def _subtract(
+    code: Code, rows: Value, stride: Value, count: Value, columns: Value, centre: Value, moved: Value, lengths: Value,
+    *, dtype: np.dtype[Any],
+) -> None:  # fmt: skip
+    for row in code.range(0, count):
+        given, line = (rows + row * stride).pointer(dtype), moved.pointer(np.float64) + row * columns
+        sums = {lanes: code.variable(code.zeros(lanes, np.float64)) for lanes in (16, 1)}
+        for at, lanes in code.spans(columns, 16):
+            line[at] = value = given.load(at, lanes).to(np.float64) - centre.pointer(np.float64).load(at, lanes)
+            sums[lanes].value += value * value
+        lengths.pointer(np.float64)[row] = sums[16].value.across(operator.add) + sums[1].value
 
 
 @Kernel
