@@ -108,8 +108,15 @@ class Points:
         """The values that are in memory: of both arrays, unless the rows are too wide."""
         return [rows.values for rows in self.spaces if isinstance(rows, HeldRows)]
 
+    def target_lengths(self, positions: Dense) -> Dense:
+        """Squared. Usually only a few rows are asked for, and then the others are not looked at."""
+        if 16 * len(positions) > len(self):
+            return self._all_target_lengths[positions]
+        distinct, places = np.unique(positions, return_inverse=True)
+        return squared_lengths(self.target.take(distinct))[places]
+
     @cached_property
-    def target_lengths(self) -> Dense:
+    def _all_target_lengths(self) -> Dense:
         return squared_lengths(self.target)
 
     @cached_property

@@ -31,8 +31,8 @@ SLACK = 1e-6
 # A slab is at most this many columns, which are rotated together and share one scale.
 _SLAB = 512
 _STRIP_ROWS = 1024
-# Without VNNI, the products of a group of columns are summed in two 16-bit halves. Those sums stay exact if the codes of
-# a half, as a vector, are at most this long before they are rounded.
+# Without VNNI, the products of a group of columns are summed in two 16-bit halves. Those sums stay exact if the codes
+# of a half, as a vector, are at most this long before they are rounded.
 _GROUP = 64
 _LONGEST_HALF = 178
 

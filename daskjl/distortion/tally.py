@@ -97,7 +97,7 @@ class _Side(NamedTuple):
     """What a tally needs to know of a set of rows."""
 
     rows: Dense
-    target_lengths: Dense
+    target_lengths: Callable[[Dense], Dense]
 
 
 class Measured(NamedTuple):
@@ -167,7 +167,7 @@ class Tally:
     @classmethod
     def of_pairs(cls, pairs: Dense, criteria: Criteria) -> "Tally":
         """Of PAIR records that an earlier tally has listed."""
-        sides = _Side(pairs["i"], pairs["lengths"]), _Side(pairs["j"], np.zeros(len(pairs)))
+        sides = _Side(pairs["i"], pairs["lengths"].take), _Side(pairs["j"], np.zeros_like)
         return cls.of(
             Measured(pairs["before"], pairs["after"], *sides, lambda at: (at, at)), criteria, histograms=False
         )
@@ -285,7 +285,7 @@ def _lengths(measured: Measured, pairs: Dense) -> Dense:
     if not len(pairs):
         return np.zeros(0)
     i, j = measured.locate(pairs)
-    return np.asarray(measured.left.target_lengths[i] + measured.right.target_lengths[j])
+    return np.asarray(measured.left.target_lengths(i) + measured.right.target_lengths(j))
 
 
 def _among_worst(before: Dense, distortion: Dense, floor: float) -> Dense:

@@ -68,6 +68,7 @@ def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Finding
     source, slots = comparison.source, comparison.runner.slots
     costs = Costs.of(source, comparison.target.columns)
     whole = settings.wants_whole_histograms(comparison.rows, costs)
+    costs = costs.on_this_cpu()
     is_few_and_wide = comparison.rows <= _FEW_ROWS and not source.sparse and source.columns >= 2 * _COLUMN_SPAN
     if is_few_and_wide and comparison.cache is None:
         return _by_columns(comparison, costs)

@@ -12,6 +12,7 @@ import numpy as np
 from daskjl.checks import fraction, one_of, valid_seed, whole_number
 from daskjl.choices import Metric, Mode, PathLike
 from daskjl.distortion.sampling import LEAST_PAIRS
+from daskjl.distortion.screen import instructions
 from daskjl.distortion.tally import Criteria
 from daskjl.errors import InputError
 from daskjl.operations.verify.comparison import values_per_row
@@ -65,10 +66,10 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, source: Source, k: int) -> "Costs":
         values = values_per_row(source) + k
-        by_products = 3e-8 + 6e-11 * values
+        by_products = 3e-8 + 6e-11 * (values + source.sparse * values_per_row(source))
         # A map that drops no column hardly distorts, and then the codes cannot tell the worst pairs from the rest.
         by_codes = by_products if k >= source.columns else 5e-10 + 1e-11 * (source.columns + k)
-        if source.sparse and values < 0.04 * source.columns:
+        if source.sparse and values_per_row(source) < 0.04 * source.columns:
             by_codes = by_products
         return cls(
             values,
@@ -77,6 +78,14 @@ class Costs(NamedTuple):
             2e-9 * (source.nbytes + 4 * k * source.rows),
             source.is_computed,
         )
+
+    def on_this_cpu(self) -> "Costs":
+        """For forecasts and the size of tasks, on which no result depends."""
+        if (kind := instructions()) is None:
+            return self._replace(by_codes=self.by_products)
+        # Wider registers and VNNI each gain about this much.
+        speedup = 1.7 ** ((kind.lanes == 16) + kind.vnni)
+        return self if self.by_codes == self.by_products else self._replace(by_codes=self.by_codes / speedup)
 
     def per_pair(self, whole_histograms: bool) -> float:
         return self.by_products if whole_histograms else min(self.by_codes, self.by_products)
@@ -171,7 +180,7 @@ class VerifySettings:
 
     def exact_seconds(self, rows: int, costs: Costs, slots: int) -> float:
         """An estimate for `mode="exact"` on that many cores."""
-        per_pair = costs.per_pair(rows <= _MOST_ROWS_WITH_WHOLE_HISTOGRAMS)
+        per_pair = costs.on_this_cpu().per_pair(rows <= _MOST_ROWS_WITH_WHOLE_HISTOGRAMS)
         return (pair_count(rows) * per_pair + costs.reading) / slots
 
     def resolve(self, rows: int, costs: Costs) -> tuple[str, int]:
