@@ -74,7 +74,8 @@ def project(
         Columns of the target.
     like : path or URL, optional
         Another target, whose matrix is used so that both lie in one space. Its eps and `non_finite` are taken too,
-        unless they are given. The source must have that target's columns, in any order.
+        and its `column`, `ids` and `row_dimension` if the source has them, unless others are given. The source must
+        have that target's columns, in any order.
     projection : Projection, optional
         The matrix to use. Its seed is never changed.
     method : str, optional

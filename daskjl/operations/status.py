@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.threads import ThreadRunner
 from daskjl.operations.append.spool import Spool
-from daskjl.operations.changes import UpdatePlan, merged, without
+from daskjl.operations.changes import merged, without
 from daskjl.operations.project.operation import cautions
 from daskjl.operations.project.report import NO_CHANGES, Changes
 from daskjl.operations.project.staleness import assess, emptied_files
@@ -117,10 +117,7 @@ class Status(Result):
         return f"{self.verdict} ({', '.join(details)})" + ", but of the rows as they were before" * is_outdated
 
     def remarks(self) -> list[str]:
-        remarks, worst = (
-            list(self.notes),
-            (self.verification or {}).get("worst"),
-        )
+        remarks, worst = list(self.notes), (self.verification or {}).get("worst")
         if self.verdict == "violated" and isinstance(worst, Mapping) and {"i", "j"} <= worst.keys():
             remarks.append(
                 f"The worst pair found is rows {worst['i']} and {worst['j']}. A violation stands until its rows "
@@ -156,80 +153,91 @@ def status_of(
         )
         raise InputError(f"The target {place} {cause}. Name an array that project or append wrote.")
 
-    if record.batches is not None:
-        return _appended_status(array, as_committed(record, place, array.rows), storage_options, check=check)
-    with speaking("python"):  # A note is the same for every caller.
-        sought = _seek(record, place, storage_options, record.source.get("options", {}) | selection.given())
-    source, misfit = _fitted(sought.source, record, place)
-    work, runner = Work(array, record.projection, record.non_finite), ThreadRunner(0)
-    has_grown = source is not None and source.rows != array.rows
-    if misfit:
-        own = plan = UpdatePlan(changed=[range(array.rows)], new=assess(work, record, None, runner).plan.new)
+    if record.batches is None:
+        status = _mirror_status(array, record, storage_options, selection)
     else:
-        own = plan = assess(work, record, source, runner).plan
-    if source is not None and has_grown and not misfit:
-        plan = _resized(own, array, source.rows)
-    changed = source is not None and bool(without(own.changed, own.new) or has_grown or misfit)
-    state = "incomplete" if not record.complete or own.new else "stale" if changed else "complete"
-    obstacle = misfit or (str(refusal) if (refusal := emptied_files(plan)) else None)
-    notes = [*sought.notes, *([] if obstacle else cautions(plan))]
-    notes += ["Its run has not ended, and may yet try another seed."] * record.retrying
-    verdict = (record.verification or {}).get("verdict")
-    is_sound = state == "complete" and source is not None
-    return Status(
-        target=str(place),
-        source=sought.name,
-        state=state,
-        rows=array.rows,
-        rows_done=array.rows - sum(map(len, own.outdated)),
-        source_rows=source.rows if source else None,
-        projection=record.projection,
-        eps=record.eps,
-        verification=record.verification,
-        notes=tuple(notes),
-        verdict=verdict,
-        source_state="gone" if sought.gone else "unknown" if source is None else "changed" if changed else "unchanged",
-        source_moved=sought.moved,
-        exit_code=0 if not check else 1 if verdict == "violated" else 0 if is_sound else 3,
-        changes=Changes.of(plan, plan.outdated),
-        bits=record.bits,
-        obstacle=obstacle,
-    )
+        status = _appended_status(array, as_committed(record, place, array.rows), storage_options)
+    # An appended target does not depend on its source, which may be gone.
+    is_sound = status.state == "complete" and (status.source_state == "unchanged" or record.batches is not None)
+    return replace(status, exit_code=0 if not check else 1 if record.is_violated else 0 if is_sound else 3)
 
 
-def _appended_status(array: TargetArray, record: Record, options: Mapping[str, Any] | None, *, check: bool) -> Status:
-    """Its source may be gone, and nothing depends on that. Only a folder that it was fed from is looked at."""
-    lost, folder, changes, notes = lost_bands(array), record.source.get("folder"), NO_CHANGES, list[str]()
-    source_state = "unknown"
-    with suppress(DaskJLError):
-        if (spool := Spool.of(folder, options)) is not None:
-            new, doubted = spool.against(array.location, record.batches or 0)
-            added = tuple(file.name for file in new if not file.version.startswith("0:"))
-            changes = Changes(added, tuple(file.name for file in doubted))
-            source_state = "changed" if added or doubted else "unchanged"
-            notes += ["The target keeps the rows that a replaced file had when it was appended."] * bool(doubted)
-    state = "incomplete" if lost else "stale" if changes.added else "complete"
-    obstacle = f"{len(lost):,} of its chunks are lost or cut short. Restore them from a good copy." if lost else None
+def _as_recorded(array: TargetArray, record: Record) -> Status:
+    """That of a sound target whose source has not been looked at."""
     return Status(
         target=str(array.location),
-        source=folder or record.source["name"],
-        state=state,
+        source=record.source["name"],
+        state="complete",
         rows=array.rows,
-        rows_done=array.rows - sum(len(array.rows_of(band)) for band in lost),
+        rows_done=array.rows,
         source_rows=None,
         projection=record.projection,
         eps=record.eps,
         verification=record.verification,
-        notes=tuple(notes),
+        notes=(),
         verdict=(record.verification or {}).get("verdict"),
-        source_state=source_state,
-        exit_code=0 if not check else 1 if record.is_violated else 0 if state == "complete" else 3,
-        changes=changes,
         bits=record.bits,
-        obstacle=obstacle,
         batches=record.batches,
         last_batch=record.last_batch,
     )
+
+
+def _mirror_status(
+    array: TargetArray, record: Record, options: Mapping[str, Any] | None, selection: SourceOptions
+) -> Status:
+    with speaking("python"):  # A note is the same for every caller.
+        sought = _seek(record, array.location, options, record.source.get("options", {}) | selection.given())
+    source, misfit = _fitted(sought.source, record, array.location)
+    work, runner = Work(array, record.projection, record.non_finite), ThreadRunner(0)
+    own = plan = assess(work, record, None if misfit else source, runner).plan
+    is_resized = source is not None and source.rows != array.rows
+    if misfit:
+        own = plan = replace(own, changed=[range(array.rows)])
+    elif source is not None and is_resized:
+        # The band at the old or the new end is written too, and rows beyond the new end match nothing.
+        end, lost = min(array.rows, source.rows) // array.band_rows * array.band_rows, [range(source.rows, array.rows)]
+        plan = replace(own, new=merged([*without(own.new, lost), range(end, source.rows)]))
+        own = replace(own, changed=merged(own.changed + lost))
+    changed = source is not None and bool(without(own.changed, own.new) or is_resized or misfit)
+    obstacle = misfit or (str(refusal) if (refusal := emptied_files(plan)) else None)
+    notes = [*sought.notes, *([] if obstacle else cautions(plan))]
+    notes += ["Its run has not ended, and may yet try another seed."] * record.retrying
+    return replace(
+        _as_recorded(array, record),
+        source=sought.name,
+        state="incomplete" if not record.complete or own.new else "stale" if changed else "complete",
+        rows_done=array.rows - sum(map(len, own.outdated)),
+        source_rows=source.rows if source else None,
+        notes=tuple(notes),
+        source_state="gone" if sought.gone else "unknown" if source is None else "changed" if changed else "unchanged",
+        source_moved=sought.moved,
+        changes=Changes.of(plan, plan.outdated),
+        obstacle=obstacle,
+    )
+
+
+def _appended_status(array: TargetArray, record: Record, options: Mapping[str, Any] | None) -> Status:
+    """Only the folder that it was last fed from is looked at, if there is one."""
+    status, folder = _as_recorded(array, record), record.source.get("folder")
+    with suppress(DaskJLError):
+        if (spool := Spool.of(folder, options)) is not None:
+            new, _, touched = spool.against(array.location, record)
+            added = tuple(file.name for file in new if file.size != "0")
+            status = replace(
+                status,
+                state="stale" if added else "complete",
+                source_state="changed" if added or touched else "unchanged",
+                changes=Changes(added, touched),
+                notes=("The target keeps the rows that a replaced file had when it was appended.",) * bool(touched),
+            )
+    if lost := lost_bands(array):
+        status = replace(
+            status,
+            state="incomplete",
+            rows_done=array.rows - sum(len(array.rows_of(band)) for band in lost),
+            obstacle=f"{len(lost):,} of its chunks are lost or cut short. Restore them from a good copy.",
+        )
+    return replace(status, source=folder or status.source)
 
 
 def _seek(record: Record, target: Location, options: Mapping[str, Any] | None, selection: dict[str, str]) -> _Sought:
@@ -272,10 +280,3 @@ def _fitted(source: Source | None, record: Record, target: Location) -> tuple[So
         return source, str(error)
     misfit = f"The source has {source.columns:,} columns now, and had {record.projection['d']:,}. {cure}"
     return source, misfit if source.columns != record.projection["d"] else None
-
-
-def _resized(plan: UpdatePlan, array: TargetArray, rows: int) -> UpdatePlan:
-    """The plan for a target that is to have this many rows: the band at the old or the new end is written too."""
-    end = min(array.rows, rows) // array.band_rows * array.band_rows
-    beyond = [range(rows, max(rows, array.rows))]
-    return replace(plan, new=merged([*without(plan.new, beyond), range(end, rows)]))

@@ -36,6 +36,7 @@ BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 15.0
 TURN_WAIT_SECONDS = 300.0
 
+RUNS_FOLDER = "daskjl/runs"
 TURNS_FOLDER = ".daskjl-lock"
 
 _REQUEST_SECONDS = 5.0
@@ -52,7 +53,7 @@ class Claim:
 
     target: Location
     token: str
-    kept_in: str = "daskjl/runs"
+    kept_in: str = RUNS_FOLDER
 
     @property
     def folder(self) -> Location:
@@ -102,12 +103,11 @@ class Claim:
 
 
 @contextmanager
-def claimed(target: Location) -> Iterator[Claim]:
-    """Raises RunError if a live run has the target. Leaves nothing behind if nothing was written."""
-    claim = Claim(target, _new_token())
-    created = files.make_folder(claim.folder)
+def claimed(target: Location, wait_seconds: float = 0) -> Iterator[Claim]:
+    """Raises RunError if a live run has the target for longer than that. Leaves nothing if nothing was written."""
+    created: list[Location] = []
     try:
-        with _held(claim, BEAT_SECONDS):
+        with _in_turn(target, RUNS_FOLDER, BEAT_SECONDS, wait_seconds, created) as claim:
             yield claim
     finally:
         if target.is_local and not files.exists(target / "daskjl/bands"):
@@ -117,17 +117,28 @@ def claimed(target: Location) -> Iterator[Claim]:
 @contextmanager
 def turn_at(group: Location) -> Iterator[Claim]:
     """A brief claim on a group's own files, for which runs into its different arrays wait."""
-    give_up = time.monotonic() + TURN_WAIT_SECONDS
+    try:
+        with _in_turn(group, TURNS_FOLDER, BEAT_SECONDS / 4, TURN_WAIT_SECONDS, []) as claim:
+            yield claim
+    finally:
+        files.remove_if_empty([group / TURNS_FOLDER])
+
+
+@contextmanager
+def _in_turn(
+    place: Location, kept_in: str, beat_seconds: float, wait_seconds: float, created: list[Location]
+) -> Iterator[Claim]:
+    """Tries again while others hold the place. The folders that it had to make are added to `created`."""
+    give_up = time.monotonic() + wait_seconds
     with ExitStack() as stack:
-        stack.callback(files.remove_if_empty, [group / TURNS_FOLDER])
         while True:
-            claim = Claim(group, _new_token(), TURNS_FOLDER)
-            files.make_folder(claim.folder)
+            claim = Claim(place, _new_token(), kept_in)
+            created += files.make_folder(claim.folder)
             try:
-                stack.enter_context(_held(claim, BEAT_SECONDS / 4))
+                stack.enter_context(_held(claim, beat_seconds))
                 break
             except LockedError:
-                if time.monotonic() > give_up:
+                if time.monotonic() >= give_up:
                     raise
             time.sleep(SystemRandom().uniform(0, BEAT_SECONDS / 2))
         yield claim

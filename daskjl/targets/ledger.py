@@ -9,6 +9,7 @@ lie in `daskjl/`.
 """
 
 import json
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,6 +27,8 @@ _PER_PAGE = 128
 
 
 class Batch(NamedTuple):
+    number: int
+
     name: str
     """A job's values from the environment are concealed in it."""
 
@@ -41,6 +44,9 @@ class Batch(NamedTuple):
     version: str | None = None
     key_in_folder: str | None = None
     """Of a file: its size and time or ETag, and the `key_of` its path below the folder that was given."""
+
+    later_key: str | None = None
+    """The `key_of` the file's path, if its folder has moved since."""
 
     non_finite_values: int = 0
     rows_skipped: int = 0
@@ -72,17 +78,28 @@ def find_batch(target: Location, count: int, name: str) -> Batch | None:
     if not text.isdigit() or (number := int(text)) >= count:
         return None
     (batch,) = read_batches(target, range(number, number + 1))
-    return batch if batch.key == key_of(name) else None  # Another batch may have got the number of a killed one.
+    # Another batch may have got the number of one that was killed.
+    return batch if key_of(name) in (batch.key, batch.later_key) else None
+
+
+def batch_with_row(target: Location, count: int, row: int) -> Batch:
+    def batch(number: int) -> Batch:
+        return read_batches(target, range(number, number + 1))[0]
+
+    return batch(bisect_right(range(count), row, key=lambda number: batch(number).stop))
 
 
 def write_batches(claim: Claim, count: int, batches: Sequence[Batch]) -> None:
-    """After the first `count`."""
-    folder, first = claim.target / LEDGER_FOLDER, count - count % _PER_PAGE
-    entries = [*read_batches(claim.target, range(first, count)), *batches]
-    writes = {folder / "names" / batch.key: str(count + at) for at, batch in enumerate(batches)}
-    for at in range(0, len(entries), _PER_PAGE):
-        page = "".join(f"{json.dumps(batch._asdict())}\n" for batch in entries[at : at + _PER_PAGE])
-        writes[folder / str((first + at) // _PER_PAGE)] = page
+    """Adds them after the first `count`, or replaces those among them that have their numbers."""
+    folder, pages = claim.target / LEDGER_FOLDER, dict[int, dict[int, Batch]]()
+    for batch in batches:
+        if (page := batch.number // _PER_PAGE) not in pages:
+            kept = read_batches(claim.target, range(page * _PER_PAGE, min((page + 1) * _PER_PAGE, count)))
+            pages[page] = {each.number: each for each in kept}
+        pages[page][batch.number] = batch
+    writes = {folder / "names" / (batch.later_key or batch.key): str(batch.number) for batch in batches}
+    for page, entries in pages.items():
+        writes[folder / str(page)] = "".join(f"{json.dumps(batch._asdict())}\n" for batch in entries.values())
     each = map if folder.is_local else in_parallel
     list(each(lambda file: claim.write(file, writes[file].encode(), durable=True), list(writes)))
 

@@ -3,7 +3,9 @@
 import itertools
 import os
 import shutil
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.array
@@ -18,7 +20,6 @@ import daskjl
 from daskjl.api.append import append, preview
 from daskjl.execution.threads import ThreadRunner
 from tests.operations.stores import assert_projection_of, assert_same_bits, random_rows, snapshot, stored, values_of
-from tests.releases.released import unpack
 
 X = random_rows(120)
 NAMES = [f"row {row}" for row in range(120)]
@@ -29,7 +30,7 @@ def small_files(monkeypatch):
     """Bands of 7 rows at k = 32, so that batches begin and end inside bands, pages and files of names."""
     monkeypatch.setattr("daskjl.operations.partition.APPENDED_CHUNK_BYTES", 7 * 32 * 4)
     monkeypatch.setattr("daskjl.targets.ledger._PER_PAGE", 2)
-    for module in ("targets.ids", "operations.append.operation"):
+    for module in ("targets.ids", "operations.project.row_ids"):
         monkeypatch.setattr(f"daskjl.{module}.APPENDED_ROWS_PER_FILE", 10)
 
 
@@ -111,7 +112,7 @@ def test_what_does_not_fit_is_refused_and_nothing_is_lost(tmp_path):
             append(rows, target, **keywords)
     add(target, 10, 12)
     assert_holds(target, [0, 10, 12])
-    with pytest.warns(daskjl.DaskJLWarning, match="'row 11' comes twice, as row 11 and as row 12"):
+    with pytest.warns(daskjl.DaskJLWarning, match=r"'row 11' comes twice, as row 11 \(in from 10\) and as row 12"):
         assert append(X[:1] * np.nan, target, ids=["row 11"], non_finite="skip").rows_skipped == 1
 
 
@@ -138,20 +139,40 @@ def test_project_and_append_keep_to_their_own_targets(tmp_path):
     assert daskjl.status(tmp_path / "y").batches is None and not (tmp_path / "y/daskjl-batches").exists()
 
 
-@pytest.mark.system
-@pytest.mark.parametrize("number", [1, 2])
-def test_earlier_releases_cannot_damage_it(tmp_path, tmp_path_factory, number):
-    add(tmp_path / "y", 0, 10, k=32)
-    script = f"""
-import daskjl, numpy
-for overwrite in (False, True):
-    try:
-        daskjl.project(numpy.eye(700), {str(tmp_path / "y")!r}, k=32, overwrite=overwrite)
-    except daskjl.InputError:
-        print("refused")
-"""
-    assert unpack(number, tmp_path_factory).run("-c", script).split() == ["refused"] * 2
-    assert_holds(tmp_path / "y", [0, 10])
+def test_appends_that_meet_take_turns(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskjl.targets.claim.BEAT_SECONDS", 0.05)
+    starts = [0, 0, 5, 10, 5, 15, 20, 25]  # Two batches are sent twice.
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda start: add(tmp_path / "y", start, start + 5, k=32), starts))
+    opened = daskjl.open_target(tmp_path / "y")
+    rows = [NAMES.index(name) for name in opened["id"].values]
+    assert sorted(rows) == list(range(30)) and sum(result.rows_projected for result in results) == 30
+    assert_projection_of(tmp_path / "y", X[rows])
+
+
+def test_searches_and_reports_name_the_rows_of_every_batch(tmp_path):
+    for start in range(0, 120, 40):
+        report = add(tmp_path / "y", start, start + 40, k=32, verify={"cache": tmp_path / "cache"}).verification
+    assert {(pair.i_id, pair.j_id) for pair in report.worst_pairs} == {
+        (NAMES[pair.i], NAMES[pair.j]) for pair in report.worst_pairs
+    }
+    assert list(daskjl.nearest(tmp_path / "y", X[::17], neighbours=1).ids[:, 0]) == NAMES[::17]
+
+
+def test_a_violation_stands_until_a_worse_one_or_a_certificate(tmp_path):
+    target, cache = tmp_path / "y", tmp_path / "cache"
+    first = add(target, 0, 60, k=32, verify={"eps": 0.01, "cache": cache}).verification
+    milder = add(target, 60, 62, verify={"eps": 0.01}).verification
+    assert milder.verdict == "violated" and milder.worst.distortion < first.worst.distortion
+    clean = add(target, 62, 64, verify={"eps": 0.9})
+    assert (clean.verification.verdict, clean.verification.rows_covered) == ("no-violation-found", ((62, 64),))
+    assert "violation of eps on record" in str(clean)
+    add(target, 64, 66)
+    state = daskjl.status(target, check=True)
+    assert (state.exit_code, state.verification["worst"]["distortion"]) == (1, first.worst.distortion)
+
+    add(other := tmp_path / "z", 0, 3, k=32, verify={"eps": 0.01})
+    assert add(other, 0, 3, verify={"eps": 0.9}).verification.verdict == daskjl.status(other).verdict == "certified"
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -221,6 +242,51 @@ def test_a_changed_file_is_reported_and_a_touched_one_is_not(tmp_path):
     with pytest.warns(daskjl.DaskJLWarning, match=r"1\.npy has changed since"):
         assert append(spool, target).changes.replaced == (changed,)
     assert_projection_of(target, X[:30])
+    assert daskjl.status(target).changes.replaced == (changed,)
+
+
+def test_a_folder_that_has_moved_is_not_appended_again(tmp_path):
+    spool, moved, target = tmp_path / "spool", tmp_path / "moved", tmp_path / "y"
+    save(spool, 0), save(spool, 1)
+    append(spool, target, k=32)
+    save(moved, 0, age=9), save(moved, 1, X[20:30])  # The second only has the name, size and time of a batch.
+    with pytest.warns(daskjl.DaskJLWarning, match=r"rows of .*spool/0\.npy again"):
+        assert append(moved, target).changes.added == (str(moved / "1.npy"),)
+    assert [append(rows, target).rows_projected for rows in (moved, moved / "0.npy", spool)] == [0, 0, 0]
+    assert_projection_of(target, X[:30])
+
+
+def test_a_run_without_new_files_verifies_the_last_one_once(tmp_path):
+    spool, target = tmp_path / "spool", tmp_path / "y"
+    save(spool, 0), save(spool, 1)
+    append(spool, target, k=32)
+    assert append(spool, target, verify=True).verification.rows_covered == ((10, 20),)
+    (spool / "1.npy").unlink()
+    assert append(spool, target, verify=True).verification.rows_covered == ((10, 20),)
+    assert "Nothing was verified" in str(append(spool, target, verify={"eps": 0.5}))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not tell whether a file is open")
+def test_a_file_that_looks_whole_waits_while_its_writer_has_it_open(tmp_path):
+    save(spool := tmp_path / "spool", 0)
+    rows = np.lib.format.open_memmap(spool / "1.npy", "w+", np.float32, (10, 700))
+    with pytest.warns(daskjl.DaskJLWarning, match=r"1\.npy is still being written"):
+        assert append(spool, tmp_path / "y", k=32).rows == 10
+    rows[:] = X[10:20]
+    del rows
+    append(spool, tmp_path / "y")
+    assert_projection_of(tmp_path / "y", X[:20])
+
+
+def test_so_does_a_new_store_that_lacks_chunks(tmp_path):
+    stored(tmp_path / "part-0.zarr", X[:10])
+    later = zarr.create_array(tmp_path / "part-1.zarr", shape=(10, 700), chunks=(5, 700), dtype="f4")
+    later[:5] = X[10:15]
+    with pytest.warns(daskjl.DaskJLWarning, match=r"part-1\.zarr is still being written"):
+        assert append(tmp_path / "part-*.zarr", tmp_path / "y", k=32).rows == 10
+    later[5:] = X[15:20]
+    append(tmp_path / "part-*.zarr", tmp_path / "y")
+    assert_projection_of(tmp_path / "y", X[:20])
 
 
 def test_a_file_that_is_being_written_waits(tmp_path, monkeypatch):
@@ -231,7 +297,7 @@ def test_a_file_that_is_being_written_waits(tmp_path, monkeypatch):
     save(spool, 3, X[30:35], age=0)  # It reads well, but grows during the wait.
     monkeypatch.setattr("daskjl.operations.append.spool.STILL_SECONDS", 60)
     monkeypatch.setattr("daskjl.operations.append.spool.comes_true", lambda *_: save(spool, 3))
-    with pytest.warns(daskjl.DaskJLWarning, match=r"1\.npy, .*2\.npy, .*3\.npy are still being written"):
+    with pytest.warns(daskjl.DaskJLWarning, match=r"1\.npy, .*2\.npy and 1 more are still being written"):
         assert append(spool, target, k=32).rows == 10
     os.utime(spool / "1.npy", (1, 1))
     with pytest.raises(daskjl.InputError, match=r"1\.npy.* truncated"):

@@ -11,13 +11,15 @@ import numpy as np
 from daskjl.arrays import Dense
 from daskjl.distortion.rows import spans
 from daskjl.errors import DaskJLError, InputError, RunError, warn
-from daskjl.operations.append.spool import WRITING_SECONDS, Spool, SpoolFile, being_written
+from daskjl.operations.absent_chunks import count_chunks
+from daskjl.operations.append.spool import WRITING_SECONDS, Sorted, Spool, SpoolFile, being_written
 from daskjl.operations.changes import bands_per_reading_task
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.preprocessed import unprocessed
+from daskjl.operations.project.report import first_few
 from daskjl.operations.project.request import Existing, Keywords
 from daskjl.operations.project.run import Run, existing_target
-from daskjl.operations.recorded import open_as_recorded
+from daskjl.operations.recorded import files_of, open_as_recorded
 from daskjl.sources.ids import HeldIds, RowIds, as_text
 from daskjl.sources.limits import NoRows
 from daskjl.sources.source import Source
@@ -26,6 +28,7 @@ from daskjl.storage.faults import Damage
 from daskjl.storage.location import Location
 from daskjl.targets.guard import target_location
 from daskjl.targets.ledger import Batch, find_batch
+from daskjl.targets.record import Record
 from daskjl.transforms.precision import arithmetic_dtype
 
 # Up to here, a digest takes less time than handing the rows to a worker.
@@ -62,6 +65,9 @@ class Intake:
     changed: list[str] = field(default_factory=list)
     """Files that were taken before, and hold other rows now."""
 
+    renewed: list[Batch] = field(default_factory=list)
+    """Batches whose files have been touched or moved, with their present versions and paths."""
+
 
 def take_in(asked: Keywords, batch: object, names: object) -> Intake:
     """`names` is a sequence of names for the rows, or None."""
@@ -70,7 +76,7 @@ def take_in(asked: Keywords, batch: object, names: object) -> Intake:
     count = (intake.found.record.batches or 0) if intake.found else 0
     spool = Spool.of(asked.source, asked.storage_options)
     if spool is not None and batch is None and (spool.folder is not None or len(spool.files) > 1):
-        return _with_names(_take_files(replace(intake, spool=spool), spool, asked, count), names)
+        return _with_names(_take_files(replace(intake, spool=spool), spool, asked), names)
     file = spool.files[0] if spool and spool.folder is None and len(spool.files) == 1 else None
     if batch is not None and (isinstance(batch, bool) or not isinstance(batch, str | int | np.integer) or batch == ""):
         raise InputError(f"{option('batch')} must be a name, such as 'step-17', not {batch!r}.")
@@ -80,7 +86,7 @@ def take_in(asked: Keywords, batch: object, names: object) -> Intake:
     intake.new = [NewBatch(name, range(run.source.rows), file if batch is None else None)]
     intake = _with_names(intake, names)
     if (batch is not None or file) and (earlier := find_batch(target, count, name)):
-        if not _has_same_rows(run, intake.names, earlier):
+        if _with_same_rows(run, intake.names, [earlier]) is None:
             raise InputError(
                 f"The target {target} has a batch {name!r} already, with other rows or row names. Appended rows are "
                 f"never replaced. To add these as well, give them another name with {option('batch')}."
@@ -89,44 +95,68 @@ def take_in(asked: Keywords, batch: object, names: object) -> Intake:
     return intake
 
 
-def _take_files(intake: Intake, spool: Spool, asked: Keywords, count: int) -> Intake:
-    new, doubted = spool.against(intake.target, count, relocate=asked.relocate, doubt_all=asked.checksum)
-    waiting = being_written(new) if spool.folder else set()
-    try:
-        intake.run = _run_on([file for file in new if file not in waiting], asked)
-    except DaskJLError:
-        if not spool.folder or not (cut_short := {file for file in new if _is_cut_short(file, asked, intake.found)}):
-            raise
-        waiting |= cut_short
-        intake.run = _run_on([file for file in new if file not in waiting], asked)
-    if waiting:
-        which = _few(sorted(file.name for file in waiting), "is", "are")
-        warn(f"{which} still being written, and must wait for the next run.")
+def _take_files(intake: Intake, spool: Spool, asked: Keywords) -> Intake:
+    record = intake.found.record if intake.found else None
+    listed = spool.against(intake.target, record, relocate=asked.relocate)
+    waiting = being_written(list(listed.new)) if spool.folder else set()
+    ready = [file for file in listed.new if not (file in waiting or _is_copy(intake, file, listed.new[file], asked))]
+    if spool.folder:
+        intake.run = _run_on_finished(ready, waiting, asked, record)
+    else:
+        intake.run = _run_on(ready, asked)
+    if names := sorted(file.name for file in waiting):
+        warn(f"{first_few(names)} {'are' if names[1:] else 'is'} still being written, and must wait for the next run.")
+    if copied := first_few([batch.name for batch in intake.renewed]):
+        warn(f"{spool.folder} has the rows of {copied} again, under the same file name. They are not added twice.")
     if intake.run is not None:
-        by_name, start = {file.name: file for file in new}, 0
-        for listed in intake.run.source.listed_files():
-            if listed.rows:
-                intake.new.append(NewBatch(listed.name, range(start, start + listed.rows), by_name[listed.name]))
-            start += listed.rows
-    elif intake.found is None:
+        by_name = {file.name: file for file in ready}
+        rows_by_file = files_of(intake.run.source).rows_by_file()
+        intake.new = [NewBatch(name, rows, by_name[name]) for name, rows in rows_by_file.items() if rows]
+    elif record is None:
         kind = RunError if waiting else InputError
         raise kind(f"{spool.folder or 'The list'} holds no finished file with rows, so there is nothing to begin with.")
-    intake.changed = [file.name for file, batch in doubted.items() if not _is_as_taken(file, batch, asked)]
-    if intake.changed:
-        warn(
-            f"{_few(intake.changed, 'has', 'have')} changed since being appended. The target keeps the earlier rows. "
-            f"To add the new ones as well, append the file under another name, with {option('batch')}."
-        )
+    _look_at_taken(intake, listed, asked)
     return intake
 
 
-def _few(names: Sequence[str], singular: str, plural: str) -> str:
-    """The first few, and the verb that suits them."""
-    return (
-        ", ".join(names[:3])
-        + f" and {len(names) - 3:,} more" * (len(names) > 3)
-        + f" {plural if names[1:] else singular}"
-    )
+def _look_at_taken(intake: Intake, listed: Sorted, asked: Keywords) -> None:
+    """Reads the files that may have changed. Without new rows, `verify` is for the last batch, if its file is there."""
+    touched, last = set(listed.touched), (intake.found.record.batches or 0) - 1 if intake.found else None
+    for file, batch in listed.taken.items():
+        is_same = not (asked.checksum or file.name in touched) or _same_batch(file, [batch], asked) is not None
+        if not is_same:
+            intake.changed.append(file.name)
+        elif asked.verify and intake.run is None and batch.number == last:
+            intake.run, intake.repeated = _run_on([file], asked), batch
+        if (renewed := file.as_file_of(batch, is_same=is_same)) != batch:
+            intake.renewed.append(renewed)
+    if names := intake.changed:
+        warn(
+            f"{first_few(names)} {'have' if names[1:] else 'has'} changed since being appended. The target keeps the "
+            f"earlier rows. To add the new ones as well, append the file by itself, and name it with {option('batch')}."
+        )
+
+
+def _is_copy(intake: Intake, file: SpoolFile, namesakes: Sequence[Batch], asked: Keywords) -> bool:
+    """Whether it is a file that was taken before its folder moved. If so, its batch is renewed."""
+    batch = _same_batch(file, [each for each in namesakes if (each.version or "").startswith(f"{file.size}:")], asked)
+    if batch is not None:
+        intake.renewed.append(file.as_file_of(batch, is_same=True))
+    return batch is not None
+
+
+def _run_on_finished(
+    files: list[SpoolFile], waiting: set[SpoolFile], asked: Keywords, record: Record | None
+) -> Run | None:
+    """Adds those that it leaves out to `waiting`. They are opened one by one only if something is amiss."""
+    try:
+        run = _run_on(files, asked)
+        if run is None or not count_chunks(run.source).absent:
+            return run
+    except DaskJLError:
+        pass  # It is raised again below, unless an unfinished file was the cause.
+    waiting |= {file for file in files if file.age < WRITING_SECONDS and _is_unfinished(file, asked, record)}
+    return _run_on([file for file in files if file not in waiting], asked)
 
 
 def _run_on(files: Sequence[SpoolFile], asked: Keywords) -> Run | None:
@@ -136,30 +166,31 @@ def _run_on(files: Sequence[SpoolFile], asked: Keywords) -> Run | None:
         return None
 
 
-def _is_cut_short(file: SpoolFile, asked: Keywords, found: Existing | None) -> bool:
-    """Whether it cannot be read yet, and its writer may still be at work."""
+def _is_unfinished(file: SpoolFile, asked: Keywords, record: Record | None) -> bool:
+    """Whether it is cut short, or lacks chunks."""
     try:
-        if file.age < WRITING_SECONDS:
-            open_as_recorded([file.place], asked.storage_options, asked.selection, found.record if found else None)
+        source = open_as_recorded([file.place], asked.storage_options, asked.selection, record)
     except DaskJLError as error:
         return isinstance(error, RunError) or isinstance(error.__cause__, Damage) or "damaged" in str(error)
-    return False
+    return count_chunks(source).absent > 0
 
 
-def _is_as_taken(file: SpoolFile, batch: Batch, asked: Keywords) -> bool:
+def _same_batch(file: SpoolFile, batches: Sequence[Batch], asked: Keywords) -> Batch | None:
+    """The first of them that has just the file's rows."""
     try:
-        run = _run_on([file], replace(asked, verify=False, strict=False))
-        return run is not None and _has_same_rows(run, _kept_names(run, run.source.ids), batch)
+        run = _run_on([file], replace(asked, verify=False, strict=False)) if batches else None
+        return None if run is None else _with_same_rows(run, _kept_names(run, run.source.ids), batches)
     except InputError:
-        return False
+        return None
 
 
-def _has_same_rows(run: Run, names: RowIds | None, batch: Batch) -> bool:
-    if run.source.rows != batch.stop - batch.start:
-        return False
+def _with_same_rows(run: Run, names: RowIds | None, batches: Sequence[Batch]) -> Batch | None:
+    if not (batches := [batch for batch in batches if batch.stop - batch.start == run.source.rows]):
+        return None
     require_shared(run.runner, run.source)
     run.source.compute_shared(run.runner.compute, run.runner.memory)
-    return content_digests(run, names, [range(run.source.rows)]) == [batch.content]
+    (content,) = content_digests(run, names, [range(run.source.rows)])
+    return next((batch for batch in batches if batch.content == content), None)
 
 
 def _with_names(intake: Intake, given: Any) -> Intake:

@@ -1,9 +1,13 @@
 """The files that `append` is given: which of them are new, which were taken before, and which must wait."""
 
 import os
+import signal
+import sys
 import time
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from daskjl.errors import InputError
@@ -19,9 +23,13 @@ from daskjl.storage.finding import find, folder_at
 from daskjl.storage.location import Location
 from daskjl.storage.nodes import read_node
 from daskjl.targets.ledger import Batch, find_batch, key_of, read_batches
+from daskjl.targets.record import Record
 
 WRITING_SECONDS = 600
-"""A file that is cut short counts as still being written until it has not been touched for this long."""
+"""A file that looks unfinished counts as still being written until it has not been touched for this long."""
+
+# Up to here, looking each file up by its name is quicker than reading a long list of batches.
+_FEW_FILES = 16
 
 
 class SpoolFile(NamedTuple):
@@ -44,6 +52,16 @@ class SpoolFile(NamedTuple):
         """Seconds since it was last written. An object in a store appears whole or not at all, and counts as old."""
         written = self.version.split(":")[1] if self.place.is_local and self.version else ""
         return time.time() - int(written) / 1e9 if written.isdecimal() else float("inf")
+
+    @property
+    def size(self) -> str:
+        return self.version.partition(":")[0]
+
+    def as_file_of(self, batch: Batch, *, is_same: bool) -> Batch:
+        """The batch with this file's path. If the file has the same rows, its version too, so it is not read again."""
+        key = key_of(self.name)
+        later_key = batch.later_key if key == batch.key else key
+        return batch._replace(later_key=later_key, version=self.version if is_same else batch.version)
 
     def has_changed(self) -> bool:
         return _versions(Listing([self.entry])) != [self.version]
@@ -75,40 +93,68 @@ class Spool:
         found = []
         for entry, version in zip(listing.entries, _versions(listing), strict=True):
             root = listing.root or holder_of(entry.location)
-            found.append(SpoolFile(entry, version, f"{entry.location.path.removeprefix(root.path)}/{entry.inside}"))
+            if version or folder is None:  # Otherwise it has expired since the folder was listed.
+                path = f"{entry.location.path.removeprefix(root.path)}/{entry.inside}"
+                found.append(SpoolFile(entry, version, path))
         return cls(found, folder)
 
-    def against(
-        self, target: Location, batches: int, *, relocate: bool = False, doubt_all: bool = False
-    ) -> tuple[list[SpoolFile], dict[SpoolFile, Batch]]:
-        """The files that are not among the target's batches, and those that are but may have changed.
-
-        With `relocate`, a file is also known by its path below the folder.
-        """
-        if len(self.files) == 1 and not relocate:
-            found = [find_batch(target, batches, self.files[0].name)]
+    def against(self, target: Location, record: Record | None, *, relocate: bool = False) -> "Sorted":
+        """With `relocate`, a file is also known by its path below the folder."""
+        count, last_folder = (record.batches or 0, record.source.get("folder")) if record else (0, None)
+        is_elsewhere = self.folder is not None and last_folder != str(self.folder)
+        by_path = defaultdict[str | None, list[Batch]](list)
+        if len(self.files) <= _FEW_FILES and not (relocate or is_elsewhere):
+            found = {file: find_batch(target, count, file.name) for file in self.files}
         else:
-            ledger = read_batches(target, range(batches))
-            by_name, by_path = {each.key: each for each in ledger}, {each.key_in_folder: each for each in ledger}
-            found = [
-                by_name.get(key_of(file.name)) or (by_path.get(key_of(file.path_in_folder)) if relocate else None)
-                for file in self.files
-            ]
-        taken = {file: batch for file, batch in zip(self.files, found, strict=True) if batch}
+            ledger = read_batches(target, range(count))
+            by_name = {key: batch for batch in ledger for key in (batch.later_key, batch.key)}
+            found = {file: by_name.get(key_of(file.name)) for file in self.files}
+            for batch in ledger if relocate or is_elsewhere else ():
+                by_path[batch.key_in_folder].append(batch)
+        namesakes = {file: by_path[key_of(file.path_in_folder)] for file, batch in found.items() if batch is None}
+        if relocate:
+            found |= {file: batches[-1] for file, batches in namesakes.items() if batches}
+        taken = {file: batch for file, batch in found.items() if batch}
         before = Snapshot(files=tuple(ListedFile(file.name, batch.version, 0) for file, batch in taken.items()))
         plan = compare(before, Snapshot(files=tuple(ListedFile(file.name, file.version, 0) for file in self.files)))
-        added, replaced = set(plan.added), set(plan.replaced)
-        doubted = {file: batch for file, batch in taken.items() if doubt_all or file.name in replaced}
-        return [file for file in self.files if file.name in added], doubted
+        return Sorted({file: namesakes[file] for file in self.files if file not in taken}, taken, plan.replaced)
+
+
+class Sorted(NamedTuple):
+    """A spool's files, by what the target's list of batches says of them."""
+
+    new: dict[SpoolFile, list[Batch]]
+    """Each with the batches that had the same path below another folder, which it may be a copy of."""
+
+    taken: dict[SpoolFile, Batch]
+
+    touched: tuple[str, ...]
+    """The names of those that were taken, and have another version now."""
 
 
 def being_written(new: list[SpoolFile]) -> set[SpoolFile]:
-    """The files that have no bytes yet, or change before they have been still for a moment."""
-    empty = {file for file in new if file.version.startswith("0:")}
-    young = [file for file in new if abs(file.age) < STILL_SECONDS and file not in empty]
+    """The files that have no bytes yet, are open for writing, or change before they have been still for a moment."""
+    begun = {file for file in new if file.size == "0" or (file.age < WRITING_SECONDS and _has_writer(file.place))}
+    young = [file for file in new if abs(file.age) < STILL_SECONDS and file not in begun]
     if young:
         comes_true(lambda: all(map(SpoolFile.has_changed, young)), STILL_SECONDS - max(min(f.age for f in young), 0))
-    return empty | set(filter(SpoolFile.has_changed, young))
+    return begun | set(filter(SpoolFile.has_changed, young))
+
+
+def _has_writer(file: Location) -> bool:
+    """A file that is made at its full size and filled later looks finished. Linux tells this to the file's owner."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    try:
+        with Path(file.path).open("rb") as opened:
+            # A writer that comes just now is announced by a signal, and the usual one would end this process.
+            fcntl.fcntl(opened, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(opened, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def _single_entry(place: Location) -> Entry | None:

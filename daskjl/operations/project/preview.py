@@ -1,17 +1,19 @@
-"""What a run of `project` would do, told without writing anything or reading a value."""
+"""What a run of `project` or `append` would do, told without writing anything or reading a value."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 from daskjl.operations.changes import UpdatePlan, merged
 from daskjl.operations.project.operation import cautions
 from daskjl.operations.project.report import NO_CHANGES, Changes, target_text
-from daskjl.operations.project.request import IsometryRequest, Keywords
+from daskjl.operations.project.request import Existing, IsometryRequest, Keywords
 from daskjl.operations.project.run import Run
 from daskjl.operations.project.staleness import assess, emptied_files, vanished
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.recorded import files_of, is_described
 from daskjl.operations.result import Result
 from daskjl.operations.verify.recorded import stored_verification
+from daskjl.operations.verify.settings import VerifySettings
 from daskjl.storage.nodes import node_at
 
 
@@ -43,6 +45,29 @@ class Preview(Result):
     changes: Changes = NO_CHANGES
     bits: int | None = None
 
+    @classmethod
+    def of(cls, source: str, action: str, after: Existing, verify: VerifySettings | None, changes: Changes) -> Self:
+        """`after` is the target as the run would leave it."""
+        array, record = after
+        return cls(
+            source=source,
+            target=str(array.location),
+            action=action,
+            rows=array.rows,
+            d=record.projection["d"],
+            k=array.k,
+            method=record.projection["method"],
+            seed=record.projection["seed"],
+            dtype=array.dtype.name,
+            eps=verify.eps if verify else record.eps,
+            rows_to_project=sum(stop - start for start, stop in changes.rows),
+            target_bytes=array.rows * array.row_bytes,
+            verifies=verify is not None,
+            notes=(),
+            changes=changes,
+            bits=array.bits,
+        )
+
     def headline(self) -> str:
         if self.action == "keep":
             return f"Dry run: {self.target} is up to date, and no row would be projected."
@@ -50,7 +75,7 @@ class Preview(Result):
 
     def facts(self) -> list[tuple[str, str]]:
         return [
-            ("source", f"{self.source} ({self.rows:,} x {self.d:,})"),
+            ("source", f"{self.source} ({self.d:,} columns)"),
             ("target", target_text(self.target, self.rows, self.k, self.dtype, self.bits, self.target_bytes)),
             ("matrix", f"{self.method}, seed {self.seed}"),
             ("would verify", ("yes" + (f", against eps {self.eps:g}" if self.eps else "")) if self.verifies else "no"),
@@ -94,21 +119,5 @@ def preview_as_asked(asked: Keywords) -> Preview:
     stands = settings and action == "keep" and stored_verification(record.verification, record.verified_with, settings)
     if stands:
         notes.append(f"The stored verification stands: {stands.verdict}.")
-    return Preview(
-        source=source.name,
-        target=str(run.target),
-        action=action,
-        rows=source.rows,
-        d=source.columns,
-        k=array.k,
-        method=request.method,
-        seed=record.projection["seed"],
-        dtype=array.dtype.name,
-        eps=settings.eps if settings else record.eps,
-        rows_to_project=sum(map(len, outdated)),
-        target_bytes=array.rows * array.row_bytes,
-        verifies=settings is not None and not stands,
-        notes=(*notes, *cautions(plan)),
-        changes=Changes.of(plan, outdated),
-        bits=array.bits,
-    )
+    preview = Preview.of(source.name, action, Existing(array, record), settings, Changes.of(plan, outdated))
+    return replace(preview, verifies=preview.verifies and not stands, notes=(*notes, *cautions(plan)))

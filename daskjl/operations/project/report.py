@@ -1,4 +1,4 @@
-"""What `project` returns."""
+"""What `project` and `append` return."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,12 +29,12 @@ class Changes:
     def facts(self, rows_label: str) -> list[tuple[str, str]]:
         """Lines for a summary, which name the first few of each kind."""
         facts = [
-            (f"{len(names):,} {'file' if len(names) == 1 else 'files'} {kind}", _first_few(names))
+            (f"{len(names):,} {'file' if len(names) == 1 else 'files'} {kind}", first_few(names))
             for kind, names in (("added", self.added), ("replaced", self.replaced), ("removed", self.removed))
             if names
         ]
         runs = [f"{start:,} to {stop - 1:,}" if stop - start > 1 else f"{start:,}" for start, stop in self.rows]
-        return facts + [(rows_label, _first_few(runs))] * bool(runs)
+        return facts + [(rows_label, first_few(runs))] * bool(runs)
 
 
 NO_CHANGES = Changes()
@@ -45,13 +45,13 @@ def target_text(target: str, rows: int, k: int, dtype: str, bits: int | None, si
     return f"{target} ({rows:,} x {k:,} {values}, {size_text(size)})"
 
 
-def _first_few(texts: Sequence[str]) -> str:
+def first_few(texts: Sequence[str]) -> str:
     return ", ".join(texts[:2]) + f" and {len(texts) - 2:,} more" * (len(texts) > 2)
 
 
 @dataclass(frozen=True)
 class Projected(Result):
-    """What a run of `project` did."""
+    """What a run of `project` or `append` did."""
 
     source: str
     target: str
@@ -106,6 +106,8 @@ class Projected(Result):
         return {name: value for name, value in vars(self).items() if name != "_location"}
 
     def headline(self) -> str:
+        if self.batches and not self.rows_projected:
+            return f"Nothing was appended to {self.target}: there is no new batch."
         if not self.rows_projected:
             return f"{self.target} is up to date: no row had to be projected."
         took = duration_text(self.seconds)
@@ -115,8 +117,9 @@ class Projected(Result):
 
     def facts(self) -> list[tuple[str, str]]:
         source_rows = self.rows_projected if self.batches else self.rows
+        size = f" ({source_rows:,} x {self.d:,}, {size_text(self.source_bytes)})" * bool(source_rows)
         facts = [
-            ("source", f"{self.source} ({source_rows:,} x {self.d:,}, {size_text(self.source_bytes)})"),
+            ("source", self.source + size),
             ("target", target_text(self.target, self.rows, self.k, self.dtype, self.bits, self.target_bytes)),
             ("matrix", self.method if self.method == "isometry" else f"{self.method}, seed {self.seed}"),
         ]

@@ -14,7 +14,7 @@ from daskjl.errors import InputError
 from daskjl.execution.choose import ClientLike
 from daskjl.execution.progress import ProgressCallback
 from daskjl.operations.preprocessed import unprocessed
-from daskjl.operations.sizing import Sizing
+from daskjl.operations.sizing import Sizing, target_dtype
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.projection import Projection
 from daskjl.sources.source import Source, SourceOptions
@@ -22,7 +22,6 @@ from daskjl.spelling import option
 from daskjl.targets.array import TargetArray, read_record
 from daskjl.targets.record import Record
 from daskjl.transforms import isometry
-from daskjl.transforms.inputs import result_dtype
 from daskjl.transforms.preprocess import parse_steps
 
 
@@ -95,7 +94,8 @@ class Keywords:
             if record.bound is not None and self.k is None and not self.relocate:
                 recorded |= {"eps": record.eps, "bound": record.bound}
                 recorded |= {"delta": record.delta} if _is_left_out(self.bound) or self.bound == record.bound else {}
-            elif spec["method"] != "isometry" and (self.relocate or self.eps in (None, record.eps)):
+            # A new eps would size the target anew, unless it is given to be verified.
+            elif spec["method"] != "isometry" and (self.relocate or self.verify or self.eps in (None, record.eps)):
                 recorded["k"] = spec["k"]
         return replace(self, **{name: value for name, value in recorded.items() if _is_left_out(getattr(self, name))})
 
@@ -180,12 +180,7 @@ class Request:
 
     def dtype_for(self, source: Source) -> np.dtype[Any]:
         """Of the target's rows as they are read."""
-        dtype = result_dtype(
-            unprocessed(source).dtype, np.float32 if self.dtype is None and self.sizing.bits else self.dtype
-        )
-        if self.sizing.bits and dtype != np.float32:
-            raise InputError(f"A target with {option('bits')} is read as float32. Leave {option('dtype')} out.")
-        return dtype
+        return target_dtype(unprocessed(source).dtype, self.dtype, self.sizing.bits)
 
     def spec(self, source: Source, k: int | None = None) -> dict[str, Any]:
         """`k` is that of a target which is already there."""

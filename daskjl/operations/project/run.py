@@ -1,6 +1,7 @@
 """A run of `project` or `append` that is opened and checked. Nothing here writes."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,7 @@ from daskjl.operations.preprocessed import preprocessed, preprocessing_of, unpro
 from daskjl.operations.project.request import Existing, IsometryRequest, Keywords, Request, differences
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.recorded import describe, describe_batches, in_recorded_order, is_described, open_as_recorded
+from daskjl.operations.scan import open_rows
 from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.sources.weights import read_weights
@@ -72,7 +74,7 @@ class Run:
             raise
         asked, record = (asked, None) if found is None else (asked.completed_from(found), found.record)
         request = (IsometryRequest if asked.method == "isometry" else Request).of(asked, record)
-        source = open_as_recorded(asked.source, asked.storage_options, asked.selection, record)
+        source = _opened(asked, record)
         refuse_overlap(target, source.reads_from())
         if record is not None:
             _refuse_other_source(asked, source, target, record)
@@ -88,7 +90,7 @@ class Run:
             request.verify.check_budget(source.rows)
             request = replace(request, verify=request.verify.located(source, [target], asked.target_options))
         if found is None:
-            request.sizing.warn_unless_shrinking(source.columns, unprocessed(source).dtype.itemsize)
+            request.sizing.warn_unless_smaller(unprocessed(source), request.dtype_for(source))
         if asked.strict:
             refuse_absent_chunks(source)
         parents = ParentGroups.of(target, found.array.rows if found and asked.appends else source.rows)
@@ -207,6 +209,15 @@ def existing_target(target: Location, asked: Keywords) -> Existing | None:
     # A first append that failed has left no rows, and its settings bind nobody.
     is_sized = any(given is not None for given in (asked.k, asked.eps, asked.bits, asked.like, asked.projection))
     return None if record.batches == 0 and is_sized else Existing(array, record)
+
+
+def _opened(asked: Keywords, record: Record | None) -> Source:
+    """A new target is read with the column, ids and row dimension of the one that it is `like`, if those apply."""
+    followed = read_record(asked.like, asked.target_options) if record is None and asked.like is not None else None
+    if followed is not None and (options := followed.source.get("options")):
+        with suppress(InputError):
+            return open_rows(asked.source, asked.storage_options, **options | asked.selection.given())
+    return open_as_recorded(asked.source, asked.storage_options, asked.selection, record)
 
 
 def _with_known_columns(

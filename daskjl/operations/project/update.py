@@ -27,6 +27,7 @@ from daskjl.operations.project.staleness import (
 from daskjl.operations.project.tasks import Origins, Work, Written, added_up, project_bands, project_share, write_shares
 from daskjl.operations.recorded import files_of, is_described, listing_text
 from daskjl.operations.verify.recorded import remaining_violation
+from daskjl.operations.verify.report import Verification
 from daskjl.sources.opening import open_source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
@@ -46,6 +47,10 @@ class Updated:
 
     written: list[range]
     """The runs of rows that were projected."""
+
+    verification: Verification | None = None
+    seeds_tried: int = 1
+    notes: tuple[str, ...] = ()
 
 
 class Updater:
