@@ -11,7 +11,7 @@ import daskjl
 
 # Forking from a server that has done the imports makes a kill cheap, and is safe beside pytest's threads.
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["daskjl.operations.project.operation", "pyarrow.parquet", "scipy.stats"])
+_PROCESSES.set_forkserver_preload(["daskjl.operations.append.operation", "pyarrow.parquet", "scipy.stats"])
 
 
 def call_and_kill(function, arguments, keywords, folder, moment):

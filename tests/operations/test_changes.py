@@ -135,6 +135,14 @@ def test_a_rerun_needs_only_source_and_target(tmp_path, size):
         daskjl.project(source, tmp_path / "y", non_finite="error")
 
 
+def test_an_eps_that_is_given_to_be_verified_keeps_k(tmp_path):
+    daskjl.project(source := stored(tmp_path / "x", X), tmp_path / "y", k=32)
+    with pytest.raises(daskjl.InputError, match="k 32, not"):
+        daskjl.project(source, tmp_path / "y", eps=0.5)
+    result = daskjl.project(source, tmp_path / "y", eps=0.5, verify=True)
+    assert (result.k, result.rows_projected, result.verification.verdict) == (32, 0, "violated")
+
+
 def test_every_way_in_is_matched_with_the_recorded_columns(tmp_path):
     grid = {"lat": np.arange(20.0), "lon": np.arange(35.0)}
     cube, target = xr.DataArray(X.reshape(120, 20, 35), grid, ("time", "lat", "lon"), "t"), tmp_path / "y"
@@ -145,6 +153,8 @@ def test_every_way_in_is_matched_with_the_recorded_columns(tmp_path):
     )
     daskjl.project(turned, tmp_path / "like", like=target)
     assert_projection_of(tmp_path / "like", X)
+    daskjl.project(turned, tmp_path / "given", projection=daskjl.Projection.from_store(target))
+    assert_projection_of(tmp_path / "given", X)
     assert daskjl.project(turned, target, relocate=True).rows_projected == 0
     daskjl.project(X, tmp_path / "unlabelled", like=target)
     for followed in (target, tmp_path / "unlabelled"):

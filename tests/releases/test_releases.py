@@ -12,6 +12,7 @@ import zarr
 import daskjl
 from daskjl.cli.main import main
 from daskjl.jobs.file import read_job
+from tests.operations.stores import snapshot
 from tests.releases import cases
 from tests.releases.cases import CASES, JOBS, ROWS
 from tests.releases.released import COMMITS, assert_holds, run_python, unpack
@@ -56,6 +57,29 @@ def answer(target):
         return str(error)
 
 print(json.dumps([answer(target) for target in sys.argv[2:]]))
+"""
+TRY_EVERYTHING = """
+import json, sys, daskjl
+
+def answer(call, *arguments, **keywords):
+    try:
+        call(*arguments, **keywords)
+        return "done"
+    except daskjl.InputError as error:
+        return str(error)
+
+source, other, *targets = sys.argv[1:]
+print(json.dumps({
+    target: [
+        answer(daskjl.project, source, target, k=16),
+        answer(daskjl.project, source, other, like=target),
+        answer(daskjl.verify, source, target),
+        answer(daskjl.status, target),
+        answer(daskjl.Projection.from_store, target),
+        *([answer(daskjl.project, source, target, k=16, overwrite=True)] if target.endswith("batches") else []),
+    ]
+    for target in targets
+}))
 """
 
 
@@ -219,3 +243,17 @@ def test_the_release_refuses_just_the_targets_that_it_would_misread(release, tmp
         assert all("format 2" in answer for answer in answers[2:])
     else:
         assert answers[2:] == [pytest.approx(reports["steps"]), pytest.approx(reports["transposed"])]
+
+
+def test_the_release_refuses_bits_weights_and_batches_and_leaves_them_as_they_are(release, tmp_path):
+    source, home = zarr.create_array(tmp_path / "x", data=cases.X).store.root, tmp_path / "targets"
+    daskjl.project(source, home / "bits", k=16, bits=4)
+    daskjl.project(source, home / "weights", k=16, weights=np.arange(cases.COLUMNS))
+    daskjl.append(source, home / "batches", k=16)
+    before = snapshot(home)
+    answers = json.loads(release.run("-c", TRY_EVERYTHING, source, tmp_path / "other", *home.iterdir()))
+    assert len(answers) == 3 and snapshot(home) == before and not (tmp_path / "other").exists()
+    for target, said in answers.items():
+        assert all("format 3" in answer for answer in said[:5]), said
+        # Rows that were appended cannot be made again, so not even overwrite may take them.
+        assert not target.endswith("batches") or "daskjl-batches" in said[5]

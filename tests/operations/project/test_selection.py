@@ -33,6 +33,10 @@ def test_a_column_and_its_ids(tmp_path, as_list):
     daskjl.project(source, target, k=32)
     assert_projection_of(target, -X)
     assert daskjl.open_target(target)["name"].values[-1] == "doc-89"
+    for number, alike in enumerate([source, -X]):
+        daskjl.project(alike, tmp_path / f"like-{number}", like=target)
+        assert_projection_of(tmp_path / f"like-{number}", -X)
+    assert daskjl.open_target(tmp_path / "like-0")["name"].values[-1] == "doc-89"
     assert daskjl.project(-X, target, relocate=True).rows_projected == 0
 
 
