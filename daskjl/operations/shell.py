@@ -13,10 +13,9 @@ from daskjl.spelling import flag
 def command_on(source: Source, command: str, others: Sequence[str], options: Mapping[str, object]) -> str:
     """A command that reads `source` in just this way. An object in memory has no path, and gets a placeholder."""
     paths = source.description.files or [source.identity() if source.location else "SOURCE"]
-    steps = ",".join(source.preprocessor.steps) if isinstance(source, Preprocessed) else None
-    return command_line(
-        command, [*paths, *others], {**options, **source.description.options, "preprocess": steps or None}
-    )
+    steps = source.preprocessor.steps if isinstance(source, Preprocessed) else ()
+    reading = {**source.description.options, "preprocess": ",".join(steps) or None}
+    return command_line(command, [*paths, *others], {**options, **reading})
 
 
 def verify_command(report: Verification, source: Source | None = None) -> str:

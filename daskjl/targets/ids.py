@@ -17,7 +17,7 @@ from daskjl.targets.claim import Claim
 
 ROWS_PER_FILE = 2**16
 
-APPENDED_ROWS_PER_FILE = 2**11
+APPENDED_ROWS_PER_FILE = 2**10
 """In a target that `append` made, where the last file is written again for every batch."""
 
 

@@ -58,18 +58,24 @@ def key_of(name: str) -> str:
 
 
 def read_batches(target: Location, numbers: range) -> list[Batch]:
+    try:
+        entries = json.loads(b"[" + b",".join(_lines(target, numbers)) + b"]")
+        return [Batch(**{name: entry[name] for name in Batch._fields}) for entry in entries]
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(target, error) from error
+
+
+def _lines(target: Location, numbers: range) -> list[bytes]:
     pages = range(numbers.start // _PER_PAGE, -(-numbers.stop // _PER_PAGE)) if numbers else range(0)
     texts = files.read_many([target / LEDGER_FOLDER / str(page) for page in pages])
     lines = [line for text in texts for line in (text or b"").splitlines()][numbers.start % _PER_PAGE :][: len(numbers)]
-    try:
-        if len(lines) < len(numbers) or not all(texts):
-            raise ValueError("some entries are missing")
-        entries = json.loads(b"[" + b",".join(lines) + b"]")
-        return [Batch(**{name: entry[name] for name in Batch._fields}) for entry in entries]
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The list of batches of {target} is damaged ({error}). Restore {LEDGER_FOLDER}/ from a good copy."
-        ) from error
+    if len(lines) < len(numbers) or not all(texts):
+        raise _damaged(target, "some entries are missing")
+    return lines
+
+
+def _damaged(target: Location, cause: object) -> InputError:
+    return InputError(f"The list of batches of {target} is damaged ({cause}). Restore {LEDGER_FOLDER}/ from a copy.")
 
 
 def find_batch(target: Location, count: int, name: str) -> Batch | None:
@@ -91,17 +97,16 @@ def batch_with_row(target: Location, count: int, row: int) -> Batch:
 
 def write_batches(claim: Claim, count: int, batches: Sequence[Batch]) -> None:
     """Adds them after the first `count`, or replaces those among them that have their numbers."""
-    folder, pages = claim.target / LEDGER_FOLDER, dict[int, dict[int, Batch]]()
+    folder, pages = claim.target / LEDGER_FOLDER, dict[int, list[bytes]]()
     for batch in batches:
-        if (page := batch.number // _PER_PAGE) not in pages:
-            kept = read_batches(claim.target, range(page * _PER_PAGE, min((page + 1) * _PER_PAGE, count)))
-            pages[page] = {each.number: each for each in kept}
-        pages[page][batch.number] = batch
-    writes = {folder / "names" / (batch.later_key or batch.key): str(batch.number) for batch in batches}
-    for page, entries in pages.items():
-        writes[folder / str(page)] = "".join(f"{json.dumps(batch._asdict())}\n" for batch in entries.values())
+        page, line = divmod(batch.number, _PER_PAGE)
+        if page not in pages:
+            pages[page] = _lines(claim.target, range(page * _PER_PAGE, min((page + 1) * _PER_PAGE, count)))
+        pages[page][line : line + 1] = [json.dumps(batch._asdict()).encode()]
+    writes = {folder / "names" / (batch.later_key or batch.key): b"%d" % batch.number for batch in batches}
+    writes |= {folder / str(page): b"\n".join([*lines, b""]) for page, lines in pages.items()}
     each = map if folder.is_local else in_parallel
-    list(each(lambda file: claim.write(file, writes[file].encode(), durable=True), list(writes)))
+    list(each(lambda file: claim.write(file, writes[file], durable=True), list(writes)))
 
 
 def as_committed(record: Record, target: Location, rows: int) -> Record:

@@ -258,7 +258,7 @@ class AppendHistory(History):
         self.assert_true(report)
         self.was_violated |= report.verdict == "violated"
         if self.is_cached:
-            assert report.rows_covered is None
+            assert report.rows_covered == ((0, report.rows),)
 
     def verify_apart(self):
         """A batch in memory is sent twice, and is verified alone, with the cache, or after the cache's loss."""

@@ -19,9 +19,10 @@ from daskjl.operations.project.row_ids import AppendedIds, append_ids
 from daskjl.operations.project.run import Run, existing_target
 from daskjl.operations.project.update import Updated, Updater
 from daskjl.operations.verify.appended import verify_appended
-from daskjl.operations.verify.recorded import stored_verification, with_present_names
+from daskjl.operations.verify.recorded import stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.summary import with_present_names
 from daskjl.sources.ids import RowIds
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source

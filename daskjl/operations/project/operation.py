@@ -17,7 +17,7 @@ from daskjl.operations.project.run import Run
 from daskjl.operations.project.update import ROUNDS, Updated, Updater
 from daskjl.operations.sizing import Sizing, eps_text
 from daskjl.operations.verify.operation import verify_sources
-from daskjl.operations.verify.recorded import measured_again, recorded_settings, stored_verification, with_present_names
+from daskjl.operations.verify.recorded import measured_again, recorded_settings, stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
 from daskjl.sources.opening import open_source
@@ -57,7 +57,7 @@ def _verify_and_retry(updater: Updater, updated: Updated, settings: VerifySettin
         stored = updated.record
         if verification := stored_verification(stored.verification, stored.verified_with, settings):
             log.info("No row has changed, so the stored verification stands.")
-            record, verification = stored, with_present_names(verification, updater.run.source)
+            record, verification = stored(verification, updater.run.source)
         else:
             updated, verification = _verified(updater, updated, settings)
             stored = updated.record
@@ -200,9 +200,10 @@ def result_of(done: Updated, source: str, source_bytes: int, changes: Changes, s
 def warn_about_values(record: Record, source: Source, rows: int) -> None:
     absent = record.missing_chunks if source.location else count_chunks(source).absent
     warn_of_absent_chunks(source, absent, f" {option('strict', True)} refuses it.")
-    if record.non_finite_values:
-        fate = f"their {record.rows_skipped} rows are NaN in the target" if record.rows_skipped else "they count as 0"
-        warn(f"{source.name} holds {record.non_finite_values} NaN or infinite values; {fate}.")
+    if count := record.non_finite_values:
+        skipped = "1 row is" if record.rows_skipped == 1 else f"{record.rows_skipped} rows are"
+        fate = f"{skipped} NaN in the target" if record.rows_skipped else "such values count as 0"
+        warn(f"{source.name} holds {count} NaN or infinite value{'s' * (count > 1)}; {fate}.")
     if record.bound is None or record.eps is None:
         return
     k, sizing, shape = (

@@ -16,6 +16,7 @@ from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.storage import files
 from daskjl.storage.location import Location
+from daskjl.storage.retries import in_parallel
 from daskjl.targets.claim import Claim
 from daskjl.targets.ids import APPENDED_ROWS_PER_FILE, ROWS_PER_FILE, ids_folder, stored_ids, take_ids, write_ids
 
@@ -92,8 +93,12 @@ def append_ids(claim: Claim, kept_rows: int, title: str, new: Dense, batch_of: C
     if kept_rows:
         earlier = stored.read(first, kept_rows)
         title, names = stored.name, np.concatenate([earlier, _of_same_type(new, earlier, claim.target)])
-    for number in range(kept_rows // size, -(-(kept_rows + len(new)) // size)):
+
+    def write(number: int) -> None:
         write_ids(claim, number, title, names[number * size - first :][:size], None, durable=True)
+
+    numbers = range(kept_rows // size, -(-(kept_rows + len(new)) // size))
+    list((map if claim.target.is_local else in_parallel)(write, numbers))
     _warn_of_repeated_names(_name_keys(names), range(kept_rows, kept_rows + len(new)), stored, batch_of)
 
 

@@ -127,7 +127,7 @@ def test_every_operation_warns_of_absent_chunks(tmp_path):
         for operation in operations:
             operation()
     (target / "c/2/1").unlink()
-    with pytest.warns(daskjl.DaskJLWarning, match=r"1 chunks of .*y are absent"):
+    with pytest.warns(daskjl.DaskJLWarning, match=r"1 chunk of .*y is absent"):
         daskjl.verify(source, target)
     target = values_of(source)
     for key in ("c/0/0", "c/7/3", "c/11/3"):
