@@ -93,7 +93,8 @@ class Status(Result):
         matrix = {**self.projection, **({"bits": self.bits} if self.bits else {})}
         steps = matrix.pop("preprocess", None)
         if self.rows_done == self.rows:
-            rows = f"all {self.rows:,} are written" + " and match the source" * (self.source_state == "unchanged")
+            is_matched = self.source_state == "unchanged" and self.batches is None
+            rows = f"all {self.rows:,} are written" + " and match the source" * is_matched
         else:
             rows = f"{self.rows - self.rows_done:,} of the {self.rows:,} are missing or out of date"
         return [
@@ -119,10 +120,11 @@ class Status(Result):
     def remarks(self) -> list[str]:
         remarks, worst = list(self.notes), (self.verification or {}).get("worst")
         if self.verdict == "violated" and isinstance(worst, Mapping) and {"i", "j"} <= worst.keys():
-            remarks.append(
-                f"The worst pair found is rows {worst['i']} and {worst['j']}. A violation stands until its rows "
-                f"change, or until a run with {option('verify', True)} no longer finds one."
-            )
+            until = f"its rows change, or until a run with {option('verify', True)} no longer finds one"
+            if self.batches is not None:
+                until = f"an append is verified with an {option('eps')} or {option('min_distance')} that allows it"
+            pair = f"rows {worst['i']} and {worst['j']}"
+            remarks.append(f"The worst pair found is {pair}. A violation stands until {until}.")
         if self.obstacle and self.state == "incomplete" and self.batches is None:
             remarks.append(self.obstacle)
         if self.source_moved:

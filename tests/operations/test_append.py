@@ -159,20 +159,27 @@ def test_searches_and_reports_name_the_rows_of_every_batch(tmp_path):
     assert list(daskjl.nearest(tmp_path / "y", X[::17], neighbours=1).ids[:, 0]) == NAMES[::17]
 
 
-def test_a_violation_stands_until_a_worse_one_or_a_certificate(tmp_path):
+def test_a_violation_stands_until_a_larger_eps_allows_it(tmp_path):
     target, cache = tmp_path / "y", tmp_path / "cache"
     first = add(target, 0, 60, k=32, verify={"eps": 0.01, "cache": cache}).verification
     milder = add(target, 60, 62, verify={"eps": 0.01}).verification
     assert milder.verdict == "violated" and milder.worst.distortion < first.worst.distortion
-    clean = add(target, 62, 64, verify={"eps": 0.9})
+    clean = add(target, 62, 64, verify={"eps": 0.5})
     assert (clean.verification.verdict, clean.verification.rows_covered) == ("no-violation-found", ((62, 64),))
     assert "violation of eps on record" in str(clean)
     add(target, 64, 66)
     state = daskjl.status(target, check=True)
     assert (state.exit_code, state.verification["worst"]["distortion"]) == (1, first.worst.distortion)
+    add(target, 66, 68, verify={"eps": first.worst.distortion + 0.001})
+    assert daskjl.status(target).verdict == "no-violation-found"
 
-    add(other := tmp_path / "z", 0, 3, k=32, verify={"eps": 0.01})
-    assert add(other, 0, 3, verify={"eps": 0.9}).verification.verdict == daskjl.status(other).verdict == "certified"
+
+def test_or_the_min_distance_that_was_advised(tmp_path):
+    rows, target = np.concatenate([X[:5], X[:1] + 1e-5 * X[5:6]]), tmp_path / "y"
+    advised = append(rows, target, k=600, eps=0.5, dtype="float16", verify=True).verification.suggested_min_distance
+    for start, floor, verdict in ((10, advised / 10, "violated"), (20, advised, "no-violation-found")):
+        append(X[start : start + 5], target, min_distance=floor, verify=True)
+        assert daskjl.status(target).verdict == verdict
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])

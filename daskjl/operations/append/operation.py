@@ -71,7 +71,7 @@ def _repeat(updater: Updater, batch: Batch) -> Updated:
 
 def _as_it_is(array: TargetArray, record: Record, settings: VerifySettings | None) -> Updated:
     stored = stored_verification(record.verification, record.verified_with, settings) if settings else None
-    note = "Nothing was verified, since only the batches that came last can be."
+    note = "Nothing was verified: only new rows can be, or the last batch if it is given again."
     return Updated(array, record, [], stored, notes=(note,) if settings and not stored else ())
 
 
@@ -186,20 +186,35 @@ def _verified(updater: Updater, updated: Updated, first_row: int, settings: Veri
         batch, first_row, target, settings, run.runner, projection=record.projection, non_finite=record.non_finite
     )
     report = with_present_names(report, target)
-    if not record.is_violated or _supersedes(report, record.verification or {}):
-        record = replace(record, verification=report.to_dict(), verified_with=settings.to_record())
-        updater.writer.save(array, record)
+    record = _with_verdict(record, report, settings)
+    updater.writer.save(array, record)
     return replace(updated, record=record, verification=report)
 
 
-def _supersedes(report: Verification, violation: dict[str, Any]) -> bool:
-    """Appended rows never change, so a violation stands until a worse one is found, or all pairs are certified.
+def _with_verdict(record: Record, report: Verification, settings: VerifySettings) -> Record:
+    """Appended rows never change, so the worst violation stands until a larger eps or min_distance allows it."""
+    new, old = report.to_dict(), record.verification or {}
+    with_new = replace(record, verification=new, verified_with=settings.to_record())
+    if not record.is_violated or report.verdict == "certified" or _is_allowed(old, report):
+        return with_new
+    if report.verdict != "violated":
+        return record
+    kept, worse = (with_new, new) if _worst(new) >= _worst(old) else (record, old)
+    # The min_distance that is to clear the record must do for both.
+    floors = [each.get("suggested_min_distance") or 0 for each in (new, old)]
+    return replace(kept, verification=worse | {"suggested_min_distance": max(floors) if all(floors) else None})
 
-    A certificate is then possible only with a larger eps or min_distance.
-    """
-    if report.verdict != "violated" or report.worst is None:
-        return report.verdict == "certified"
-    return report.worst.distortion >= ((violation.get("worst") or {}).get("distortion") or math.inf)
+
+def _is_allowed(violation: dict[str, Any], report: Verification) -> bool:
+    """Whether the pairs behind an earlier violation are within this report's limits."""
+    eps, floor = report.eps or 0, report.min_distance or 0
+    by_eps = eps >= _worst(violation) and floor >= (violation.get("min_distance") or 0)
+    return by_eps or (floor >= (violation.get("suggested_min_distance") or math.inf) and eps >= violation["eps"])
+
+
+def _worst(report: dict[str, Any]) -> float:
+    """JSON has null for the infinite distortion of two equal rows that came apart."""
+    return float((report.get("worst") or {}).get("distortion") or math.inf)
 
 
 def _changes(intake: Intake, rows: list[range]) -> Changes:
