@@ -24,7 +24,7 @@ def cells(path, names):
 
 @pytest.fixture
 def short_files(monkeypatch):
-    for module in ("targets.ids", "operations.project.row_ids"):
+    for module in ("operations.project.row_ids", "targets.ids"):  # The first is imported before the patch.
         monkeypatch.setattr(f"daskjl.{module}.ROWS_PER_FILE", 8)
 
 

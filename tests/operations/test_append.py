@@ -30,7 +30,7 @@ def small_files(monkeypatch):
     """Bands of 7 rows at k = 32, so that batches begin and end inside bands, pages and files of names."""
     monkeypatch.setattr("daskjl.operations.partition.APPENDED_CHUNK_BYTES", 7 * 32 * 4)
     monkeypatch.setattr("daskjl.targets.ledger._PER_PAGE", 2)
-    for module in ("targets.ids", "operations.project.row_ids"):
+    for module in ("operations.project.row_ids", "targets.ids"):  # The first is imported before the patch.
         monkeypatch.setattr(f"daskjl.{module}.APPENDED_ROWS_PER_FILE", 10)
 
 
@@ -161,10 +161,10 @@ def test_searches_and_reports_name_the_rows_of_every_batch(tmp_path):
 
 def test_a_violation_stands_until_a_larger_eps_allows_it(tmp_path):
     target, cache = tmp_path / "y", tmp_path / "cache"
-    first = add(target, 0, 60, k=32, verify={"eps": 0.01, "cache": cache}).verification
+    first = add(target, 0, 60, k=128, verify={"eps": 0.01, "cache": cache}).verification
     milder = add(target, 60, 62, verify={"eps": 0.01}).verification
     assert milder.verdict == "violated" and milder.worst.distortion < first.worst.distortion
-    clean = add(target, 62, 64, verify={"eps": 0.5})
+    clean = add(target, 62, 64, verify={"eps": 0.3})
     assert (clean.verification.verdict, clean.verification.rows_covered) == ("no-violation-found", ((62, 64),))
     assert "violation of eps on record" in str(clean)
     add(target, 64, 66)
