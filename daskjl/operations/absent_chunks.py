@@ -12,7 +12,7 @@ _MOST_CHUNKS_APPENDED = 10_000
 
 
 def count_chunks(source: Source, stop: int | None = None) -> ChunkCount:
-    """Of those that hold rows 0:stop. Lists files, and reads no values."""
+    """Counts the chunks that hold rows 0:stop. It lists files, and reads no values."""
     present = absent = 0
     for count in source.chunk_counts(stop):
         present, absent = present + count.present, absent + count.absent

@@ -24,7 +24,7 @@ _TILE_BYTES = 2**20
 _BYTES_FOR_A_ROWS_SUMS = 320
 
 _remembered: ExpiringCache[list[Sizes | None]] = ExpiringCache(capacity=1024, seconds=600)
-"""Whoever reads some columns of a band soon reads its others, in another task: they share the passes for the sums."""
+"""The sums of a band's rows. Tasks that read different columns of the band share the passes that found them."""
 
 
 def preprocessed(

@@ -16,6 +16,7 @@ from daskjl.execution.runner import Runner
 from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.preprocessed import preprocessed
+from daskjl.sources.ids import by_chunk
 from daskjl.sources.limits import refuse_unwritten
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
@@ -189,8 +190,8 @@ def _non_finite_error(source: Source, row: int, column: int) -> NonFiniteError:
 
 def _take_columns(source: Source, rows: Dense, columns: range) -> Dense:
     block = np.empty((len(rows), len(columns)), source.dtype)
-    for group in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows // source.chunk_rows)) + 1):
-        wanted = rows[group]
+    for wanted in by_chunk(rows, source.chunk_rows):
+        group = rows.searchsorted(wanted)
         for tile in source.tiles(int(wanted[0]), int(wanted[-1]) + 1, columns=columns):
             (height, width), first = tile.values.shape, tile.column - columns.start
             inside = group[(wanted >= tile.row) & (wanted < tile.row + height)]

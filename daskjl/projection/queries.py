@@ -60,7 +60,7 @@ def all_rows(source: Source) -> Any:
 
 
 def _row_dimension(array: Any, rules: TargetRules, d: int) -> Any:
-    """Of an xarray array. None if all of it is one row."""
+    """The dimension of an xarray array that gives the rows. None if all of the array is one row."""
     if rules.row_dimension in array.dims:
         return rules.row_dimension
     of_a_row = {axis.dimension for axis in rules.schema.axes} if rules.schema else set()

@@ -31,7 +31,7 @@ class TargetRules:
     row_dimension: str | None = None
 
     row_shape: tuple[int, ...] | None = None
-    """Of one row before it was flattened, where the target records it."""
+    """The shape of one row before it was flattened, if the target records it."""
 
     column: str | None = None
     ids: str | None = None

@@ -78,7 +78,7 @@ class Column(RowIds):
         return names
 
     def numbers(self, start: int, stop: int) -> Dense:
-        """With NaN for those that are missing. Categories come as their names."""
+        """The values, with NaN for those that are missing. Categories come as their names."""
         if self.categories is not None:
             return self.read(start, stop)
         values = self.values.stored(start, stop)
@@ -97,7 +97,7 @@ class Column(RowIds):
 
 
 def column_of(elements: Elements, table: str, name: str | None = None) -> Column | None:
-    """Without a name, the table's index. None if there is no such column."""
+    """A column of the table, or without a name its index. None if there is no such column."""
     records, key = elements.array(table), name and name.removeprefix(f"{table}/")
     fields = () if records is None else records[1].names or ()
     key = key or (next(iter(fields), None) if records else elements.attributes(table).get("_index"))
@@ -148,6 +148,12 @@ def _numbers_in(elements: Elements, table: str, schema: Schema, name: str) -> La
     if column is None or (column.length,) != schema.shape:
         return None
     return Labelled(column.numbers(0, column.length), schema)
+
+
+def sparse_format(attributes: Mapping[str, Any]) -> str | None:
+    """Whether a group holds a matrix as "csr" or "csc". Old files spell these attributes as h5sparse did."""
+    spelled = str(attributes.get("encoding-type") or attributes.get("h5sparse_format")).removesuffix("_matrix")
+    return spelled if spelled in ("csr", "csc") else None
 
 
 def is_frame(attributes: Mapping[str, Any]) -> bool:

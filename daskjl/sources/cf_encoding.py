@@ -138,7 +138,8 @@ class WithDefaultFill(CfEncoding):
         return out
 
     def hint(self) -> str:
-        own = f"netCDF's default fill, {self.fill:.11g}, marks a value as never written, and reads as NaN."
+        fill = self.fill if isinstance(self.fill, int) else f"{self.fill:g}"
+        own = f"netCDF's default fill, {fill}, marks a value as never written, and reads as NaN."
         return super().hint() or own
 
 
@@ -211,7 +212,7 @@ def missing_values(attribute: Any) -> list[Any]:
 
 
 def _numbers(value: Any) -> list[Any]:
-    """Without NaN, which needs no masking."""
+    """The numbers in an attribute, without NaN, which needs no masking."""
     if isinstance(value, list | tuple):
         return [number for item in value for number in _numbers(item)]
     if isinstance(value, str):  # version 3 floats are base64 text of a float64
@@ -247,7 +248,7 @@ def auxiliary_names(variables: Mapping[str, Mapping[str, Any]]) -> set[str]:
 
 
 def plain_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """With Python's numbers and lists in place of NumPy's."""
+    """The attributes, with Python's numbers and lists in place of NumPy's."""
     return {
         key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         for key, value in attributes.items()
@@ -278,7 +279,7 @@ def widened(bits: Dense, out: Dense | None = None) -> Dense:
 
 
 def bfloat16_bits(value: float) -> np.uint16:
-    """Of the nearest bfloat16; a tie goes to the even one."""
+    """The bits of the nearest bfloat16. A tie goes to the even one."""
     with np.errstate(over="ignore"):
         wide = int(np.float32(value).view(np.uint32))
     return np.uint16((wide + 0x7FFF + (wide >> 16 & 1)) >> 16)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def content_digest(source: Rows, band: range) -> str:
-    """Of the decoded values. Stored bytes would not do: gzip, for one, stamps each chunk with the time."""
+    """A digest of the decoded values. Stored bytes would not do, since gzip stamps each chunk with the time."""
     heading, lengths, indices, values = (hashlib.sha256() for _ in range(4))
     heading.update(f"{len(band)} {source.columns} {source.dtype}".encode())
     for tile in source.tiles(band.start, band.stop):
@@ -33,7 +33,7 @@ def content_digest(source: Rows, band: range) -> str:
 
 
 def combined(*digests: str | None) -> str | None:
-    """None if any of them is."""
+    """One digest of several. It is None if any of them is None."""
     return None if None in digests else hashlib.sha256(repr(digests).encode()).hexdigest()[:32]
 
 

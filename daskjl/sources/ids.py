@@ -20,7 +20,7 @@ class RowIds(ABC):
     """
 
     name: str
-    """Of the column, index or coordinate."""
+    """The name of the column, index or coordinate that holds them."""
 
     @property
     def travels(self) -> bool:
@@ -31,7 +31,7 @@ class RowIds(ABC):
     def read(self, start: int, stop: int) -> Dense: ...
 
     def take(self, rows: Dense) -> Dense:
-        """Of the given rows, in their order."""
+        """The names of the given rows, in their order."""
         rows = np.asarray(rows, np.int64)
         if not len(rows):
             return self.read(0, 1)[:0]
@@ -48,7 +48,7 @@ class RowIds(ABC):
 
     def part(self, start: int, stop: int) -> "RowIds":
         """What to send to a task that touches only these rows. Row numbers stay those of the whole."""
-        return self
+        return self if self.travels else HeldIds(self.name, self.read(start, stop), start)
 
 
 class StoredIds(RowIds):
@@ -92,14 +92,11 @@ class HeldIds(RowIds):
 
     @property
     def travels(self) -> bool:
-        """A single name does, such as the time of a file that is one row."""
+        """Only a single name is sent with its source, such as the time of a file that is one row."""
         return len(self._values) == 1
 
     def version(self, start: int, stop: int) -> str | None:
         return str(self._values[0]) if self.travels else None
-
-    def part(self, start: int, stop: int) -> "HeldIds":
-        return HeldIds(self.name, self.read(start, stop), start)
 
 
 def plain_names(values: Any) -> Dense:

@@ -66,7 +66,7 @@ _KINDS = {
 
 
 class NoRows(InputError):
-    """Bad as a source, but harmless as one file among several."""
+    """A matrix without rows. That is bad as a source, but harmless as one file among several."""
 
 
 class SeveralMatrices(InputError):

@@ -16,7 +16,7 @@ from daskjl.sources.source import Description, Fingerprint, Source, Tile
 from daskjl.storage.location import Location
 
 IN_MEMORY = Fingerprint("in memory", 0)
-"""Other content makes another source, so there is nothing left for a fingerprint to tell."""
+"""An array in memory with other values has another identity, so its fingerprint need never change."""
 
 _ROWS_TO_TRANSPOSE = 64
 
@@ -79,7 +79,7 @@ class ArraySource(Source):
         return min(divide_up(height, self.chunk_rows) * self.chunk_rows, rows)
 
     def tile_memory(self, rows: int, min_rows: int = 1) -> int:
-        """Counts the band itself, which a worker is sent."""
+        """It includes the band itself, since a worker is sent that."""
         row_bytes, height = self.columns * self.dtype.itemsize, self.strip_rows(rows, min_rows)
         tile = min(max(TILE_BYTES, 256 * height * self.dtype.itemsize), height * row_bytes)
         return rows * row_bytes + 3 * (tile if self._is_matrix else max(height, self.chunk_rows) * row_bytes)

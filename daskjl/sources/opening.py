@@ -11,7 +11,6 @@ from daskjl.sources.limits import MOST_UNWRITTEN_COLUMNS, refuse_unwritten
 from daskjl.sources.numpy_files import reopen_raw
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.opening import choice_among, matrices_below
-from daskjl.sources.zarr.opening import open_node as open_node
 from daskjl.spelling import option
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import Found, find, find_unmarked

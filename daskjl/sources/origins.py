@@ -42,7 +42,7 @@ def icechunk_session(array: Any) -> Any:
 
 
 def lasting_name(value: Any) -> str | None:
-    """Of a Zarr array, or of a variable as xarray holds it before reading. Rewriting its values does not change it."""
+    """A name for a Zarr array, or for a variable that xarray has not read yet. It stays when values change."""
     from dask.base import tokenize
 
     steps = []

@@ -60,14 +60,14 @@ class Schema:
     axes: tuple[Axis, ...]
 
     units: str | None = None
-    """Of the values."""
+    """The units of the values."""
 
     variable: str | None = None
     """What the file calls the matrix. Files that are joined must agree on it, but a target does not record it."""
 
     @classmethod
     def named(cls, names: Any) -> "Schema":
-        """For one axis whose names are in memory."""
+        """A schema of one axis, whose names are in memory."""
         names = np.array(names, object) if isinstance(names, list) else names  # not as wide as the longest name
         return cls((Axis(len(names), None, HeldIds("columns", names)),))
 
@@ -77,7 +77,7 @@ class Schema:
 
     @property
     def names(self) -> Dense | None:
-        """Of the columns, if a row has one axis."""
+        """The names of the columns, if a row has one axis."""
         return self.axes[0].values if len(self.axes) == 1 else None
 
     @property
@@ -124,7 +124,7 @@ class Labelled(NamedTuple):
 
 
 def units_of(attributes: Mapping[str, Any]) -> str | None:
-    """From a variable's attributes."""
+    """The units that a variable's attributes state, if any."""
     units = attributes.get("units")
     return units.strip() or None if isinstance(units, str) else None
 
@@ -252,7 +252,7 @@ def _are_equal(own: Dense, others: Dense) -> Dense:
 
 
 def _permutation(own: Dense, others: Dense) -> Dense | None:
-    """None unless both have the same labels, each once."""
+    """Where each of `others` is in `own`. None unless both have the same labels, each once."""
     if own.dtype.kind == "O":
         places = {label: at for at, label in enumerate(own.tolist())}
         order = np.array([places.pop(label, -1) for label in others.tolist()])

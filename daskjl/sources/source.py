@@ -30,7 +30,7 @@ class SourceOptions:
     """The `row_dimension` that an existing target recorded, or "" if it recorded none. None for a new target."""
 
     def given(self) -> dict[str, str]:
-        """Those that the user chose."""
+        """The options that the user chose."""
         return {
             name: value for name in ("column", "ids", "row_dimension") if (value := getattr(self, name)) is not None
         }
@@ -53,7 +53,7 @@ class Fingerprint(NamedTuple):
 
 
 class ChunkCount(NamedTuple):
-    """Chunks in a shard count one by one."""
+    """How many chunks are stored, and how many are not. The chunks in a shard count one by one."""
 
     present: int
     absent: int
@@ -96,7 +96,7 @@ class Description:
     """Reads, by name, a column of AnnData's `var` or a variable that is stored with the matrix."""
 
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    """Those of the array, as far as they are text, numbers or JSON."""
+    """The array's attributes, as far as they are text, numbers or JSON."""
 
     options: Mapping[str, str] = field(default_factory=dict)
     """The SourceOptions that were given. With the source's `identity`, they open the same source again."""
@@ -114,7 +114,7 @@ class Description:
     """A sentence to warn with, where the rows may not be those that were meant."""
 
     def for_task(self) -> "Description":
-        """Without what may be large. A task that needs names held in memory is sent their `part`."""
+        """A copy without the parts that may be large. A task that needs such names is sent their `part`."""
         ids = self.ids if self.ids and self.ids.travels else None
         return replace(self, ids=ids, schema=None, beside=None, attributes={}, files=self.files[:1])
 
@@ -137,7 +137,7 @@ class Rows(ABC):
     """Rows that are decoded together: a band that starts and ends on multiples decodes nothing twice."""
 
     chunk_columns: int = 1
-    """Likewise for columns."""
+    """Columns that are decoded together."""
 
     missing_integer: int | None = None
     """The value that marks a gap among integers, which have no NaN. The scan treats it as NaN."""
@@ -146,7 +146,7 @@ class Rows(ABC):
     """Whether a Dask graph makes the values, so that reading twice means computing twice."""
 
     codes: Codes | None = None
-    """Of a target whose rows were rounded to codes."""
+    """How the rows are coded, if this is a target with `bits`."""
 
     @property
     def sparse(self) -> bool:
@@ -240,11 +240,11 @@ class Versioned(ABC):
         return [] if self.location is None else [self.location]
 
     def listed_files(self) -> Sequence[ListedFile]:
-        """Of a list, folder or pattern: every file that was taken, in order, those without rows too. Reads nothing."""
+        """Every file that was taken from a list, folder or pattern, in order, even if it has no rows."""
         return ()
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
-        """Of the chunks that hold rows 0:stop, in pieces that add up. Takes time for those that are present only."""
+        """Counts the chunks that hold rows 0:stop, in pieces that add up. Absent chunks take no time."""
         yield from ()
 
 
@@ -282,40 +282,3 @@ class Source(Rows, Versioned):
         copied = object.__new__(type(self))
         vars(copied).update(vars(self))
         return copied
-
-    # Callers outside this package still use these.
-    @property
-    def row_dimension(self) -> str | None:
-        return self.description.row_dimension
-
-    @property
-    def row_shape(self) -> tuple[int, ...] | None:
-        return self.description.row_shape
-
-    @property
-    def column(self) -> str | None:
-        return self.description.column
-
-    @property
-    def schema(self) -> Schema | None:
-        return self.description.schema
-
-    @property
-    def attributes(self) -> Mapping[str, Any]:
-        return self.description.attributes
-
-    @property
-    def options(self) -> Mapping[str, str]:
-        return self.description.options
-
-    @property
-    def files(self) -> tuple[str, ...]:
-        return self.description.files
-
-    @property
-    def file_count(self) -> int:
-        return self.description.file_count
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self.description.notes

@@ -68,7 +68,7 @@ def tall_strips(stretches: Iterable[Stretch], rows: range, columns: range, min_r
 
 
 def converted(values: Dense, dtype: np.dtype[Any], name: object) -> Dense:
-    """To a type that NumPy promotes to. That is exact, but for 64-bit integers."""
+    """The values in a type that NumPy promotes them to. Refuses 64-bit integers that this would round."""
     if values.dtype.kind in "iu" and values.itemsize == 8 and dtype.kind == "f" and values.size:
         large = values[(values > 2**53) | (values < -(2**53))].tolist()
         if (inexact := next((value for value in large if float(value) != value), None)) is not None:

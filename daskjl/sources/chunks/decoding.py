@@ -70,7 +70,7 @@ def _zstd(encoded: Dense, out: Dense | None) -> Any:
 
 
 def _zstd_content_size(header: bytes) -> int | None:
-    """From the first frame's header, as RFC 8878 lays it out; None where the writer left it out."""
+    """The decoded size in the first frame's header (RFC 8878). None where the writer left it out."""
     if len(header) < 6 or not header.startswith(_ZSTD_MAGIC):
         return None
     single_segment = header[4] >> 5 & 1

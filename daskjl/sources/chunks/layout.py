@@ -18,7 +18,7 @@ Step = dict[str, Any]
 
 
 Position = tuple[int, ...]
-"""Of a chunk or a shard in its grid."""
+"""The position of a chunk or a shard in its grid."""
 
 
 ABSENT = 2**64 - 1

@@ -110,7 +110,7 @@ class ChunkedSource(Source):
 
     @abstractmethod
     def files_digest(self) -> str | None:
-        """Of all its files as they are now, for a vector that is part of a sparse source."""
+        """A digest of all its files as they are now. A sparse source asks its vectors for this."""
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
         if self._layout.header is None:
@@ -127,7 +127,7 @@ class ChunkedSource(Source):
 
     @cached_property
     def _largest_encoded(self) -> int | None:
-        """Worth a look only where a chunk is so large that guessing high could refuse a run that fits."""
+        """The size of the largest chunk file, if chunks are so large that a high guess could refuse a run that fits."""
         layout = self._layout
         is_large = layout.steps and layout.index is None and layout.chunk_bytes >= _LARGE_CHUNK_BYTES
         return versions.largest_file(self._folder, layout) if is_large else None

@@ -55,7 +55,7 @@ class Tiling:
         return max(divide_up(min_rows, self.least_rows), self._wanted // width // self.least_rows, 1) * self.least_rows
 
     def tallest(self, rows: int, min_rows: int) -> int:
-        """For a band of that many rows that starts anywhere."""
+        """The height of the tallest strip in a band of that many rows, wherever the band starts."""
         height = self.height(min_rows, self.columns)
         height = max(height, min_rows + self.least_rows - 1) if min_rows > 1 else height
         return min(rows, max(self._shape[0], 1), height)  # the vectors of a sparse matrix may be empty
@@ -69,7 +69,7 @@ class Tiling:
             start = end
 
     def width(self, height: int) -> int:
-        """Of the widest tile in a strip of that height."""
+        """The width of the widest tile in a strip of that height."""
         wanted = max(self._wanted // height, min(_USEFUL_WIDTH, self._tall // height))
         if wanted >= self._line:
             return min(wanted - wanted % self._line, self.columns)
@@ -78,7 +78,7 @@ class Tiling:
         return max(wanted // self.least_columns, 1) * self.least_columns
 
     def largest_tile(self, rows: int, min_rows: int) -> int:
-        """In values. A strip at the edge of a band is lower, and its tiles may be that much wider."""
+        """How many values it holds. A strip at the edge of a band is lower, and its tiles may be that much wider."""
         height = self.tallest(rows, min_rows)
         usual = height * max(self.width(height), self.least_columns)
         return min(max(usual, 2 * self._wanted, min(height * _USEFUL_WIDTH, self._tall)), height * self.columns)

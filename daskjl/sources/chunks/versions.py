@@ -93,7 +93,7 @@ def largest_file(folder: Folder, layout: ChunkLayout) -> int | None:
 
 
 def stamp(folder: Folder, meaning: str) -> str | None:
-    """Of every chunk file that there is."""
+    """A digest of the versions of all chunk files that exist."""
     digest = hashlib.sha256(meaning.encode())
     with storage_faults(folder.location, "list"):
         for key, version in folder.walk():
@@ -105,7 +105,7 @@ def stamp(folder: Folder, meaning: str) -> str | None:
 
 
 def _versions(folder: Folder, layout: ChunkLayout, touched: Sequence[range]) -> Iterator[Version]:
-    """Of the files of each band in turn, asked for in batches that run across bands."""
+    """The versions of each band's files in turn. They are asked for in batches that run across bands."""
     across = [range(count) for count in map(divide_up, layout.shape[1:], layout.file[1:])]
     positions = ((row, *others) for rows in touched for row in rows for others in product(*across))
     while batch := list(islice(positions, _KEYS_AT_ONCE)):
@@ -132,7 +132,7 @@ def _prefixes(layout: ChunkLayout, file_rows: set[int]) -> list[str]:
 
 
 def count_chunks(folder: Folder, layout: ChunkLayout, rows: range, files: Sequence[Version]) -> ChunkCount:
-    """Of the chunks in these files whose first row is one of `rows`."""
+    """Counts the chunks in these files whose first row is one of `rows`."""
     if layout.index is None:
         absent = [version is None for position, version in files if position[0] * layout.file[0] in rows]
         return ChunkCount(len(absent) - sum(absent), sum(absent))

@@ -45,13 +45,13 @@ class Table(NamedTuple):
         return f"{self.root} is a table with a log ({self.log}, as of {LOG_FOLDERS[self.log]})"
 
     def members(self, places: Iterable[Location]) -> dict[Location, str]:
-        """Those that the log should know, each with its path below the root. It knows no hidden folder."""
+        """The files that the log should know, each with its path below the root. Hidden folders are left out."""
         start = self.root.path.rstrip("/") + "/"
         below = {place: place.path.removeprefix(start) for place in places if place.path.startswith(start)}
         return {place: key for place, key in below.items() if not any(map(is_hidden, key.split("/")))}
 
     def current_files(self) -> dict[str, bool]:
-        """Their paths below the root, and whether the log marks some rows of that file as deleted."""
+        """The current files' paths below the root, each with whether the log marks some of its rows as deleted."""
         readers: dict[str, Callable[[Location], dict[str, bool]]] = {
             "_delta_log": _delta_files,
             "_spark_metadata": _spark_files,

@@ -54,7 +54,7 @@ class ArrayBytes(Folder):
     """A subclass says in `open` where a chunk's bytes come from."""
 
     counts = ChunkCount(0, 0)
-    """Of the format's own chunks. One that was never written reads as the fill value."""
+    """It counts the format's own chunks. One that was never written reads as the fill value."""
 
     revision = ""
     """Part of the fingerprint. It is set where an earlier release read other values from the same bytes."""
@@ -133,7 +133,7 @@ class _Records(File):
 
 
 def layout_of(shape: tuple[int, ...], dtype: np.dtype[Any], chunk: tuple[int, ...] | None = None) -> ChunkLayout:
-    """Without `chunk`, of values that lie in one piece."""
+    """The layout of an array in C order. Without `chunk`, its values lie in one piece."""
     padding = (1,) * (2 - len(shape))
     shape, axes = shape + padding, tuple(range(len(shape + padding)))
     if chunk is None:
@@ -176,7 +176,7 @@ class Array:
     """Only a netCDF variable has them. One whose name was lost is empty."""
 
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    """Of a netCDF variable: at least those that decide how it is read."""
+    """For a netCDF variable, at least the attributes that decide how it is read."""
 
     is_netcdf: bool = False
     """Whether a netCDF library wrote it, so that the default fill of its type marks a missing value."""
@@ -188,7 +188,7 @@ class Container(ABC):
 
     @abstractmethod
     def arrays(self) -> Mapping[str, Array]:
-        """By path."""
+        """Every array in the file, by its path."""
 
     @abstractmethod
     def stored(self, array: Array) -> tuple[ArrayBytes, ChunkLayout]: ...
@@ -197,7 +197,7 @@ class Container(ABC):
         return self.arrays().get(path)
 
     def attributes(self, array: Array) -> Mapping[str, Any]:
-        """All of them."""
+        """All attributes of the array, also those that do not affect reading."""
         return array.attributes
 
     def encoding(self, array: Array) -> CfEncoding | None:
@@ -229,7 +229,7 @@ class Container(ABC):
         return Labelled(values.reshape(array.shape), Schema(tuple(self._axes(array))))
 
     def variable_reader(self, matrix: Array) -> Callable[[str], Labelled | None]:
-        """`variable` for later use, when the source has been opened."""
+        """A function like `variable` that still works after the source has been opened."""
         return partial(self.variable, matrix)
 
     def open_array(self, array: Array, options: SourceOptions) -> Source:
@@ -313,7 +313,7 @@ class Container(ABC):
         return times
 
     def _nearest(self, matrix: Array, name: str) -> Array | None:
-        """In the matrix's own group, or else in one above."""
+        """The array of that name in the matrix's own group, or else in a group above it."""
         groups = matrix.path.split("/")[:-1]
         paths = ("/".join([*groups[:depth], name.strip("/")]) for depth in range(len(groups), -1, -1))
         return next(filter(None, map(self.find, paths)), None)

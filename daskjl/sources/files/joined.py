@@ -62,7 +62,7 @@ class Parts:
     """The sources that a joined one is made of, kept pickled and compressed: there may be 100,000 of them."""
 
     edges: Dense
-    """The first row of each, and the end of the last. None is empty."""
+    """The first row of each part, and the end of the last. No part is empty."""
 
     packs: Sequence[bytes]
     skipped: int = 0
@@ -123,7 +123,7 @@ def _ids(source: Source) -> RowIds:
 
 
 def listing_digest(listing: Listing, versions: Sequence[str | None], count: int) -> str | None:
-    """Of its first `count` entries. None unless all are files that have versions."""
+    """A digest of the first `count` entries. None unless all of them are files that have versions."""
     found = zip(listing.entries[:count], versions, strict=False)
     return combined(
         *(None if at in (None, UNKNOWN_VERSION) else f"{entry.location} {entry.inside} {at}" for entry, at in found)
@@ -154,7 +154,7 @@ class Gathered:
         self._unpacked: list[Source] = []
 
         self.sizes: list[tuple[int, ...]] = []
-        """Of each part: rows, bytes, non-zeros, rows of a chunk, rows of a strip, and memory to read it."""
+        """For each part: rows, bytes, non-zeros, rows of a chunk, rows of a strip, and memory to read it."""
 
         self.types: dict[np.dtype[Any], int] = {}
         """The first part that has each type."""
@@ -237,7 +237,7 @@ class JoinedSource(Source):
         """The parts that take the most memory."""
 
         self._order_digest = ""
-        """Of the order in which the first file's columns are read, unless that is their own."""
+        """A digest of the order in which the first file's columns are read. Empty for their own order."""
 
         id_type = gathered.id_type(self.parts)
         self.description = replace(
@@ -300,7 +300,7 @@ class JoinedSource(Source):
         return offsets
 
     def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
-        """Of which rows of which files a band holds, and of their own fingerprints."""
+        """A band's digest covers which rows of which files it holds, and those rows' own fingerprints."""
         edges, wanted = self.parts.edges, defaultdict[int, dict[int, range]](dict)
         for position, band in enumerate(bands):
             for number in self.parts.numbers(band.start, band.stop):

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 from daskjl.checks import check_deadline
 from daskjl.sources import registry
-from daskjl.sources.files.commits import LOG_FOLDERS, WORKING_FOLDER, check_list, folders_above, uncommitted
-from daskjl.sources.files.commits import is_hidden as is_hidden
+from daskjl.sources.files.commits import LOG_FOLDERS, WORKING_FOLDER, check_list, folders_above, is_hidden, uncommitted
 from daskjl.storage import files
 from daskjl.storage.faults import storage_faults
 from daskjl.storage.finding import folder_at
@@ -47,7 +46,7 @@ class Listing:
     """What else the user should know about the choice of files."""
 
     def versions(self) -> list[str | None]:
-        """None for what is no file."""
+        """The version of each entry, or None for an entry that is no file."""
         places = [entry.location for entry in self.entries]
         if all(place.is_local for place in places):
             return list(map(version_at, places))
@@ -155,7 +154,7 @@ def _keys_below(folder: Location) -> list[str]:
 
 
 def _shown(keys: Sequence[str]) -> list[str]:
-    """Without those that are hidden or belong to a Zarr store."""
+    """The keys that are not hidden and do not belong to a Zarr store."""
     stores = tuple(key[: key.rfind("/") + 1] for key in keys if key.rpartition("/")[2] in _ZARR_MARKS)
     shown = (key for key in keys if key and not key.endswith("/") and not any(map(is_hidden, key.split("/"))))
     return [key for key in shown if not key.startswith(stores)]
@@ -180,7 +179,7 @@ def _walk(top: str, below: str, above: set[str]) -> Iterator[str]:
 
 
 def _in_known_formats(root: Location, keys: Iterable[str]) -> set[str]:
-    """By their suffixes. Hive's files have none, so the first bytes of a few speak for all that are named alike."""
+    """The keys with a known suffix. Hive's files have none, so a few are sniffed for all that are named alike."""
     known, alike = set(), defaultdict[tuple[str, bool], list[str]](list)
     for key in keys:
         if registry.kind_by_name(key):

@@ -46,7 +46,7 @@ _HEADER_BYTES = 1 << 16
 
 
 def open_folder(folder: Folder, options: SourceOptions) -> Source | None:
-    """Or a pattern."""
+    """Joins the files in a folder, or those that match a pattern. None if there are none."""
     if isinstance(folder, ZipFolder) or folder.location.is_web:
         return None
     list_again = partial(listing_of, folder.location)
@@ -138,7 +138,7 @@ def _refuse_mixed_formats(name: str, listing: Listing) -> None:
 
 
 def _is_being_written(file: Location, version: str) -> bool:
-    """An object appears whole or not at all."""
+    """Only a local file is waited for, since an object in a store appears whole or not at all."""
     return comes_true(lambda: version_at(file) != version, STILL_SECONDS if file.is_local else 0)
 
 
@@ -147,7 +147,7 @@ def _has_no_bytes(version: str | None) -> bool:
 
 
 def _open_part(entry: Entry, version: str | None, options: SourceOptions) -> Source | None:
-    """None if it has no rows."""
+    """Opens one of the files. None if it has no rows."""
     place, kind = entry.location, registry.kind_by_name(entry.location.name)
     if _has_no_bytes(version):
         return None

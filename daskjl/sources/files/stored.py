@@ -28,7 +28,7 @@ _SMALLEST_REQUEST = 64 << 10
 
 @dataclass(frozen=True)
 class StoredFile:
-    """What was learnt from its header holds for one version of it, so any other stops the run."""
+    """One version of a file. Its header holds for that version alone, so finding another stops the run."""
 
     folder: Folder = field(compare=False)
     key: str
@@ -104,7 +104,7 @@ class _OpenedByReading(File):
 
 
 class LastOpened(Generic[T]):
-    """For each thread, what it made of the last file that it opened. One file after another takes no more memory."""
+    """Keeps, for each thread, what `build` made of the last file. So many files take no more memory than one."""
 
     def __init__(self, build: Callable[[StoredFile], T]) -> None:
         self._build, self._kept = build, ExpiringCache[tuple[str, T]](capacity=256, seconds=2)
@@ -151,7 +151,7 @@ def is_same_version(now: str | None, before: str) -> bool:
 
 
 def version_mark(at_opening: str, now: str | None) -> str | None:
-    """For a fingerprint. Rows read under the header of an earlier version must never pass for the later one's."""
+    """A file's version for a fingerprint. If it changed after opening, the mark matches neither version."""
     return None if now == UNKNOWN_VERSION else now if now == at_opening else f"{at_opening} to {now}"
 
 

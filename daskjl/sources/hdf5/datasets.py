@@ -79,7 +79,7 @@ class Handle:
         return {name: link.u if link.type == self.h5py.h5l.TYPE_HARD else None for name, link in links.items()}
 
     def _follow(self, path: str) -> Any:
-        """Link by link. HDF5 would open an external link's file through our stream, which is that of this file."""
+        """Goes link by link, since HDF5 would look for an external link's target in this very file."""
         node, steps, soft_links = self.root, path.split("/"), 0
         while steps:
             if (step := steps.pop(0)) in ("", "."):
@@ -114,7 +114,7 @@ def attribute(node: Any, name: str) -> Any:
 
 
 def attributes_of(node: Any) -> dict[str, Any]:
-    """The user's own that are text or numbers."""
+    """The user's own attributes that are text or numbers."""
     found = {}
     for key in node.attrs:
         with suppress(OSError, TypeError):  # of a type that NumPy lacks
@@ -129,7 +129,7 @@ _handle_of = LastOpened(Handle)
 
 @contextmanager
 def opened(file: StoredFile) -> Iterator[Handle]:
-    """Faults become our errors. Keep none of h5py's objects beyond it."""
+    """The open file. Faults become our errors. Keep none of h5py's objects after the block has ended."""
     with file.reading(), _NO_COLLECTION if file.folder.remote else nullcontext():
         yield _handle_of(file)
 
@@ -200,7 +200,7 @@ def stored_values(
 
 
 def checked_chunks(name: str, dataset: Any, is_remote: bool = False) -> ChunkCount:
-    """Counts them, and applies the limits.
+    """Counts a dataset's chunks, and applies the limits.
 
     That walks the whole index of chunks. Over a network it is done only if the index is short, or a limit needs it.
     """
@@ -242,7 +242,7 @@ class DecodedChunks(ArrayBytes):
 
     @property
     def remote(self) -> bool:
-        """Requests could not overlap, and the file under h5py reads ahead by itself."""
+        """Never, since h5py makes one request at a time, and the file under it reads ahead by itself."""
         return False
 
     @property
@@ -293,7 +293,7 @@ class _Dataset(DecodedChunks):
             out.swapaxes(0, axis)[size:] = self.beyond
 
     def _read(self, handle: Handle, corner: tuple[int, ...], sizes: tuple[int, ...], out: Dense) -> None:
-        """Through h5py's low level, since its slices cost more than copying a megabyte."""
+        """Uses h5py's low-level calls, since one of its slices costs more than copying a megabyte."""
         dataset = handle[self.path]
         stored, wanted = dataset.id.get_space(), handle.h5py.h5s.create_simple(self.chunk)
         for offset in product(*map(range, repeat(0), sizes, self.at_once)):
@@ -304,7 +304,7 @@ class _Dataset(DecodedChunks):
             dataset.id.read(wanted, stored, out)
 
     def _inflated(self, dataset: Any, corner: tuple[int, ...], out: Dense) -> bool:
-        """False for a chunk that is absent, stored as it is, or damaged: h5py knows which."""
+        """Inflates a chunk into `out`. False if it is absent, uncompressed or damaged, and so left to h5py."""
         with suppress(OSError, RuntimeError, Damage):
             skipped_filters, encoded = dataset.id.read_direct_chunk(corner)
             if not skipped_filters:

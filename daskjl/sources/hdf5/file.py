@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskjl.errors import InputError
+from daskjl.sources.anndata import sparse_format
 from daskjl.sources.cf_encoding import ATTRIBUTES, default_fill, missing_values, text_of
 from daskjl.sources.chunks.layout import ChunkLayout
 from daskjl.sources.files.container import Array, ArrayBytes, ArrayInFile, Container
@@ -41,7 +42,7 @@ class Hdf5File(Container):
         self._unlimited_lengths: dict[str, int] = {}
 
     def arrays(self) -> Mapping[str, Array]:
-        """By links: h5py's `visit` would read each dataset's whole index of chunks."""
+        """Follows the links itself, since h5py's `visit` would read each dataset's whole index of chunks."""
         found: dict[str, Array] = {}
         groups, seen = [""], set[int | None]([None])
         for group in groups:
@@ -142,8 +143,7 @@ class Hdf5File(Container):
         group = self.handle[path]
         if all(name in group for name in ("barcodes", "indptr", "shape")):
             return "10x"
-        spelled = str(attribute(group, "encoding-type") or attribute(group, "h5sparse_format")).removesuffix("_matrix")
-        return spelled if spelled in ("csr", "csc") else None
+        return sparse_format({key: attribute(group, key) for key in group.attrs})
 
     def _describe(self, path: str, node: Any) -> Array | None:
         if isinstance(node, self.handle.h5py.Group) and (form := self._sparse_format(path)):

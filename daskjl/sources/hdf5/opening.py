@@ -121,7 +121,7 @@ class _AnnDataFile(Hdf5File):
         return [] if (records := self.handle.get(path)) is None else list(records.dtype.names or ())
 
     def _column(self, table: str | None, name: str | None, length: int) -> RowIds | None:
-        """Without a name, the index. None unless it is there, with that length."""
+        """A column of the table, or without a name its index. None unless it exists and has that length."""
         column = None if table is None else column_of(self._elements, table, name)
         return column if column is not None and column.length == length else None
 

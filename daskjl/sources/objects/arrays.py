@@ -89,7 +89,7 @@ def _how_to_join(items: Sequence[Any]) -> str:
 
 
 def open_zarr_object(value: Any, options: SourceOptions) -> Source:
-    """As its path if it has one, so that it is read without zarr."""
+    """Opens it by its path if it has one, so that it is read without zarr."""
     if origin := origin_of(value):
         return open_path(origin, options)
     from daskjl.sources.zarr.fallback import only_array, through_zarr

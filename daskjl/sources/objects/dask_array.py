@@ -90,7 +90,7 @@ class DaskSource(Source):
         return list(dict.fromkeys([*super().reads_from(), *filter(None, map(origin_of, self._inputs))]))
 
     def chunk_counts(self, stop: int | None = None) -> Iterator[ChunkCount]:
-        """Of the whole Zarr arrays that it reads, but for huge ones of which it takes a small part."""
+        """Counts the whole Zarr arrays that it reads, except huge ones of which it takes a small part."""
         for array in filter(is_zarr_array, self._inputs):
             if array.ndim > 1 and (array.size <= 4 * self.rows * self.columns or array.nchunks <= _FEW_CHUNKS):
                 from daskjl.sources.zarr.any_store import count_stored_chunks
@@ -148,7 +148,7 @@ class DaskSource(Source):
         return int(4 * blocks) + sent + 2 * self._held_bytes
 
     def fingerprints(self, bands: Sequence[range]) -> list[Fingerprint]:
-        """Mostly unknown: the same graph may give other values once its inputs change."""
+        """They are mostly unknown, since the same graph may give other values once its inputs change."""
         return [Fingerprint(None if self._lasting is None else self._lasting.version, 0)] * len(bands)
 
     def part(self, start: int, stop: int) -> "DaskSource":
@@ -244,7 +244,7 @@ def dense_block(name: str, block: Any, shape: tuple[int, int], dtype: np.dtype[A
 
 
 def sparse_block(name: str, block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
-    """In any of SciPy's formats."""
+    """A computed block as a SciPy matrix of any format, with the declared shape and type."""
     if not is_sparse(block):
         return scipy.sparse.csr_array(dense_block(name, block, shape, dtype))
     block = _matrix(name, block, shape)

@@ -102,7 +102,7 @@ class Graph:
         return list(finder.found.values()), all(session is None or session.read_only for session in sessions)
 
     def lasting_name(self) -> str | None:
-        """That of the stored array, if the graph does nothing but cut it into blocks."""
+        """The lasting name of the stored array, if the graph does nothing but cut that into blocks."""
         layers = getattr(self.tasks, "layers", {})
         wholes = [name for name in layers if name.startswith("original-") and name.removeprefix("original-") in layers]
         if len(layers) != 2 or len(wholes) != 1:
@@ -213,7 +213,7 @@ def _layer(key: Any) -> str | None:
 
 
 def _layer_sizes(graph: Any) -> dict[str, float]:
-    """Of the arrays whose shapes Dask has noted. Sparse ones take less, so they are tried."""
+    """The sizes of the arrays whose shapes Dask has noted. Sparse ones are left out, since they take less."""
     notes = {name: layer.collection_annotations or {} for name, layer in getattr(graph, "layers", {}).items()}
     sizes = {
         name: math.prod(noted["shape"]) * np.dtype(noted["dtype"]).itemsize

@@ -52,7 +52,7 @@ def open_frame(frame: Any, options: SourceOptions) -> Source:
 
 
 def has_lists(frame: Any) -> bool:
-    """Of a data frame or a series."""
+    """Whether a data frame or a series holds lists of numbers."""
     if hasattr(type(frame), "to_frame"):
         return _holds_lists(frame)
     return not _is_matrix(frame) and any(_holds_lists(column) for _, column in _columns_of(frame))
@@ -206,7 +206,7 @@ def _stacked(name: str, column: Any) -> Dense:
 
 
 def _exact(name: str, values: Dense) -> Dense:
-    """Of values that are about to become floats."""
+    """Returns the values, unless they are integers that would be rounded as floats."""
     if first_inexact(values.reshape(1, -1)):
         raise InputError(
             f"The column {name} of {_NAME} holds integers that float64 cannot tell from their neighbours. Subtract a "

@@ -68,7 +68,7 @@ def open_variable(variable: Any, options: SourceOptions) -> Source:
 
 
 def _axes(variable: Any) -> list[Axis]:
-    """Of netCDF4's variable."""
+    """The axes of a netCDF4 variable, with their coordinates."""
     lengths = zip(variable.dimensions, variable.shape, strict=True)
     return [Axis(length, along, _coordinate(variable.group(), along, None)) for along, length in lengths]
 

@@ -31,7 +31,7 @@ def scalar_times(array: Any) -> dict[str, HeldIds]:
 
 
 def schema_of_array(array: Any, row_dimension: Any = None) -> Schema:
-    """Of all dimensions but that of the rows."""
+    """The schema of all dimensions but that of the rows."""
     axes = (axis for dimension in array.dims if dimension != row_dimension for axis in _axes_of(array, dimension))
     return Schema(tuple(axes), units_of(array.attrs))
 
@@ -102,7 +102,7 @@ def _only_matrix(dataset: Any) -> Any:
 
 
 def _lazy_data(array: Any) -> Any:
-    """`data` alone would load a variable that was opened without Dask."""
+    """The wrapped array. One that was opened without Dask is chunked first, since `data` would load it."""
     if array.chunks is None and not getattr(getattr(array, "variable", array), "_in_memory", True):
         preferred = array.encoding.get("preferred_chunks", {})
         array = array.chunk({dimension: preferred.get(dimension, "auto") for dimension in array.dims})

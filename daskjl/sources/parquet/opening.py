@@ -144,7 +144,7 @@ class _Table:
         return self._number(kind.value_type) if hasattr(kind, "value_field") else None
 
     def _holds_vectors(self, kind: Any) -> bool:
-        """At any depth."""
+        """Whether a column of this type has lists of numbers, at any depth."""
         inner = (kind.field(number).type for number in range(kind.num_fields))
         return self._element(kind) is not None or any(map(self._holds_vectors, inner))
 

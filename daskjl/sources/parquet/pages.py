@@ -71,7 +71,7 @@ def stored_type(leaf: Any, chunk: Any, values: int, dtype: np.dtype[Any]) -> np.
 
 
 class Pages:
-    """Of one column chunk. Remembers where those lie that it has passed, and the values of the last one."""
+    """The pages of one column chunk. It remembers where the passed ones lie, and the values of the last."""
 
     def __init__(self, file: File, arrow: Any, leaf: Any, chunk: Any, width: int, stored: np.dtype[Any]) -> None:
         self._file, self._width, self._stored, self._defined = file, width, stored, leaf.max_definition_level
@@ -88,7 +88,7 @@ class Pages:
         """Why `fill` last gave up."""
 
     def fill(self, start: int, out: Dense) -> bool:
-        """With the values from number `start` on. False if they take more than the short cut."""
+        """Fills `out` with the values from number `start` on. False if their pages must be left to pyarrow."""
         try:
             while len(out):
                 while self._starts[-1] <= start:
@@ -128,7 +128,7 @@ class Pages:
         self._next += length + header[3]
 
     def _values(self, page: _Page, start: int, stop: int) -> Dense | None:
-        """Or their places in the dictionary."""
+        """The values of a page, or their places in the dictionary. None if the page is left to pyarrow."""
         header, count = page.header, stop - start
         is_known = count <= MOST_INDICES if page.has_indices else page.encoding == _PLAIN
         if not is_known or header[2] > count * (self._stored.itemsize + 2) + 64:

@@ -48,7 +48,7 @@ class ParquetSource(Source):
         """The values of a record batch that begins at that row."""
 
     def _block(self, rows: range) -> Dense:
-        """Of rows within one of the table's steps."""
+        """The values of some rows that lie within one of the table's steps."""
         with self._table.group_at(rows.start) as group:
             batch = group.batch(rows)
         return self._matrix(batch, rows.start)
@@ -93,7 +93,7 @@ class ParquetSource(Source):
         return "A null in Parquet reads as NaN."
 
     def _numbers(self, array: Any, column: str) -> Dense:
-        """Of an Arrow array of numbers, with NaN for null."""
+        """An Arrow array of numbers as a NumPy array, with NaN for null."""
         if hasattr(array.type, "precision"):
             array = array.cast("string").cast("float64")  # cast directly, a decimal may miss the nearest float
         name = f"The column {column} of {self.name}"
@@ -187,7 +187,7 @@ def _lists(batch: Any, column: str) -> Any:
 
 
 def _lengths(lists: Any) -> Dense:
-    """-1 for null."""
+    """The length of each list, or -1 for null."""
     if lists.null_count or hasattr(lists, "sizes"):
         return lists.value_lengths().fill_null(-1).to_numpy()  # type: ignore[no-any-return]
     return np.diff(np.asarray(lists.offsets))
@@ -198,14 +198,14 @@ def _odd(lengths: Dense, width: int) -> Dense:
 
 
 def _width(file: StoredFile, column: str) -> int:
-    """From the footer if that leaves no doubt, which saves decoding a page of each of many files."""
+    """The lists' length. It is taken from the footer if that leaves no doubt, which saves decoding a page."""
     footer = footer_of(file)
     width, rest = divmod(sum(chunk.num_values for chunk in footer.chunks(column)), int(footer.edges[-1]))
     return _usual_length(file, column) if rest or width < 2 or footer.may_hold_nulls(column) else int(width)
 
 
 def _usual_length(file: StoredFile, column: str) -> int:
-    """Among the first rows that hold anything."""
+    """The most common length among the first lists that hold anything."""
     seen: Counter[int] = Counter()
     for _, batch in Columns(file, (column,), _ROWS_FOR_WIDTH).batches(0, int(footer_of(file).edges[-1])):
         seen.update(length for length in _lengths(_lists(batch, column)).tolist() if length > 0)

@@ -40,7 +40,7 @@ class Footer:
 
     @property
     def index_columns(self) -> list[str]:
-        """Those in which pandas stored its index. An index that is a range takes none."""
+        """The columns in which pandas stored its index. An index that is a range takes none."""
         return [name for name in (self.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
 
     def leaf(self, column: str) -> Any:
@@ -72,7 +72,7 @@ footer_of = LastOpened(Footer)
 
 
 class RowGroup:
-    """One that is being read. pyarrow can only decode it from its start, so it goes on where it left off if it can."""
+    """A row group that is being read. pyarrow can only decode it from its start, so its place is kept."""
 
     def __init__(self, columns: "Columns", footer: Footer, number: int) -> None:
         self.columns, self.footer, self.number = columns, footer, number

@@ -23,7 +23,7 @@ _histograms: ExpiringCache[Dense] = ExpiringCache(capacity=4, seconds=600)
 
 
 class ScannedSource(SparseSource):
-    """Its vectors are what gives the columns, the row indices, and the values."""
+    """It has three vectors: `indptr` or the column indices, then the row indices, then the values."""
 
     def _prepare(self) -> None:
         self._token = new_token()
@@ -146,7 +146,7 @@ class ScannedSource(SparseSource):
 
 
 def _joined(pieces: list[Dense]) -> Dense:
-    """Frees the pieces."""
+    """Concatenates the pieces, and empties the list to free them."""
     whole = np.concatenate(pieces)
     pieces.clear()
     return whole

@@ -61,7 +61,7 @@ class _HeldZarr(ArraySource):
 
 
 def only_array(group: Any) -> Any:
-    """Of a group that is not in files."""
+    """The only matrix of a group that is not stored in files."""
     arrays = {path: member for path, member in group.members(max_depth=None) if hasattr(member, "shape")}
     auxiliary = auxiliary_names({path: dict(array.attrs) for path, array in arrays.items()})
     found = sorted(path for path, array in arrays.items() if array.ndim >= 2 and path not in auxiliary)

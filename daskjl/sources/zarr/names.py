@@ -6,7 +6,7 @@ import posixpath
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -204,6 +204,9 @@ class ZarrIds(StoredIds):
     values: Any
     field: str | None = None
 
+    _array: Any = None
+    """zarr's array, while one `read` lasts. It is opened anew for each, since names may have been appended."""
+
     @property
     def length(self) -> int:
         return int(_document(self.values)["shape"][0])
@@ -212,15 +215,21 @@ class ZarrIds(StoredIds):
     def travels(self) -> bool:
         return isinstance(self.values, Node)
 
+    def read(self, start: int, stop: int) -> Dense:
+        with foreign_faults("Reading the names in", self.name):
+            return StoredIds.read(replace(self, _array=_opened(self.values)), start, stop)
+
     def stored(self, start: int, stop: int) -> Dense:
         with foreign_faults("Reading the names in", self.name):
-            array = _opened(self.values)
-            self.width()
+            array = _opened(self.values) if self._array is None else self._array
+            self._width_of(array)
             values = np.atleast_1d(array[start:stop] if array.ndim else array[...])
             return values[self.field] if self.field else values
 
     def width(self) -> int:
-        array = _opened(self.values)
+        return self._width_of(_opened(self.values) if self._array is None else self._array)
+
+    def _width_of(self, array: Any) -> int:
         return NAME_BYTES.check(self.name, array.dtype.itemsize * math.prod(array.shape[1:]))
 
     def decoded(self, values: Dense) -> Dense:
@@ -242,9 +251,6 @@ class ZarrIds(StoredIds):
             layout = parse_layout({**node.document, "fill_value": 0}, np.dtype(np.uint8))
             return fingerprints(node.folder, layout, meaning, [range(start, stop)])[0].digest
         return None
-
-    def part(self, start: int, stop: int) -> RowIds:
-        return self if self.travels else HeldIds(self.name, self.read(start, stop), start)
 
 
 def _document(array: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from daskjl.checks import check_deadline
 from daskjl.errors import InputError, TransientError
-from daskjl.sources.anndata import is_frame
+from daskjl.sources.anndata import is_frame, sparse_format
 from daskjl.sources.cf_encoding import auxiliary_names
 from daskjl.sources.content import comes_true
 from daskjl.sources.limits import SeveralMatrices, few
@@ -36,9 +36,9 @@ _VECTORS = ("indptr", "indices", "data")
 def open_zarr(folder: Folder, options: SourceOptions) -> Source | None:
     if (node := read_node(folder)) is None:
         return None
-    if node.is_array or sparse_format(node) or is_frame(node.attributes):
+    if node.is_array or sparse_format(node.attributes) or is_frame(node.attributes):
         return _open_matrix(node, options)
-    source = _open_matrix(choose_matrix(node), options)
+    source = _open_matrix(_choose_matrix(node), options)
     return source.noted(f"{node.name} is a group: reading {source.name}.")
 
 
@@ -66,7 +66,7 @@ def _open_matrix(node: Node, options: SourceOptions) -> Source:
 
 def _open_values(node: Node, options: SourceOptions) -> Source:
     if not node.is_array:
-        return open_frame(node) if is_frame(node.attributes) else open_sparse_group(node)
+        return open_frame(node) if is_frame(node.attributes) else _open_sparse_group(node)
     try:
         return ZarrSource(node, options)
     except Unfamiliar:
@@ -75,7 +75,7 @@ def _open_values(node: Node, options: SourceOptions) -> Source:
         return through_zarr(with_zarr(node), options, node)
 
 
-def choose_matrix(group: Node) -> Node:
+def _choose_matrix(group: Node) -> Node:
     """`X` of an AnnData store, or else the only array with two or more dimensions."""
     is_anndata = _is_anndata(group)
     if is_anndata and (matrix := group.child("X")):
@@ -128,7 +128,7 @@ def _nodes_below(folder: Folder, depth: int, paths: Callable[[], list[str]]) -> 
         check_deadline()
         if (node := read_node(folder / name)) is None:
             continue
-        if node.is_array or sparse_format(node):
+        if node.is_array or sparse_format(node.attributes):
             yield name, node
         elif depth and node.folder.location not in (folder.location, *folder.location.ancestors):
             inner = _nodes_below(node.folder, depth - 1, partial(_paths_within, paths, name))
@@ -160,19 +160,13 @@ def choice_among(folder: Folder, matrices: list[tuple[str, Node]], start: str) -
 
 
 def _is_anndata(group: Node) -> bool:
-    """Early versions wrote no attributes."""
+    """Early versions of AnnData wrote no attributes, so the members count too."""
     if group.attributes.get("encoding-type") in ("anndata", "raw"):
         return True
     return all(group.child(name) for name in ("X", "obs", "var"))
 
 
-def sparse_format(group: Node) -> str | None:
-    attributes = group.attributes
-    spelled = str(attributes.get("encoding-type", attributes.get("h5sparse_format"))).removesuffix("_matrix")
-    return spelled if spelled in ("csr", "csc") and not group.is_array else None
-
-
-def open_sparse_group(group: Node) -> Source:
+def _open_sparse_group(group: Node) -> Source:
     """The shape and the three vectors disagree during an append, so a matrix is invalid only if it stays as it is."""
     give_up = time.monotonic() + _MOST_SECONDS
     while time.monotonic() < give_up:
@@ -209,7 +203,8 @@ def _open_sparse(group: Node, nodes: list[Node | None]) -> Source:
 
 
 def _describe(group: Node) -> tuple[str | None, Any]:
-    return sparse_format(group), group.attributes.get("shape", group.attributes.get("h5sparse_shape"))
+    form = None if group.is_array else sparse_format(group.attributes)
+    return form, group.attributes.get("shape", group.attributes.get("h5sparse_shape"))
 
 
 def _vector(group: Node, name: str, node: Node | None) -> Source:
@@ -224,7 +219,7 @@ def _vector(group: Node, name: str, node: Node | None) -> Source:
 
 
 def _check_shape(group: Node) -> bool:
-    """Whether it has grown."""
+    """Whether the matrix has gained rows. Raises RunError if its shape has changed in another way."""
     (form, shape), now = _describe(group), _describe(group.reread())
     match now:
         case "csr", [int(rows), columns] if form == "csr" and columns == shape[1] and rows > shape[0]:

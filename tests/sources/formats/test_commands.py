@@ -31,6 +31,7 @@ def expected(from_zarr, kind):
 
 
 @pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.filterwarnings("ignore:.* rows have the same name")
 def test_the_same_bits_as_from_zarr(tmp_path, from_zarr, kind):
     write_parts(tmp_path, kind, VALUES, [5, 301])
     daskjl.project(tmp_path, tmp_path / "out.zarr", k=16)
@@ -41,6 +42,7 @@ def test_the_same_bits_as_from_zarr(tmp_path, from_zarr, kind):
 @pytest.mark.parametrize(
     "way", ["folder", *(pytest.param(way, marks=pytest.mark.system) for way in ("pattern", "list"))]
 )
+@pytest.mark.filterwarnings("ignore:Rows are renumbered")
 def test_new_inserted_changed_and_removed_files(tmp_path, from_zarr, way):
     values = np.tile(VALUES, (1, 20))
     paths, target = write_parts(tmp_path / "d", "lists.parquet", values, [160, 320, 480]), tmp_path / "out.zarr"
@@ -105,6 +107,7 @@ def test_a_run_goes_on_after_a_bad_file_is_mended(tmp_path, kind):
 
 @pytest.mark.system
 @pytest.mark.parametrize("kind", ["plain.npy", "lists.parquet", "csr.h5ad", "three.nc", "tensors.safetensors"])
+@pytest.mark.filterwarnings("ignore:.* rows have the same name")
 def test_every_command_on_s3_and_worker_processes(tmp_path, server, client, from_zarr, kind):
     write_parts(server.root / "d", kind, VALUES, [5, 301])
     source, target, reach = (

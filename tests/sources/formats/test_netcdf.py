@@ -320,5 +320,5 @@ def test_files_are_joined_by_their_grids_and_units(tmp_path, form):
     with pytest.raises(InputError, match=r"1\.nc/tas has other columns .* in degC, where .* has K"):
         open_source(tmp_path)
     with netCDF4.Dataset(tmp_path / "1.nc") as file:
-        schema = open_source(file["tas"]).schema
+        schema = open_source(file["tas"]).description.schema
     assert (schema.units, schema.coords["lon"].tolist()) == ("degC", [0, 1, 2, 3, 4])

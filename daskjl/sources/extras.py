@@ -1,3 +1,0 @@
-"""Moved to the registry."""
-
-from daskjl.sources.registry import require as require
