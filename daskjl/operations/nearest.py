@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from daskjl.arrays import Block, Dense
+from daskjl.arrays import Dense
 from daskjl.checks import check_deadline
 from daskjl.distortion.recall import Nearest, find_nearest
 from daskjl.distortion.rows import HeldRows, spans
@@ -198,7 +198,7 @@ def _project(projection: Projection, source: Source, rows: range) -> Any:
     return projection.apply(_values(source, rows))
 
 
-def _values(source: Source, rows: range) -> Block:
+def _values(source: Source, rows: range) -> Any:
     return with_gaps_as_nan(source.read(rows.start, rows.stop), source.missing_integer)
 
 

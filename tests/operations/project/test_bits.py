@@ -145,3 +145,15 @@ def test_names_and_a_target_as_a_source(tmp_path):
     assert daskjl.nearest(tmp_path / "t.zarr", frame.iloc[[8, 250]], 1).ids.tolist() == [["n8"], ["n250"]]
     again = daskjl.project(tmp_path / "t.zarr", tmp_path / "again.zarr", k=9)
     np.testing.assert_array_equal(np.asarray(again.array), Projection(90, 9).apply(np.asarray(result.array)))
+
+
+@pytest.mark.system
+def test_written_and_searched_in_a_bucket_by_a_cluster(bucket, client):
+    frame, target = pd.DataFrame(ROWS, index=[f"n{row}" for row in range(300)]), f"{bucket.url}/t.zarr"
+    reach = {"storage_options": bucket.options, "client": client}
+    daskjl.project(frame, target, k=51, bits=3, **reach)
+    written = zarr.open_array(target, mode="r", storage_options=bucket.options)
+    np.testing.assert_array_equal(written[:], expected(ROWS, 51, 3))
+    distances = cdist(Projection(90, 51).apply(ROWS[:20]), manual_decoder()(written[:], 51, 3))
+    found = daskjl.nearest(target, frame[:20], **reach)
+    assert found.ids.tolist() == frame.index.to_numpy()[distances.argsort()[:, :10]].tolist()

@@ -74,6 +74,14 @@ def test_a_sample_never_certifies():
     assert result.headline().startswith("No violation of eps 0.6 found")
 
 
+def test_only_the_winner_is_certified_on_many_rows():
+    rows, begun = np.random.default_rng(0).normal(size=(judge.SMALL_ROWS + 1, 200)).astype(np.float32), []
+    result = daskjl.tune(rows, 0.7, tries=3, progress=lambda stage, done, total: done or begun.append(stage))
+    assert result.verification.verdict == "certified" and begun.count("Checking all pairs") == 1 < result.tries
+    projected = Projection(200, result.k, seed=result.seed).apply(rows)
+    assert result.verification.worst.distortion == pytest.approx(worst(rows, projected), rel=1e-5)
+
+
 def test_a_bound_above_d_does_not_stop_easy_data():
     line = np.arange(200.0)[:, None] * np.random.default_rng(0).normal(size=100)
     result = daskjl.tune(line, 0.1)
@@ -178,6 +186,15 @@ def test_the_fewest_bytes_for_a_recall(tmp_path, monkeypatch, offset, keywords, 
         k = min(int(0.93 * result.bytes_per_row - 4) * 8 // other, 48) if other else int(0.93 * result.k)
         daskjl.project(rows, "fewer.zarr", k=k, bits=other, method="rotation", overwrite=True)
         assert true_recall(rows, "fewer.zarr") < 0.85
+
+
+def test_a_recall_by_inner_product(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = np.random.default_rng(0).normal(1, size=(200, 48)).astype(np.float32)
+    np.save("rows.npy", rows)
+    result = daskjl.tune("rows.npy", recall=0.8, metric="inner", bits=4)
+    assert 0.8 <= result.recall == pytest.approx(true_recall(rows, run_command(result, "rows.npy"), "inner"))
+    assert "eps" not in str(result)
 
 
 def test_a_recall_that_cannot_be_reached(points):
