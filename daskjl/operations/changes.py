@@ -85,6 +85,10 @@ class Snapshot:
         starts = accumulate((file.rows for file in self.files), initial=0)
         return {file.name: range(start, start + file.rows) for file, start in zip(self.files, starts, strict=False)}
 
+    def place_of(self, row: int) -> tuple[str, int]:
+        """The file that holds a row, and the row's number in it."""
+        return next((name, row - own.start) for name, own in self.rows_by_file().items() if row in own)
+
 
 @dataclass(frozen=True)
 class UpdatePlan:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from daskjl.errors import DaskJLError, InputError
 from daskjl.execution.threads import ThreadRunner
-from daskjl.operations.append.spool import Spool
+from daskjl.operations.append.spool import Spool, SpoolFile
 from daskjl.operations.changes import merged, without
 from daskjl.operations.project.operation import cautions
 from daskjl.operations.project.report import NO_CHANGES, Changes
@@ -15,6 +15,7 @@ from daskjl.operations.project.staleness import assess, emptied_files
 from daskjl.operations.project.tasks import Work
 from daskjl.operations.recorded import in_recorded_order, is_there, moved_paths, recorded_paths
 from daskjl.operations.result import Result
+from daskjl.sources.limits import NoRows
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.spelling import option, speaking
@@ -224,7 +225,7 @@ def _appended_status(array: TargetArray, record: Record, options: Mapping[str, A
     with suppress(DaskJLError):
         if (spool := Spool.of(folder, options)) is not None:
             new, _, touched = spool.against(array.location, record)
-            added = tuple(file.name for file in new if file.size != "0")
+            added = _with_rows(list(new), record, options)
             status = replace(
                 status,
                 state="stale" if added else "complete",
@@ -240,6 +241,17 @@ def _appended_status(array: TargetArray, record: Record, options: Mapping[str, A
             obstacle=f"{len(lost):,} of its chunks are lost or cut short. Restore them from a good copy.",
         )
     return replace(status, source=folder or status.source)
+
+
+def _with_rows(new: list[SpoolFile], record: Record, options: Mapping[str, Any] | None) -> tuple[str, ...]:
+    """A file without rows never becomes a batch, so it does not wait. One that cannot be opened does."""
+    try:
+        places = [file.place for file in new]
+        listed = open_source(places, options, **record.source.get("options", {})).listed_files() if new else ()
+    except DaskJLError as error:
+        return () if isinstance(error, NoRows) else tuple(file.name for file in new)
+    empty = {file.name for file in listed if not file.rows}
+    return tuple(file.name for file in new if file.name not in empty)
 
 
 def _seek(record: Record, target: Location, options: Mapping[str, Any] | None, selection: dict[str, str]) -> _Sought:

@@ -252,6 +252,20 @@ def test_a_changed_file_is_reported_and_a_touched_one_is_not(tmp_path):
     assert daskjl.status(target).changes.replaced == (changed,)
 
 
+def test_a_bad_file_is_named_and_one_without_rows_does_not_wait(tmp_path):
+    spool, target = tmp_path / "spool", tmp_path / "y"
+    save(spool, 0), save(spool, 1, X[:0])
+    append(spool, target, k=32)
+    assert daskjl.status(target).state == "complete"
+    save(spool, 2, X[:5, :600]), save(spool, 3)
+    with pytest.raises(daskjl.InputError, match=r"700 columns, and .*2\.npy has 600"):
+        append(spool, target)
+    save(spool, 2), save(spool, 3, np.where(np.arange(9)[:, None] == 4, np.nan, X[:9]))
+    with pytest.raises(daskjl.InputError, match=r"row 4 of the file .*3\.npy"):
+        append(spool, target)
+    assert_projection_of(target, X[:10])
+
+
 def test_a_folder_that_has_moved_is_not_appended_again(tmp_path):
     spool, moved, target = tmp_path / "spool", tmp_path / "moved", tmp_path / "y"
     save(spool, 0), save(spool, 1)

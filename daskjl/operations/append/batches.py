@@ -156,7 +156,14 @@ def _run_on_finished(
     except DaskJLError:
         pass  # It is raised again below, unless an unfinished file was the cause.
     waiting |= {file for file in files if file.age < WRITING_SECONDS and _is_unfinished(file, asked, record)}
-    return _run_on([file for file in files if file not in waiting], asked)
+    finished = [file for file in files if file not in waiting]
+    try:
+        return _run_on(finished, asked)
+    except InputError:
+        # Files that differ from each other: the one to name is the one that does not fit the target.
+        for file in finished if record else ():
+            _run_on([file], asked)
+        raise
 
 
 def _run_on(files: Sequence[SpoolFile], asked: Keywords) -> Run | None:

@@ -64,7 +64,7 @@ def store_ids(source: Source, claim: Claim, runner: Runner, written: list[range]
                 advance(len(runs[position]))
 
     def file_of(row: int) -> str | None:
-        return next((name for name, own in files_of(source).rows_by_file().items() if row in own), None)
+        return files_of(source).place_of(row)[0] if source.listed_files() else None
 
     _warn_of_repeated_names(np.concatenate([keys[at] for at in range(len(runs))]), range(source.rows), ids, file_of)
 

@@ -280,7 +280,7 @@ def _refuse_other_parameters(asked: Keywords, request: Request, source: Source, 
         if asked.appends:
             cure = "Leave the settings out, since it has them on record, or append to another target."
             if source.columns != (d := found.record.projection["d"]):
-                cure = f"Its rows must have {d:,} columns before they are projected."
+                cure = f"It takes rows of {d:,} columns, and {source.name} has {source.columns:,}."
             raise InputError(f"The target {target} {cause}. {cure}")
         raise _refusal(target, cause)
 

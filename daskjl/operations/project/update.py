@@ -26,6 +26,7 @@ from daskjl.operations.project.staleness import (
 )
 from daskjl.operations.project.tasks import Origins, Work, Written, added_up, project_bands, project_share, write_shares
 from daskjl.operations.recorded import files_of, is_described, listing_text
+from daskjl.operations.scan import NonFiniteError
 from daskjl.operations.verify.recorded import remaining_violation
 from daskjl.operations.verify.report import Verification
 from daskjl.sources.opening import open_source
@@ -199,8 +200,11 @@ class Updater:
                     rows_with_gaps += done.rows_with_gaps
                     remember_receipts(work.array.location, done.receipts)
                     advance(done.rows)
-            except InputError:
+            except InputError as error:
                 source.check_unchanged()  # What looks like a damaged chunk may be a source that is being replaced.
+                if isinstance(error, NonFiniteError) and len(source.listed_files()) > 1:
+                    name, row = files_of(source).place_of(error.row)
+                    error.args = (f"{error} It is row {row} of the file {name}.",)
                 raise
         for kind, (row, count) in doubtful.items():
             warn(_warning(kind, source.name, row, count, self.run.asked.appends))
