@@ -18,7 +18,7 @@ X = random_rows(60)
 LOOP = """
 import itertools, os, signal, sys
 import numpy as np
-from daskjl.api.append import append
+from daskjl import append
 
 rename, renames = os.replace, itertools.count()
 

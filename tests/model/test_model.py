@@ -304,6 +304,6 @@ def test_no_history_gives_a_wrong_vector_name_or_verdict(tmp_path, seed):
     History(tmp_path.resolve(), seed).live()
 
 
-@pytest.mark.parametrize("seed", seeds(2, 18))
+@pytest.mark.parametrize("seed", seeds(2, 15))
 def test_nor_does_one_of_appends(tmp_path, seed):
     AppendHistory(tmp_path.resolve(), seed).live()

@@ -110,10 +110,10 @@ class Projected(Result):
             return f"Nothing was appended to {self.target}: there is no new batch."
         if not self.rows_projected:
             return f"{self.target} is up to date: no row had to be projected."
-        took = duration_text(self.seconds)
+        took, rows = duration_text(self.seconds), f"{self.rows_projected:,} row{'s' * (self.rows_projected > 1)}"
         if self.batches:
-            return f"Appended {self.rows_projected:,} rows of {self.d:,} columns to {self.target} in {took}."
-        return f"Projected {self.rows_projected:,} rows from {self.d:,} to {self.k:,} columns in {took}."
+            return f"Appended {rows} of {self.d:,} columns to {self.target} in {took}."
+        return f"Projected {rows} from {self.d:,} to {self.k:,} columns in {took}."
 
     def facts(self) -> list[tuple[str, str]]:
         source_rows = self.rows_projected if self.batches else self.rows
