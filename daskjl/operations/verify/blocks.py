@@ -24,10 +24,9 @@ class Blocks:
         self._held: dict[int, Any] = {}
 
     def each(self) -> Iterator[Any]:
-        """Every block's handle. Those of the first turn stay held for `meetings`."""
+        """Every block's handle. Those of the first turn start to load at once, and stay held for `meetings`."""
         self._hold(self._turns[0] if self._turns else [])
-        for turn in self._turns:
-            yield from map(self._handle, turn)
+        return (self._handle(block) for turn in self._turns for block in turn)
 
     def meetings(self, is_wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any, Any]]:
         """Each wanted pair of blocks a <= b, with both handles."""

@@ -75,8 +75,9 @@ def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Finding
 
     rules = _Rules(comparison.criteria, comparison.work_room, None if whole else settings.seed)
     cache = comparison.cache and comparison.cache.of("exact", rules.sample_seed)
-    height = _span_rows(source.rows, costs.per_pair(whole), slots)
-    ranges = _block_ranges(comparison, height)
+    tiles = _Tiles(comparison, cache)
+    height = tiles.aligned(_span_rows(source.rows, costs.per_pair(whole), slots))
+    ranges = _block_ranges(comparison, height, tiles.earlier_rows)
     blocks = Blocks(
         comparison.runner,
         [comparison.bytes_held(rows) for rows in ranges],
@@ -84,7 +85,6 @@ def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Finding
             [comparison.rows_in(ranges[block]) for block in wanted], digests=cache is not None
         ),
     )
-    tiles = _Tiles(comparison, cache)
     tiles.load(blocks)
     # Whole chunks make a block a little higher than a span, which is no reason to halve it.
     block_spans = [tiles.cut(rows, height * 3 // 2) for rows in ranges]
@@ -118,12 +118,16 @@ def _span_rows(rows: int, seconds_per_pair: float, slots: int) -> int:
     return max(-(-rows // count), _LEAST_SPAN_ROWS)
 
 
-def _block_ranges(comparison: Comparison, span_rows: int) -> list[range]:
-    """Whole chunks where memory allows, so that none is decoded twice."""
+def _block_ranges(comparison: Comparison, span_rows: int, earlier_rows: int) -> list[range]:
+    """Whole chunks where memory allows, so that none is decoded twice.
+
+    New rows start a block of their own, which then travels to the old rows, and not they to it.
+    """
     fitting = int(BAND_SHARE * comparison.memory * comparison.source.rows / comparison.nbytes)
     # Rows that are too wide to hold are read anew for each tile, so a block of them is one tile.
     height = comparison.band_height(max(fitting, MOST_TILE_ROWS), span_rows, _LEAST_SPAN_ROWS)
-    return [range(rows[0], rows[-1] + 1) for rows in comparison.bands(height)]
+    cut = (part for rows in comparison.bands(height) for part in np.split(rows, [np.searchsorted(rows, earlier_rows)]))
+    return [range(rows[0], rows[-1] + 1) for rows in cut if len(rows)]
 
 
 def _check_spans(
@@ -173,7 +177,9 @@ class _Tiles:
 
     def __init__(self, comparison: Comparison, cache: Cache | None) -> None:
         self._comparison, self._cache = comparison, cache
-        self._height = comparison.source.rows if cache is None else self._group_rows(cache)
+        layout = cache and cache.load("height")
+        self.earlier_rows = min(int(layout.facts.get("stop", 0)), comparison.source.rows) if layout else 0
+        self._height = comparison.source.rows if cache is None else self._group_rows(layout)
         self._groups = list(spans(comparison.source.rows, self._height))
         self._whole = {self.name(*tile): tile for tile in combinations_with_replacement(self._groups, 2)}
         self._range_digests: dict[range, str] = {}
@@ -184,9 +190,15 @@ class _Tiles:
         self.waiting: Counter[str] = Counter()
         self.total = Findings(Tally(), Tally())
 
-    def _group_rows(self, cache: Cache) -> int:
+    def aligned(self, span_rows: int) -> int:
+        """The nearest height that is whole groups, or an even share of one, so that no slivers are cut."""
+        if self._cache is None:
+            return span_rows
+        return span_rows // self._height * self._height or even_height(self._height, span_rows)
+
+    def _group_rows(self, entry: Entry | None) -> int:
         """That of the cache, until the corpus has outgrown it."""
-        source, entry = self._comparison.source, cache.load("height")
+        source = self._comparison.source
         if entry is not None and source.rows <= _MOST_GROUPS * entry.facts["rows"]:
             return int(entry.facts["rows"])
         height, chunk = max(-(-source.rows // _GROUPS), _LEAST_SPAN_ROWS), source.chunk_rows
@@ -199,12 +211,14 @@ class _Tiles:
         comparison = self._comparison
         self._digests = np.zeros((comparison.source.rows, 2), np.uint64)
         with comparison.runner.progress.stage("Looking for changes", comparison.rows, nbytes=comparison.nbytes) as step:
-            for _, (rows, digests) in comparison.map(_row_digests, ((handle,) for handle in blocks.each())):
+            handles = blocks.each()
+            entries = {name: self._cache.load(name) for name in sorted(self._whole.keys() & set(self._cache.names()))}
+            for _, (rows, digests) in comparison.map(_row_digests, ((handle,) for handle in handles)):
                 self._digests[rows] = digests
                 step(len(rows))
         found = [self.total]
-        for name in sorted(self._whole.keys() & set(self._cache.names())):
-            if (entry := self._cache.load(name)) is None:
+        for name, entry in entries.items():
+            if entry is None:
                 continue
             # A saved tile ends early where the rows did.
             whole = self._whole[name]
@@ -216,7 +230,9 @@ class _Tiles:
                     self._unfinished[name] = found[-1]
         self.total = Findings.joined(found)
         if len(self._covered) - len(self._unfinished) < len(self._whole):
-            self._is_writable = self._cache.save("height", Entry({"rows": self._height}, {}))
+            self._is_writable = self._cache.save(
+                "height", Entry({"rows": self._height, "stop": comparison.source.rows}, {})
+            )
 
     def cut(self, block: range, most_rows: int) -> list[range]:
         """Spans that lie in one group each, and wholly inside or outside each saved tile."""

@@ -1,16 +1,21 @@
 """Mode exact, against SciPy's differences in float64."""
 
 import logging
+import os
+import signal
+from collections import Counter
 
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.spatial.distance import pdist
+from distributed import get_task_stream
+from scipy.spatial.distance import cdist, pdist
 
+from benchmarks.harness import cluster
 from benchmarks.verifier_data import FAMILIES, draw, gaussian_image
 from daskjl import verify
 from daskjl.errors import DaskJLWarning
-from tests.operations.verify.reference import SmallRunner, Truth, stored
+from tests.operations.verify.reference import SmallRunner, Truth, figures, stored
 
 EPS = 0.3
 
@@ -118,6 +123,50 @@ def test_a_quick_check_reads_as_much_with_any_threads():
     assert [verify(source, source, client=SmallRunner(10**9, threads)).source_rows_read for threads in (0, 8)] == [
         600
     ] * 2
+
+
+def test_rows_whose_codes_alone_fit_the_memory_are_decoded_at_most_three_times(tmp_path):
+    source = draw("isotropic", 2048, 384)
+    target, runner = gaussian_image(source, 128, 0), SmallRunner(2_700_000)
+    assert 0.25 < runner.room_to_keep(10**9) / (source.nbytes + target.nbytes) < 0.26
+    report = verify(stored(tmp_path / "x", source, (64, 384)), target, mode="exact", client=runner)
+    assert 1 < report.source_rows_read / report.rows <= 3
+
+
+@pytest.mark.system
+def test_above_20000_rows_only_the_histograms_come_from_a_sample():
+    source = draw("tight clusters", 20_500, 24)
+    target = gaussian_image(source, 12, 0)
+    report = verify(source, target, 0.9, mode="exact")
+    violations, worst, ratios = 0, 0, 0
+    for start in range(0, len(source), 500):
+        before, after = (cdist(rows[start : start + 500], rows[start:], "sqeuclidean") for rows in (source, target))
+        is_pair = np.triu(np.ones(before.shape, bool), 1)
+        ratio = after[is_pair] / before[is_pair]
+        violations += np.count_nonzero(np.abs(ratio - 1) > 0.9)
+        worst, ratios = max(worst, ratio.max()), ratios + ratio.sum()
+    assert (report.pairs_checked, report.violations) == (report.pairs_total, violations)
+    assert report.worst.ratio == pytest.approx(worst, 1e-12)
+    assert report.unbiased_pairs == pytest.approx(report.pairs_total / 4096, rel=0.03)
+    assert report.ratio_mean == pytest.approx(ratios / report.pairs_total, abs=0.01)
+
+
+@pytest.mark.system
+def test_a_lost_worker_costs_only_its_own_tasks(tmp_path):
+    source = draw("isotropic", 9000, 64)
+    paths = stored(tmp_path / "x", source, (500, 64)), stored(tmp_path / "y", gaussian_image(source, 32, 0), (500, 32))
+    with cluster(2) as client:
+        victims = [max(client.run(os.getpid).values())]
+
+        def kill(stage, done, total):
+            if stage == "Checking all pairs" and done > total / 3 and victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        with get_task_stream(client) as tasks:
+            report = verify(*paths, 0.9, mode="exact", client=client, progress=kill)
+    runs = Counter(task["key"] for task in tasks.data if "counted" in task["key"])
+    assert not victims and runs.total() - len(runs) <= 3 < len(runs)
+    assert figures(report) == figures(verify(*paths, 0.9, mode="exact"))
 
 
 def test_says_how_long_it_will_take(caplog):
