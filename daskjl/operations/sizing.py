@@ -92,11 +92,6 @@ class Sizing:
         if k is not None and k >= d and source.rows * row_bytes(k, dtype, self.bits) >= source.nbytes:
             warn(f"k = {k} is not below the source's d = {d} columns, so nothing is shrunk.")
 
-    def warn_unless_shrinking(self, d: int, itemsize: int = 4) -> None:
-        """`itemsize` is the source's. Rows of a few bits a column may be smaller with any k."""
-        if self.k is not None and self.k >= d and not (self.bits and Codes(self.k, self.bits).row_bytes < d * itemsize):
-            warn(f"k = {self.k} is not below the source's d = {d} columns, so nothing is shrunk.")
-
 
 def target_dtype(source: np.dtype[Any], dtype: DTypeLike | None, bits: int | None) -> np.dtype[Any]:
     """The type of the target's rows as they are read."""
