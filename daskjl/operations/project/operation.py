@@ -20,6 +20,7 @@ from daskjl.operations.verify.operation import verify_sources
 from daskjl.operations.verify.recorded import measured_again, recorded_settings, stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
+from daskjl.operations.verify.summary import with_present_names
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
 from daskjl.spelling import option
@@ -57,7 +58,7 @@ def _verify_and_retry(updater: Updater, updated: Updated, settings: VerifySettin
         stored = updated.record
         if verification := stored_verification(stored.verification, stored.verified_with, settings):
             log.info("No row has changed, so the stored verification stands.")
-            record, verification = stored(verification, updater.run.source)
+            record, verification = stored, with_present_names(verification, updater.run.source)
         else:
             updated, verification = _verified(updater, updated, settings)
             stored = updated.record
