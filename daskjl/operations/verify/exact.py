@@ -76,7 +76,7 @@ def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Finding
     rules = _Rules(comparison.criteria, comparison.work_room, None if whole else settings.seed)
     cache = comparison.cache and comparison.cache.of("exact", rules.sample_seed)
     tiles = _Tiles(comparison, cache)
-    height = tiles.aligned(_span_rows(source.rows, costs.per_pair(whole), slots))
+    height = tiles.aligned(_span_rows(source.rows, costs.per_pair(whole), costs.reading / source.rows, slots))
     ranges = _block_ranges(comparison, height, tiles.earlier_rows)
     blocks = Blocks(
         comparison.runner,
@@ -110,12 +110,13 @@ def check_all_pairs(comparison: Comparison, settings: VerifySettings) -> Finding
     return replace(found, unbiased=found.checked) if whole else found
 
 
-def _span_rows(rows: int, seconds_per_pair: float, slots: int) -> int:
+def _span_rows(rows: int, seconds_per_pair: float, seconds_per_row: float, slots: int) -> int:
     """As many as make a task of a few seconds, or fewer if the slots would not each get several tasks."""
     count = math.ceil(rows * math.sqrt(seconds_per_pair / _TASK_SECONDS))
     if pair_count(rows) * seconds_per_pair > _QUICK_SECONDS:
         count = max(count, math.ceil(math.sqrt(12 * (slots - 1))))
-    return max(-(-rows // count), _LEAST_SPAN_ROWS)
+    # A task may have to fetch both its spans, which should take at most half as long as their pairs.
+    return max(-(-rows // count), math.ceil(4 * seconds_per_row / seconds_per_pair), _LEAST_SPAN_ROWS)
 
 
 def _block_ranges(comparison: Comparison, span_rows: int, earlier_rows: int) -> list[range]:
@@ -177,7 +178,7 @@ class _Tiles:
 
     def __init__(self, comparison: Comparison, cache: Cache | None) -> None:
         self._comparison, self._cache = comparison, cache
-        layout = cache and cache.load("height")
+        layout = None if cache is None else cache.load("height")
         self.earlier_rows = min(int(layout.facts.get("stop", 0)), comparison.source.rows) if layout else 0
         self._height = comparison.source.rows if cache is None else self._group_rows(layout)
         self._groups = list(spans(comparison.source.rows, self._height))
