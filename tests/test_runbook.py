@@ -155,6 +155,18 @@ def test_an_appended_target_takes_a_min_distance(call):
     assert_cures(call, f"append data.npy small.zarr {min_distance_in(text)} --verify")
 
 
+def test_a_later_batch_clears_a_violation_with_a_larger_eps(call):
+    np.save("first.npy", ROWS[:90])
+    np.save("next.npy", ROWS[90:])
+    assert call("append first.npy small.zarr --eps 0.3 --k 200 --verify")[0] == 1
+    Path("first.npy").unlink()
+    job = "append = true\nsource = 'next.npy'\ntarget = 'small.zarr'\n[verify]\neps = {}"
+    for eps, code in ((0.31, 1), (0.4, 0)):
+        Path("job.toml").write_text(job.format(eps))
+        call("run job.toml")
+        assert call("status small.zarr --check")[0] == code
+
+
 @pytest.mark.parametrize(
     ("words", "change", "refused", "cure"),
     [
