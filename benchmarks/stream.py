@@ -95,7 +95,7 @@ def variants(mode):
             "no leads": patch.object(run, "_MOST_LEADS", 0),
             "no ranking of pairs": designed(ranks_pairs=False),
         }
-    centres = ["the origin", *(f"the nearest of {count} centres" for count in witnesses.CLUSTERS), "the unit's mean"]
+    centres = [*(f"the nearest of {count} centres" for count in witnesses.CLUSTERS), "the unit's mean"]
     return (
         found
         | {f"no score about {name}": without_scores([column]) for column, name in enumerate(centres)}
@@ -103,8 +103,8 @@ def variants(mode):
             "no scores at all": without_scores(slice(None)),
             "no pairs within a series": designed(reach=1),
             "every unit a series": patch.object(one_pass, "_PROBED_ROWS", 0),
-            "shrunk rows count as much as stretched ones": designed(shrunk_weight=1),
-            "shrunk rows never count": designed(shrunk_weight=1e9),
+            "shrunk rows count as much as stretched ones": patch.object(witnesses, "_SHRUNK_WEIGHT", 1),
+            "shrunk rows never count": patch.object(witnesses, "_SHRUNK_WEIGHT", 10**6),
             "one round of k-means": patch.object(witnesses, "_ROUNDS", 1),
             "means of 8 rows": patch.object(witnesses, "_ROWS_IN_A_MEAN", 8),
             "outlines of 16 columns": patch.object(witnesses, "_OUTLINE_COLUMNS", 16),

@@ -9,6 +9,7 @@ import queue
 import shutil
 import time
 import uuid
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
@@ -69,7 +70,7 @@ class DaskRunner(Runner):
         self._admission.require_visible(name, look, list(self._current_workers()))
 
     def keep(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._submit(f"daskjl-{getattr(function, '__name__', 'task').strip('_')}", function, arguments)
+        return self._submit(_name_of(function), function, arguments)
 
     def room_to_keep(self, wanted: float) -> float:
         """Any worker may get a copy of any value. So the workers' memory adds up only if they can spill to disk."""
@@ -86,14 +87,23 @@ class DaskRunner(Runner):
     def map_keeping(
         self, function: Callable[..., tuple[T, Any]], jobs: Iterable[tuple[Any, ...]]
     ) -> Iterator[tuple[int, T, Held]]:
-        handles = {}
+        """Dask would queue all these tasks on the worker that holds their shared arguments, and the others would idle
+        until they next steal work, a second later. So each task is proposed to the worker that has the fewest.
+        """
+        submitted, load = {}, Counter[str]()
 
         def submit(position: int, job: tuple[Any, ...]) -> Any:
-            handles[position] = self.keep(function, *job)
-            return self.keep_beside(_first_and_worker, handles[position])
+            workers = self._current_workers()
+            least_busy = min(workers, key=lambda address: load[address] / workers[address]["nthreads"])
+            handle = self._submit(_name_of(function), function, job, workers=[least_busy], allow_other_workers=True)
+            submitted[position] = handle, least_busy
+            load[least_busy] += 1
+            return self.keep_beside(_first_and_worker, handle)
 
         for position, (first, worker) in self._map(submit, jobs):
-            yield position, first, Held(handles.pop(position), worker)
+            handle, proposed = submitted.pop(position)
+            load[proposed] -= 1
+            yield position, first, Held(handle, worker)
 
     def _submit(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...], **placing: Any) -> Any:
         self._current_workers()
@@ -240,6 +250,10 @@ class DaskRunner(Runner):
         except Exception:
             self._require_connection()
             raise
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return f"daskjl-{getattr(function, '__name__', 'task').strip('_')}"
 
 
 def _first_and_worker(both: tuple[T, Any]) -> tuple[T, str]:

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import uuid
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,15 +47,9 @@ def check_output_path(path: object, form: Form) -> Location:
 
 def write_output(path: object, form: Form, text: str) -> None:
     """The file appears whole or not at all. Missing folders are made."""
-    location = check_output_path(path, form)
-    draft = Path(location.path).with_name(f".daskjl-{uuid.uuid4().hex}.partial")
-    with storage_faults(location, "write a report to"):
-        draft.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(location.path)
-        finally:
-            draft.unlink(missing_ok=True)
+    from daskjl.storage import files
+
+    files.write(check_output_path(path, form), text.encode())
 
 
 def _may_hold(file: Path, form: Form) -> bool:

@@ -16,7 +16,7 @@ from daskjl.operations import recorded
 from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
 from daskjl.operations.changes import Snapshot, UpdatePlan, Version, Watch, compare, file_versions
 from daskjl.operations.preprocessed import preprocessed
-from daskjl.operations.scan import RowReader, open_rows
+from daskjl.operations.scan import RowReader, is_skipped, open_rows
 from daskjl.operations.verify.operation import check_same_rows, verify_sources
 from daskjl.operations.verify.report import Pair, Verification
 from daskjl.operations.verify.settings import VerifySettings
@@ -248,7 +248,7 @@ def _read_row(reader: RowReader, row: int) -> Dense:
     """In float64. A row that is skipped is NaN."""
     tile = reader.read(range(row, row + 1))
     values = tile.values if isinstance(tile.values, np.ndarray) else tile.values.toarray()
-    return np.asarray(values[0], np.float64) * (np.nan if reader.non_finite == "skip" and tile.non_finite[0] else 1)
+    return np.asarray(values[0], np.float64) * (np.nan if is_skipped(reader.non_finite, tile.non_finite)[0] else 1)
 
 
 def open_with_record(target: object, storage_options: Mapping[str, Any] | None) -> tuple[Source, Record | None]:

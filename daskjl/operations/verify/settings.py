@@ -208,8 +208,9 @@ class VerifySettings:
 
 
 def usual_witnesses(rows: int, values: int) -> int:
-    """As many as meet in about the time that projecting takes, or in a fifth of a second."""
-    return int(max(16 * math.sqrt(rows), math.sqrt(4e10 / (values + 50))))
+    """16 √n, or down to 12 √n where that would copy over a twelfth of the rows. More if they meet in 0.2 s."""
+    root = math.sqrt(rows)
+    return int(max(min(16 * root, rows / 12), 12 * root, math.sqrt(4e10 / (values + 50))))
 
 
 def _distance(value: object) -> float:

@@ -58,9 +58,6 @@ class Design:
     ranks_pairs: bool
     """Whether the budget is too small for all pairs of the witnesses, and goes to the most promising ones."""
 
-    shrunk_weight: float
-    """A shrunk row's rank counts this many times. Stretching is the longer tail, the more so the smaller k is."""
-
     fresh: Dense = field(default_factory=lambda: np.zeros(0, np.int64))
     """The edges of the runs of rows that this pass reads. The cache covers the others."""
 
@@ -99,7 +96,6 @@ class Design:
             picks=1 if per_row < 32 else 2,
             witnesses=max(affordable, ranked),
             ranks_pairs=ranked > 1.1 * affordable,
-            shrunk_weight=1 / min(0.12 + math.sqrt(k) / 500, 0.4),
         )
 
     def batches(self, rows: range) -> Iterator[range]:

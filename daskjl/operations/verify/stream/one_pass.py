@@ -21,7 +21,7 @@ from daskjl.distortion.rows import HeldRows, Points, ranges_to_indices, spans
 from daskjl.distortion.sampling import find_sorted
 from daskjl.distortion.tally import PAIR, Criteria, Tally
 from daskjl.operations.changes import merged
-from daskjl.operations.scan import CleanTile, RowReader, scan
+from daskjl.operations.scan import CleanTile, RowReader, is_skipped, scan
 from daskjl.operations.verify.reading import Selection
 from daskjl.operations.verify.stream import near_duplicates
 from daskjl.operations.verify.stream.design import Design, edges_of, lie_in
@@ -156,7 +156,7 @@ class _Examiner:
         if not design.keeps_all:
             # A batch offers its even share of the witnesses, and room for chance. More would mostly be copied in vain.
             share = design.witnesses * len(points) / design.rows
-            offered = most_extreme(entries, math.ceil(share + 2 * math.sqrt(share) + 1), design.shrunk_weight)
+            offered = most_extreme(entries, math.ceil(share + 2 * math.sqrt(share) + 1))
             offered = offered[may_enter(entries[offered], self._hints.score_limits)]
         sampled = np.flatnonzero(design.lots(points.rows) < self._rules.sample_share)
         summary.entries = np.concatenate([summary.entries, entries[offered]])
@@ -233,7 +233,7 @@ class StreamListener:
         """`values` are the last strip's rows as they are stored."""
         if self._examiner is None:
             return
-        is_kept = self._gaps == 0 if self._rules.non_finite == "skip" else np.ones(len(self._gaps), bool)
+        is_kept = ~is_skipped(self._rules.non_finite, self._gaps)
         if first_non_finite(values) is not None and zero_non_finite(values)[1][is_kept].any():
             self._examiner = None  # The rows are read again, and that reading says which array is at fault.
             return

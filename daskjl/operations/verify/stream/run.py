@@ -374,7 +374,7 @@ class _Pass:
         self.examined: list[range] = []
         self.series: list[range] = []
         self.checked, self.skipped = Tally(), Counter[int]()
-        self.shortlist = Shortlist(rules.design.witnesses, rules.design.shrunk_weight)
+        self.shortlist = Shortlist(rules.design.witnesses)
         self.shortlist.add(history.old.witnesses)
         self.offered = np.zeros(0, np.int64)
         self.sampled: list[Dense] = []

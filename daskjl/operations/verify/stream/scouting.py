@@ -8,7 +8,7 @@ import numpy as np
 
 from daskjl.arrays import Block, Dense
 from daskjl.distortion.rows import Points
-from daskjl.operations.scan import RowReader
+from daskjl.operations.scan import RowReader, is_skipped
 from daskjl.operations.verify.stream.design import Design
 from daskjl.operations.verify.stream.witnesses import MOST_CLUSTERED_ROWS, Centres, outline
 from daskjl.sources.source import Source
@@ -70,9 +70,7 @@ def read_scouts(reader: RowReader, target: Source | Callable[[Block], Any], rows
     """
     tile = reader.read(rows)
     images = target(tile.values) if callable(target) else RowReader(target, searches=False).read(rows).values
-    is_kept = zero_non_finite(images)[1] == 0
-    if reader.non_finite == "skip":
-        is_kept &= tile.non_finite == 0
+    is_kept = (zero_non_finite(images)[1] == 0) & ~is_skipped(reader.non_finite, tile.non_finite)
     return Points.held(rows, tile.values, images).take(np.flatnonzero(is_kept))
 
 

@@ -5,6 +5,7 @@ both rows, the two own terms carry half of the variance. So the worst pair nearl
 extreme about the same centre. A mean of rows can serve as a centre, because its image is the mean of their images.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,12 @@ from daskjl.distortion.rows import HeldRows, Points, Rows, side_by_side, spans
 from daskjl.transforms.kernels.product import product
 
 CLUSTERS = (1, 16, 128)
-"""A row is scored about the origin, about its nearest centre among each of these many, and about its unit's mean."""
+"""A row is scored about its nearest centre among each of these many, and about its unit's mean."""
 
-_SCORES = len(CLUSTERS) + 2
+_SHRUNK_WEIGHT = 7
+"""One shrunk row is chosen for this many stretched ones, since stretching is the longer tail."""
+
+_SCORES = len(CLUSTERS) + 1
 ENTRY = np.dtype([("row", "i8"), ("scores", "f4", _SCORES), ("squares", "f4", _SCORES), ("centres", "i4", _SCORES)])
 """For each of a row's centres: `ratio - 1` and the squared distance from it in the source, and the centre's number."""
 
@@ -31,7 +35,7 @@ _FIELDS = "scores", "squares", "centres"
 
 
 class Centres(NamedTuple):
-    """The origin, and then the centres of k-means for each of CLUSTERS."""
+    """The centres of k-means for each of CLUSTERS."""
 
     points: Points
 
@@ -42,12 +46,12 @@ class Centres(NamedTuple):
     def fit(cls, points: Points, outlines: Dense, most: int) -> "Centres":
         """With at most about `most` centres, so that wide rows get fewer."""
         chosen = _spread(np.arange(len(points)), MOST_CLUSTERED_ROWS)
-        outlines, groups, found = outlines[chosen], [chosen[:0]], []
+        outlines, groups, found = outlines[chosen], [], []
         for count in CLUSTERS:
             count = max(min(count, len(chosen) // _ROWS_PER_CLUSTER, most * count // sum(CLUSTERS) + 1), 1)
             means = _spread(outlines, count)
             for _ in range(_ROUNDS):
-                nearest = _nearest(outlines, means)
+                nearest = _gaps(outlines, means).argmin(axis=1)
                 members = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
                 means = _means(outlines, members, len(outlines))
             groups += [chosen[positions] for positions in members]
@@ -55,10 +59,9 @@ class Centres(NamedTuple):
         return cls(_mean_points(points, groups), found)
 
     def nearest(self, outlines: Dense) -> Dense:
-        """For each row, the positions in `points` of the origin and of its nearest centres."""
-        starts = np.cumsum([1, *map(len, self.outlines)])
-        found = (_nearest(outlines, means) + start for means, start in zip(self.outlines, starts, strict=False))
-        return np.column_stack([np.zeros(len(outlines), np.int64), *found])
+        """For each row, the positions in `points` of its nearest centres."""
+        gaps, edges = _gaps(outlines, np.vstack(self.outlines)), np.cumsum([0, *map(len, self.outlines)])
+        return np.column_stack([gaps[:, start:stop].argmin(axis=1) + start for start, stop in pairwise(edges)])
 
 
 def outline(rows: Rows) -> Dense:
@@ -98,12 +101,12 @@ def score(points: Points, outlines: Dense, units: Dense, centres: Centres) -> De
     return entries
 
 
-def most_extreme(entries: Dense, count: int, shrunk_weight: float) -> Dense:
+def most_extreme(entries: Dense, count: int) -> Dense:
     """The positions of that many entries, the most extreme first. `entries` ascend by row."""
-    return np.argsort(_best_ranks(entries, shrunk_weight), kind="stable")[:count]
+    return np.argsort(_best_ranks(entries), kind="stable")[:count]
 
 
-def _best_ranks(entries: Dense, shrunk_weight: float) -> Dense:
+def _best_ranks(entries: Dense) -> Dense:
     """Each row's best rank by any score. Of rows with the same score, such as copies, only the first gets a rank."""
     best = np.full(len(entries), np.inf)
     for scores in entries["scores"].T:
@@ -112,15 +115,15 @@ def _best_ranks(entries: Dense, shrunk_weight: float) -> Dense:
         words = np.sort(np.where(bits < 0, -(bits & 0x7FFFFFFF), bits) << 32 | np.arange(len(bits)))
         firsts = words[np.diff(words >> 32, prepend=2**32) != 0] & 0xFFFFFFFF
         ranks = np.arange(len(firsts))
-        best[firsts] = np.minimum(best[firsts], np.minimum(ranks[::-1], shrunk_weight * ranks))
+        best[firsts] = np.minimum(best[firsts], np.minimum(ranks[::-1], _SHRUNK_WEIGHT * ranks))
     return best
 
 
 class Shortlist:
     """The rows that may still become witnesses. The final choice is the same in whatever order they come."""
 
-    def __init__(self, count: int, shrunk_weight: float) -> None:
-        self._count, self._shrunk_weight = count, shrunk_weight
+    def __init__(self, count: int) -> None:
+        self._count = count
         self._parts = [np.zeros(0, ENTRY)]
 
         self.limits = np.array([[np.inf], [-np.inf]]).repeat(_SCORES, axis=1)
@@ -134,7 +137,7 @@ class Shortlist:
     def witnesses(self) -> Dense:
         """Their entries, the most extreme first."""
         self._prune()
-        chosen: Dense = self._parts[0][most_extreme(self._parts[0], self._count, self._shrunk_weight)]
+        chosen: Dense = self._parts[0][most_extreme(self._parts[0], self._count)]
         return chosen
 
     def _prune(self) -> None:
@@ -143,7 +146,7 @@ class Shortlist:
         entries = entries[np.argsort(entries["row"])]
         for position, scores in enumerate(entries["scores"].T):
             if len(distinct := np.unique(scores)) > self._count:
-                self.limits[:, position] = distinct[int(self._count / self._shrunk_weight)], distinct[-1 - self._count]
+                self.limits[:, position] = distinct[self._count // _SHRUNK_WEIGHT], distinct[-1 - self._count]
         self._parts = [entries[may_enter(entries, self.limits)]]
 
 
@@ -169,21 +172,23 @@ def promising_pairs(entries: Dense, count: int) -> Dense:
     return np.asarray(entries["row"][np.array(np.divmod(best, max(len(entries), 1)))])
 
 
-def _nearest(outlines: Dense, means: Dense) -> Dense:
-    """By the projector's own product, since BLAS would round differently with other threads."""
-    if len(means) == 1:
-        return np.zeros(len(outlines), np.int64)
+def _gaps(outlines: Dense, means: Dense) -> Dense:
+    """Each line ranks the means by their distance from one row.
+
+    It uses the projector's own product, since BLAS would round differently with other threads.
+    """
     with np.errstate(all="ignore"):
         middle = means.mean(axis=0)
-        scale = 1 / np.abs(means - middle).max()
-        moved = ((means - middle) * scale).astype(np.float32)
-        gaps = product(((outlines - middle) * scale).astype(np.float32, copy=False), -2 * moved.T)
+        scale = 1 / (np.abs(means - middle).max() or 1)
+        moved, rows = ((means - middle) * scale).astype(np.float32), outlines - middle
+        rows *= scale
+        gaps = product(rows.astype(np.float32, copy=False), -2 * moved.T)
         gaps += np.einsum("ij,ij->i", moved, moved)
-    return np.asarray(gaps.argmin(axis=1))
+    return np.asarray(gaps)
 
 
 def _mean_points(points: Points, groups: list[Dense]) -> Points:
-    """The mean of each group of positions, in both arrays. That of no rows is the origin."""
+    """The mean of each group of positions, in both arrays."""
     means: list[Any] = []
     for rows in points.spaces:
         parts: list[Any] = [_means(block, groups, _ROWS_IN_A_MEAN) for block, _ in side_by_side(rows, rows)]
@@ -194,12 +199,15 @@ def _mean_points(points: Points, groups: list[Dense]) -> Points:
 def _means(block: Any, groups: list[Dense], most_members: int) -> Any:
     groups = [_spread(group, most_members) for group in groups]
     sizes, dtype = np.array(list(map(len, groups))), exact_in(block.dtype)
-    members, positions = np.unique(np.concatenate(groups), return_inverse=True)
-    shares = np.repeat(1 / np.maximum(sizes, 1), sizes).astype(dtype)
-    weights = csr_array((shares, positions, np.append(0, sizes.cumsum())), (len(groups), len(members)))
-    if isinstance(block, np.ndarray):
-        return weights @ block[members].astype(dtype, copy=False)
-    return _sparse_product(weights, block[members])
+    positions, shares = np.concatenate(groups), np.repeat(1 / sizes, sizes).astype(dtype)
+    if not (isinstance(block, np.ndarray) and block.dtype == dtype and block.flags.c_contiguous):
+        # SciPy would convert the whole block, so the members are taken out first.
+        members, positions = np.unique(positions, return_inverse=True)
+        block = block[members]
+    weights = csr_array((shares, positions, np.append(0, sizes.cumsum())), (len(groups), block.shape[0]))
+    return (
+        weights @ block.astype(dtype, copy=False) if isinstance(block, np.ndarray) else _sparse_product(weights, block)
+    )
 
 
 def _sparse_product(weights: csr_array, block: Any) -> Block:
