@@ -13,7 +13,7 @@ from benchmarks.harness import cluster, parser, show, timed
 NIGHTS = 3
 
 
-def measure(client, mode, rows, d, k, at_most=None):
+def measure(client, rows, d, k, at_most=None):
     with tempfile.TemporaryDirectory() as folder:
         source, target, cache = (Path(folder, name) for name in ("source", "target", "cache"))
         array = dense_store(source, "float32", rows, d)
@@ -21,7 +21,7 @@ def measure(client, mode, rows, d, k, at_most=None):
         reports = []
 
         def run(**options):
-            settings = {"mode": mode, **options}
+            settings = {"mode": "stream", **options}
             reports.append(daskjl.project(source, target, 0.5, k=k, verify=settings, client=client).verification)
 
         def full(**options):
@@ -39,7 +39,7 @@ def measure(client, mode, rows, d, k, at_most=None):
             nights.append(timed(lambda: run(cache=cache)))
         cache_bytes = sum(file.stat().st_size for file in cache.rglob("*") if file.is_file())
     last = reports[-1]
-    print(f"{mode}: float32, zstd, {rows} x {d}, k {k}; medians of {NIGHTS}; the last night is {last.verdict}")
+    print(f"float32, zstd, {rows} x {d}, k {k}; medians of {NIGHTS}; the last night is {last.verdict}")
     show("a full run without a cache", plain, "s")
     show("a full run that fills the cache / without", filling / plain)
     show("a night with 1% more rows / full run without a cache", statistics.median(nights) / plain, at_most=at_most)
@@ -54,12 +54,10 @@ def main():
     asked = arguments.parse_args()
     with cluster(2) as client:
         if asked.quick:
-            measure(client, "stream", 1000, 512, 256)
-            measure(client, "exact", 300, 512, 256)
+            measure(client, 1000, 512, 256)
             return
         rows, at_most = (32768, 0.1) if asked.large else (8192, None)
-        measure(client, "stream", rows, 32768, 2048, at_most)
-        measure(client, "exact", 10_000, 1024, 512)
+        measure(client, rows, 32768, 2048, at_most)
 
 
 if __name__ == "__main__":
