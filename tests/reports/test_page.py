@@ -24,6 +24,8 @@ from daskjl.reports.page import render, write_page
 from tests.reports import samples
 from tests.reports.samples import POINTS
 
+TIME = r"\d{4}-\d\d-\d\d at \d\d:\d\d UTC"
+
 
 @pytest.fixture(scope="module")
 def report():
@@ -39,7 +41,8 @@ def test_the_page_stands_alone_and_ignores_the_users_plot_settings(report):
     ids = re.findall(r' id="([^"]+)"', page)
     assert len(ids) == len(set(ids))
     with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
-        assert render(report, "daskjl run 'a <b>.toml'") == page
+        again = render(report, "daskjl run 'a <b>.toml'")
+        assert re.search(TIME, page) and re.sub(TIME, "", again) == re.sub(TIME, "", page)
         assert matplotlib.rcParams["font.size"] == 30
 
 
@@ -117,12 +120,12 @@ def test_a_page_never_replaces_other_data(tmp_path):
 
 
 def test_a_full_disk_leaves_the_old_page(report, tmp_path, monkeypatch):
-    def fill_up(path, text, encoding):
-        path.write_bytes(text[:50].encode(encoding))
+    def fill_up(path, mode):
+        Path(path).write_text("<!doct")
         raise OSError(28, "No space left on device")
 
     (tmp_path / "page.html").write_text("old")
-    monkeypatch.setattr(Path, "write_text", fill_up)
+    monkeypatch.setattr("daskjl.storage.local.open", fill_up, raising=False)
     with pytest.raises(RunError, match="full"):
         write_page(report, tmp_path / "page.html")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -3,6 +3,7 @@
 import json
 import tracemalloc
 
+import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
@@ -104,6 +105,21 @@ def test_auto_is_exact_where_that_is_cheap(rows, values, pairs, mode):
     costs = Costs.of(placeholder_source(rows, values * 3 // 4), values // 4)
     assert VerifySettings(pairs=pairs).resolve(rows, costs)[0] == mode
     assert VerifySettings(pairs=pairs, cache="c").resolve(rows, costs)[0] == mode.replace("search", "stream")
+
+
+def test_auto_computes_a_lazy_source_once_more_at_most(tmp_path):
+    def batch(block_id):
+        computed.append(block_id)
+        return np.random.default_rng(block_id).standard_normal((100, 500), dtype=np.float32)
+
+    computed = []
+    lazy = dask.array.map_blocks(batch, chunks=((100,) * 16, (500,)), meta=np.empty((0, 0), np.float32))
+    report = daskjl.project(lazy, tmp_path / "y", k=64, verify=True, client=SmallRunner(20_000_000)).verification
+    assert (report.mode, len(set(computed))) == ("exact", 16) and len(computed) <= 2 * 16
+
+    costs = Costs.of(placeholder_source(4000, 100_000), 1000)
+    modes = [VerifySettings().resolve(4000, costs._replace(is_costly_to_repeat=lazy))[0] for lazy in (False, True)]
+    assert modes == ["exact", "stream"]
 
 
 @every_mode

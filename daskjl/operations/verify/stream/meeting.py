@@ -157,6 +157,8 @@ class Meeting:
         count = math.ceil(max(for_slots, math.sqrt(2 * seconds / _MOST_SECONDS), 1))
         # Parts are uneven, so a block may take a little more than its share.
         most_rows = max(min(math.ceil(1.3 * len(rows) / count), self.most_rows), 1)
+        if count == 1 and len(rows) <= 2 * self.most_rows:
+            most_rows = len(rows)  # A task has room for two blocks, and with one no row is sent twice.
         kinds: dict[tuple[bool, int], list[Part]] = defaultdict(list)
         for position, part in enumerate(self.parts(rows, most_rows)):
             is_fresh = bool(self._design.is_fresh(part.rows[:1])[0])
