@@ -70,9 +70,10 @@ class Tuner:
         judge.prepare(first)
         log.info("Searching for k in up to %d tries; the bound asks for %d.", tries, bound_k)
         history: list[Try] = []
+        lossless = source.columns if self.method in ("rotation", "orthogonal") else np.inf
         size = SMALL_ROUND if small and tries >= 4 * SMALL_ROUND else 1
         while left := -((len(history) - tries) // size):
-            if (k := next_k(history, eps, first.k, self._least, most, left)) is None:
+            if (k := next_k(history, eps, first.k, self._least, most, left, lossless)) is None:
                 break
             numbers = range(len(history), min(len(history) + size, tries))
             seeds = [(self.seed + number) % (MAX_SEED + 1) for number in numbers]

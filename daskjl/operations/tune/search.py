@@ -32,15 +32,17 @@ class Try:
     recall: float | None = None
 
 
-def next_k(tries: Sequence[Try], eps: float, first: int, least: int, most: int, left: int) -> int | None:
+def next_k(
+    tries: Sequence[Try], eps: float, first: int, least: int, most: int, left: int, lossless: float
+) -> int | None:
     """A k from `least` to `most`, with `left` rounds to go; None if there is no point in going on.
 
-    Distortion falls about as 1/sqrt(k), so every try, failed or not, estimates the k that its seed would have needed.
+    Every try, failed or not, estimates the k that its seed would have needed.
     Bisection would trust a single failure, although the next seed may well pass at the same k.
     """
     if not tries:
         return first
-    needed = [min(attempt.k * ((attempt.worst or 0) / eps) ** 2, 1e30) for attempt in tries[-RECENT:]]
+    needed = [_needed_k(attempt, eps, lossless) for attempt in tries[-RECENT:]]
     best = min((attempt.k for attempt in tries if attempt.held), default=None)
     if best is None:
         largest = max(attempt.k for attempt in tries)
@@ -57,6 +59,14 @@ def next_k(tries: Sequence[Try], eps: float, first: int, least: int, most: int, 
     if failed and aim < (nearest := max(failed)) and nearest < 0.8 * best:
         aim = (nearest + best) // 2
     return max(min(aim, best - 1), least)
+
+
+def _needed_k(attempt: Try, eps: float, lossless: float) -> float:
+    """The squared distortion falls about as 1/k - 1/lossless. That is d for a rotation, and else infinite."""
+    if attempt.k >= lossless:
+        return attempt.k
+    plain = min(attempt.k * ((attempt.worst or 0) / eps) ** 2, 1e30)
+    return plain / (1 + (plain - attempt.k) / lossless)
 
 
 @dataclass(frozen=True)

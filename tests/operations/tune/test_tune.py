@@ -90,6 +90,13 @@ def test_a_bound_above_d_does_not_stop_easy_data():
     assert daskjl.tune(np.ones((4, 500)), 0.9, method="sparse", s=300, tries=2).k == 300
 
 
+def test_a_rotation_of_nearly_all_columns_does_not_mislead_the_search(points):
+    """Such a try hardly distorts, so by the law of the other methods a handful of columns would do."""
+    result = daskjl.tune(points[:, :100], 0.5, bits=8, tries=8)
+    assert result.history[0].k == 100 and result.k < 70
+    assert min(attempt.k for attempt in result.history) > result.k / 2
+
+
 def test_an_eps_that_no_k_reaches(points):
     with pytest.raises(InputError, match=r"No k below the source's 300 columns reached eps 0.01.*Use an eps of 0\.\d"):
         daskjl.tune(points[:, :300], 0.01)
