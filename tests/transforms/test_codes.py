@@ -11,7 +11,7 @@ from daskjl.transforms.codes import UNWRITTEN, Codes
 from daskjl.transforms.kernels.philox import random_words
 
 BITS = range(1, 9)
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "internals" / "codes.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "format.md"
 
 
 def manual_decoder():
