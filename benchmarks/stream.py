@@ -104,7 +104,7 @@ def variants(mode):
             "no pairs within a series": designed(reach=1),
             "every unit a series": patch.object(one_pass, "_PROBED_ROWS", 0),
             "shrunk rows count as much as stretched ones": patch.object(witnesses, "_SHRUNK_WEIGHT", 1),
-            "shrunk rows never count": patch.object(witnesses, "_SHRUNK_WEIGHT", 10**6),
+            "shrunk rows never count": patch.object(witnesses, "_SHRUNK_WEIGHT", 0),
             "one round of k-means": patch.object(witnesses, "_ROUNDS", 1),
             "means of 8 rows": patch.object(witnesses, "_ROWS_IN_A_MEAN", 8),
             "outlines of 16 columns": patch.object(witnesses, "_OUTLINE_COLUMNS", 16),

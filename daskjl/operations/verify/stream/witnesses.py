@@ -19,8 +19,8 @@ from daskjl.transforms.kernels.product import product
 CLUSTERS = (1, 16, 128)
 """A row is scored about its nearest centre among each of these many, and about its unit's mean."""
 
-_SHRUNK_WEIGHT = 7
-"""One shrunk row is chosen for this many stretched ones, since stretching is the longer tail."""
+_SHRUNK_WEIGHT = 0.8
+"""A shrunk row's score counts this much. Stretching is the longer tail, unless the map keeps half of the columns."""
 
 _SCORES = len(CLUSTERS) + 1
 ENTRY = np.dtype([("row", "i8"), ("scores", "f4", _SCORES), ("squares", "f4", _SCORES), ("centres", "i4", _SCORES)])
@@ -106,16 +106,20 @@ def most_extreme(entries: Dense, count: int) -> Dense:
     return np.argsort(_best_ranks(entries), kind="stable")[:count]
 
 
+def _sizes(entries: Dense) -> Dense:
+    """How extreme each score is."""
+    scores = entries["scores"]
+    return np.asarray(np.abs(np.where(scores < 0, np.float32(_SHRUNK_WEIGHT) * scores, scores)))
+
+
 def _best_ranks(entries: Dense) -> Dense:
     """Each row's best rank by any score. Of rows with the same score, such as copies, only the first gets a rank."""
     best = np.full(len(entries), np.inf)
-    for scores in entries["scores"].T:
-        # Sorting one word of score and position is far quicker than a stable argsort. The bits sort as the floats do.
-        bits = (scores + np.float32(0)).view(np.int32).astype(np.int64)
-        words = np.sort(np.where(bits < 0, -(bits & 0x7FFFFFFF), bits) << 32 | np.arange(len(bits)))
-        firsts = words[np.diff(words >> 32, prepend=2**32) != 0] & 0xFFFFFFFF
-        ranks = np.arange(len(firsts))
-        best[firsts] = np.minimum(best[firsts], np.minimum(ranks[::-1], _SHRUNK_WEIGHT * ranks))
+    for sizes in _sizes(entries).T:
+        # Sorting one word of size and position is far quicker than a stable argsort. The bits sort as the floats do.
+        words = np.sort(sizes.view(np.int32).astype(np.int64) << 32 | np.arange(len(sizes)))
+        firsts = words[np.diff(words >> 32, prepend=-1) != 0][::-1] & 0xFFFFFFFF
+        best[firsts] = np.minimum(best[firsts], np.arange(len(firsts)))
     return best
 
 
@@ -126,8 +130,8 @@ class Shortlist:
         self._count = count
         self._parts = [np.zeros(0, ENTRY)]
 
-        self.limits = np.array([[np.inf], [-np.inf]]).repeat(_SCORES, axis=1)
-        """A row whose scores all lie strictly between these two lines can no longer enter."""
+        self.limits = np.zeros(_SCORES, np.float32)
+        """A row whose scores are all less extreme than these can no longer enter."""
 
     def add(self, entries: Dense) -> None:
         self._parts.append(entries)
@@ -144,14 +148,14 @@ class Shortlist:
         """A rank only ever gets worse, and no witness has a rank beyond the number of witnesses."""
         entries = np.concatenate(self._parts)
         entries = entries[np.argsort(entries["row"])]
-        for position, scores in enumerate(entries["scores"].T):
-            if len(distinct := np.unique(scores)) > self._count:
-                self.limits[:, position] = distinct[self._count // _SHRUNK_WEIGHT], distinct[-1 - self._count]
+        for position, sizes in enumerate(_sizes(entries).T):
+            if len(distinct := np.unique(sizes)) > self._count:
+                self.limits[position] = distinct[-1 - self._count]
         self._parts = [entries[may_enter(entries, self.limits)]]
 
 
 def may_enter(entries: Dense, limits: Dense) -> Dense:
-    return np.asarray(((entries["scores"] <= limits[0]) | (entries["scores"] >= limits[1])).any(axis=1))
+    return np.asarray((_sizes(entries) >= limits).any(axis=1))
 
 
 def promising_pairs(entries: Dense, count: int) -> Dense:

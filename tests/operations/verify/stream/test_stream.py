@@ -54,6 +54,16 @@ def test_the_scores_find_the_worst_pairs_and_noise_does_not(monkeypatch, family)
     assert share_of_the_ten_worst(family) <= 0.2
 
 
+def test_it_finds_the_worst_pairs_of_a_map_that_only_shrinks():
+    source = draw("isotropic", 3000, 96)
+    with designed(witnesses=300, ranks_pairs=False):
+        report = stream(source, source[:, :72], pairs=300 * 3000)
+    assert (
+        len({(pair.i, pair.j) for pair in report.worst_pairs} & set(Truth.of(source, source[:, :72]).worst_pairs(10)))
+        >= 4
+    )
+
+
 def test_neighbours_are_paired_in_a_series_and_only_there(monkeypatch):
     walk, target = projected("random walk", 3000)
     order = np.random.default_rng(0).permutation(3000)
