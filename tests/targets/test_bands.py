@@ -9,11 +9,10 @@ from daskjl.errors import InputError, RunError
 from daskjl.storage import files
 from daskjl.storage.location import Location
 from daskjl.storage.s3 import S3Folder
-from daskjl.targets import bands
 from daskjl.targets.array import TargetArray
-from daskjl.targets.bands import BandWriter
 from daskjl.targets.claim import claimed
 from daskjl.targets.receipts import honoured_receipts
+from daskjl.targets.writer import BandWriter
 
 pytestmark = pytest.mark.usefixtures("short_pauses")
 
@@ -34,7 +33,7 @@ def claim(array):
 
 @pytest.fixture
 def one_at_a_time(monkeypatch):
-    monkeypatch.setattr(bands, "_BATCH_BYTES", 0)
+    monkeypatch.setattr("daskjl.targets.writer._BATCH_BYTES", 0)
 
 
 def write(array, claim, numbers, value=1.0):
@@ -48,7 +47,7 @@ def honoured(array, count):
 
 
 def test_small_bands_share_a_check_of_the_lock_and_are_checked_without_a_download(server, array, claim, monkeypatch):
-    monkeypatch.setattr(bands, "_BATCH_SECONDS", 999)
+    monkeypatch.setattr("daskjl.targets.writer._BATCH_SECONDS", 999)
     write(array, claim, range(20))
     assert (server.count("GET", "y/daskjl/runs"), server.count("PUT", "y/c/"), server.count("HEAD")) == (2, 20, 0)
     assert honoured(array, 20) == [True] * 20

@@ -19,8 +19,8 @@ from daskjl.projection import Projection
 from daskjl.sources.source import Source
 from daskjl.spelling import option
 from daskjl.targets.array import TargetArray
-from daskjl.targets.bands import BandWriter
 from daskjl.targets.claim import Claim
+from daskjl.targets.writer import BandWriter
 from daskjl.transforms.precision import arithmetic_dtype
 from daskjl.transforms.screening import first_non_finite, stored_values
 
