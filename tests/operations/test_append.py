@@ -161,7 +161,7 @@ def test_searches_and_reports_name_the_rows_of_every_batch(tmp_path):
 
 def test_a_violation_stands_until_a_larger_eps_allows_it(tmp_path):
     target, cache = tmp_path / "y", tmp_path / "cache"
-    first = add(target, 0, 60, k=128, verify={"eps": 0.01, "cache": cache}).verification
+    first = add(target, 0, 60, k=128, eps=0.01, verify={"cache": cache}).verification
     milder = add(target, 60, 62, verify={"eps": 0.01}).verification
     assert milder.verdict == "violated" and milder.worst.distortion < first.worst.distortion
     clean = add(target, 62, 64, verify={"eps": 0.3})
@@ -170,7 +170,9 @@ def test_a_violation_stands_until_a_larger_eps_allows_it(tmp_path):
     add(target, 64, 66)
     state = daskjl.status(target, check=True)
     assert (state.exit_code, state.verification["worst"]["distortion"]) == (1, first.worst.distortion)
-    add(target, 66, 68, verify={"eps": first.worst.distortion + 0.001})
+    with pytest.raises(daskjl.InputError, match=r"eps 0\.01, not 0\.9"):
+        add(target, 66, 68, eps=0.9)
+    add(target, 66, 68, eps=first.worst.distortion + 0.001, verify=True)
     assert daskjl.status(target).verdict == "no-violation-found"
 
 

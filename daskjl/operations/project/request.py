@@ -293,7 +293,9 @@ def differences(request: Request, source: Source, found: Existing) -> list[str]:
     else:
         compared["k"] = k, sizing.k or k
     if record.eps is not None and record.eps_fixed and sizing.eps is not None:
-        compared["eps"] = record.eps, sizing.eps
+        # Appended rows cannot be made anew, so the only way out of their violation may be to verify a larger eps.
+        is_relaxed = record.batches is not None and request.verify is not None and sizing.eps > record.eps
+        compared["eps"] = sizing.eps if is_relaxed else record.eps, sizing.eps
     if record.complete and (record.batches is None or record.non_finite_values):
         compared["non-finite"] = record.non_finite, request.non_finite
     compared["bits"] = array.bits, sizing.bits

@@ -46,7 +46,7 @@ def test_gaps(tmp_path, row):
 
 
 def test_too_many_rows_are_refused_at_once(tmp_path):
-    source = zarr.create_array(tmp_path / "x", shape=(10**6, 10**7), chunks=(100, 1000), dtype="f4")
+    source = zarr.create_array(tmp_path / "x", shape=(10**6, 10**5), chunks=(100, 1000), dtype="f4")
     with pytest.raises(daskjl.InputError, match=r"at most \d+ rows.*1000000"):
         daskjl.project(source, tmp_path / "y", method="isometry")
 
