@@ -26,7 +26,9 @@ def verify_command(report: Verification, source: Source | None = None) -> str:
         "pairs": None if report.mode == "exact" else report.pairs_budget,
         "confidence": report.confidence,
         "seed": report.seed,
+        "min_distance": report.min_distance,
         "neighbours": report.neighbours,
+        "metric": "inner" if report.metric == "inner" else None,
         "non_finite": None if report.non_finite == "error" else report.non_finite,
         "preprocess": ",".join(report.preprocess) or None,
     }
