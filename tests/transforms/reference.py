@@ -1,4 +1,4 @@
-"""The matrices as docs/methods.md defines them, in plain Python and NumPy, sharing no code with the kernels."""
+"""The matrices as docs/internals/matrices.md defines them, in plain NumPy, sharing no code with the kernels."""
 
 import math
 
