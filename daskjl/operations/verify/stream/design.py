@@ -188,8 +188,14 @@ def positions_of(pairs: Dense, left: Dense, right: Dense) -> Dense:
     """Of the distinct pairs of row numbers that join the two sets, in either order. Within one set, i < j."""
     first, second = np.sort(pairs, axis=0) if left is right else np.hstack([pairs, pairs[::-1]])
     joins = np.isin(first, left) & np.isin(second, right) & (first != second)
-    numbers = np.unique(np.searchsorted(left, first[joins]) * len(right) + np.searchsorted(right, second[joins]))
+    numbers = distinct(np.searchsorted(left, first[joins]) * len(right) + np.searchsorted(right, second[joins]))
     return np.array(np.divmod(numbers, max(len(right), 1)))
+
+
+def distinct(numbers: Dense) -> Dense:
+    """Like `np.unique`, for numbers that are not negative. NumPy's hash table is far slower on millions of them."""
+    numbers = np.sort(numbers)
+    return numbers[np.diff(numbers, prepend=-1) != 0]
 
 
 def rows_for(pairs: int) -> int:

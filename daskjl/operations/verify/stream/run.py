@@ -42,6 +42,7 @@ from daskjl.operations.verify.stream.design import (
     BATCH_SHARE,
     KEPT_SHARE,
     Design,
+    distinct,
     edges_of,
     lie_in,
     row_bytes,
@@ -226,7 +227,7 @@ class StreamCheck:
                 witnesses=witnesses,
                 sampled=sampled,
                 sample_share=sample_share,
-                pairs=_distinct(np.concatenate(pairs)),
+                pairs=_each_once(np.concatenate(pairs)),
                 sketches=tuple(saved for saved in sketches if saved),
                 findings=findings,
             )
@@ -425,7 +426,7 @@ def _rows_without_gaps(selection: Selection) -> Dense:
     return selection.without_gaps().rows
 
 
-def _distinct(pairs: Dense) -> Dense:
+def _each_once(pairs: Dense) -> Dense:
     return np.asarray(pairs[np.unique(pairs[["i", "j"]], return_index=True)[1]], PAIR)
 
 
@@ -459,7 +460,8 @@ def _listed_pairs(design: Design, witnesses: Dense, count: int, sampled: Dense, 
     i, j = np.sort(pairs, axis=0)
     first, second = np.sort(known, axis=0) if known.size else NO_PAIRS
     width = int(max(j.max(initial=0), second.max(initial=0))) + 1
-    i, j = np.divmod(np.setdiff1d(i * width + j, first * width + second), width)
+    numbers = np.setdiff1d(distinct(i * width + j), distinct(first * width + second), assume_unique=True)
+    i, j = np.divmod(numbers, width)
     return np.array([i, j])[:, ~design.are_paired(i, j)]
 
 
