@@ -82,7 +82,8 @@ class Design:
         reach = unit_rows if per_row >= unit_rows else max(int(per_row / 6), 1)
         sampled = min(SAMPLE_PER_ROOT * math.isqrt(rows), math.isqrt(budget // 2))
         affordable = max(rows_for(budget - rows * (min(reach, unit_rows // 2) + 2)) - sampled, 1)
-        ranked = min(6 * affordable, MOST_RANKED_WITNESSES, usual_witnesses(rows, values), rows // 2)
+        most_kept = rows // 2 if band_rows else rows  # A search may read rows again, so it can rank them all.
+        ranked = min(6 * affordable, MOST_RANKED_WITNESSES, usual_witnesses(rows, values), most_kept)
         return cls(
             rows=rows,
             k=k,

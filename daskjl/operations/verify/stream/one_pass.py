@@ -296,7 +296,8 @@ def read_and_examine(
         # Rows that are too wide to hold give the same result, from several readings of each batch.
         examiner = _Examiner(rules, scouted, hints, rows)
         for batch in rules.design.batches(rows):
-            chosen = selection._replace(rows=np.arange(batch.start, batch.stop))
+            # One piece of the columns is still held while the next is read, so each gets half of the room.
+            chosen = selection._replace(rows=np.arange(batch.start, batch.stop), room=selection.room // 2)
             chosen = chosen.without_gaps() if rules.non_finite == "skip" else chosen
             examiner.examine(batch, chosen.open() if len(chosen.rows) else None)
         summary, kept = examiner.finish()

@@ -71,7 +71,7 @@ _TASKS_PER_SLOT = 4
 
 # Shares of the budget. The pass takes at most a half, and the sample a quarter.
 _DUPLICATES_SHARE = _REMEMBERED_SHARE = 1 / 32
-_LEADS_SHARE, _MOST_LEADS = 1 / 7, 64
+_LEADS_SHARE, _MOST_LEADS = 1 / 3, 64
 
 # Skipped rows raise the share of the others that is sampled. This much more is enough while half of the rows are left.
 _SPARE_SAMPLE = 1.5

@@ -31,7 +31,6 @@ _ROWS_PER_CLUSTER = 8
 _ROUNDS = 3
 _ROWS_IN_A_MEAN = 32
 _OUTLINE_COLUMNS = 64
-_FIELDS = "scores", "squares", "centres"
 
 
 class Centres(NamedTuple):
@@ -106,16 +105,15 @@ def most_extreme(entries: Dense, count: int) -> Dense:
     return np.argsort(_best_ranks(entries), kind="stable")[:count]
 
 
-def _sizes(entries: Dense) -> Dense:
+def _sizes(scores: Dense) -> Dense:
     """How extreme each score is."""
-    scores = entries["scores"]
     return np.asarray(np.abs(np.where(scores < 0, np.float32(_SHRUNK_WEIGHT) * scores, scores)))
 
 
 def _best_ranks(entries: Dense) -> Dense:
     """Each row's best rank by any score. Of rows with the same score, such as copies, only the first gets a rank."""
     best = np.full(len(entries), np.inf)
-    for sizes in _sizes(entries).T:
+    for sizes in _sizes(entries["scores"]).T:
         # Sorting one word of size and position is far quicker than a stable argsort. The bits sort as the floats do.
         words = np.sort(sizes.view(np.int32).astype(np.int64) << 32 | np.arange(len(sizes)))
         firsts = words[np.diff(words >> 32, prepend=-1) != 0][::-1] & 0xFFFFFFFF
@@ -148,32 +146,40 @@ class Shortlist:
         """A rank only ever gets worse, and no witness has a rank beyond the number of witnesses."""
         entries = np.concatenate(self._parts)
         entries = entries[np.argsort(entries["row"])]
-        for position, sizes in enumerate(_sizes(entries).T):
+        for position, sizes in enumerate(_sizes(entries["scores"]).T):
             if len(distinct := np.unique(sizes)) > self._count:
                 self.limits[position] = distinct[-1 - self._count]
         self._parts = [entries[may_enter(entries, self.limits)]]
 
 
 def may_enter(entries: Dense, limits: Dense) -> Dense:
-    return np.asarray((_sizes(entries) >= limits).any(axis=1))
+    return np.asarray((_sizes(entries["scores"]) >= limits).any(axis=1))
 
 
 def promising_pairs(entries: Dense, count: int) -> Dense:
-    """Two lines of row numbers: the pairs whose own errors about a shared centre predict the largest distortion."""
+    """Two lines of row numbers: the pairs whose own errors about a shared centre predict the largest distortion.
+
+    The scores take turns. Otherwise one distorted direction of the data could fill the list with pairs along it.
+    """
+    lists = [_promising_by(entries, score, count) for score in range(_SCORES)]
+    pairs = np.concatenate(lists)[np.argsort(np.concatenate([np.arange(len(some)) for some in lists]), kind="stable")]
+    best = pairs[np.sort(np.unique(pairs, return_index=True)[1])[:count]]
+    return np.asarray(entries["row"][np.array(np.divmod(best, max(len(entries), 1)))])
+
+
+def _promising_by(entries: Dense, score: int, count: int) -> Dense:
+    """The best first, each as `i * len(entries) + j`."""
+    scores, squares, centres = (entries[name][:, score] for name in ("scores", "squares", "centres"))
     predicted, best = np.zeros(0, np.float32), np.zeros(0, np.int64)
     for strip in spans(len(entries), 256):
-        some, others = entries[strip.start : strip.stop, None], entries[None, : strip.stop]
-        found = np.zeros((len(strip), strip.stop), np.float32)
-        for centre in range(_SCORES):
-            (a, s, c), (b, t, d) = ([side[name][..., centre] for name in _FIELDS] for side in (some, others))
-            shared = np.where(c == d, a + (b - a) * (t / (s + t)), 0)
-            found = np.maximum(found, np.abs(shared))
-        i, j = np.tril_indices(len(strip), strip.start - 1, strip.stop)
-        predicted, best = np.append(predicted, found[i, j]), np.append(best, (i + strip.start) * len(entries) + j)
-        if len(best) > count:
+        i, j = np.nonzero(np.tril(centres[strip.start : strip.stop, None] == centres[: strip.stop], strip.start - 1))
+        i += strip.start
+        mean = scores[i] + (scores[j] - scores[i]) * (squares[j] / (squares[i] + squares[j]))
+        predicted, best = np.append(predicted, _sizes(mean)), np.append(best, i * len(entries) + j)
+        if len(best) > 2 * count or strip.stop == len(entries):
             kept = np.argsort(-predicted, kind="stable")[:count]
             predicted, best = predicted[kept], best[kept]
-    return np.asarray(entries["row"][np.array(np.divmod(best, max(len(entries), 1)))])
+    return best
 
 
 def _gaps(outlines: Dense, means: Dense) -> Dense:

@@ -130,4 +130,5 @@ def test_after_100_nights_of_drift_it_is_as_accurate_as_a_fresh_pass(tmp_path):
     assert report.source_rows_read < 250
     assert report.worst.distortion >= 0.95 * truth.worst
     assert report.violation_rate_upper >= truth.violations(0.9) / report.pairs_total
-    assert sum(file.is_file() for file in corpus.cache.rglob("*")) < 10
+    # The entries of the sample and of the witnesses each double in size as they age.
+    assert sum(file.is_file() for file in corpus.cache.rglob("*")) < 2 + 2 * np.log2(100)
