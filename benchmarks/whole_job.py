@@ -47,7 +47,7 @@ def speed(folder, quick, shape, at_most, is_series=False):
     with cluster(2) as client:
         whole_job, results = new_targets(client, source, k, verify=VERIFY)
         runs = {"whole": whole_job, "project": new_targets(client, source, k)[0], **plain_reads(client, [source])}
-        times = best_times(runs, 1 if quick else 3)
+        times = best_times(runs, 1 if quick else 2)
     report = results[-1].verification
     print(f"{'a time series' if is_series else 'noise'}, {rows} x {d} float32 in zstd to k {k}, two workers")
     show("project and verify", times["whole"], "s")
