@@ -17,7 +17,6 @@ from daskjl.operations.absent_chunks import count_chunks, warn_of_absent_chunks
 from daskjl.operations.preflight import require_shared
 from daskjl.operations.preprocessed import preprocessed
 from daskjl.sources.ids import by_chunk
-from daskjl.sources.limits import refuse_unwritten
 from daskjl.sources.opening import open_source
 from daskjl.sources.source import Source
 from daskjl.sources.weights import read_weights
@@ -39,7 +38,6 @@ class NonFiniteError(InputError):
 def open_rows(source: object, storage_options: Mapping[str, Any] | None = None, **selection: Any) -> Source:
     """Reads metadata only, and logs how it was understood. `selection` goes to `open_source`."""
     opened = open_source(source, storage_options, **selection)
-    refuse_unwritten(opened)
     for note in opened.description.notes:
         log.info("%s", note)
     if opened.description.caution:

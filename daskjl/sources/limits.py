@@ -169,8 +169,8 @@ def check_written(name: str, size: int, chunks: ChunkCount, one_in: int = 1000) 
 
 
 def refuse_unwritten(source: Source) -> None:
-    """For any source. It is more lenient than HDF5's limit, since Zarr leaves out every chunk that is all zeros."""
-    if not is_vast(source.nbytes, source.rows * source.columns // (source.chunk_rows * source.chunk_columns)):
+    """Zarr leaves out every chunk that is all zeros, so only rows too wide even to plan for are refused this way."""
+    if source.sparse or source.columns <= MOST_UNWRITTEN_COLUMNS:
         return
     present = absent = 0
     for count in source.chunk_counts():

@@ -7,7 +7,7 @@ from typing import Any
 
 from daskjl.errors import InputError
 from daskjl.sources import registry
-from daskjl.sources.limits import MOST_UNWRITTEN_COLUMNS, refuse_unwritten
+from daskjl.sources.limits import refuse_unwritten
 from daskjl.sources.numpy_files import reopen_raw
 from daskjl.sources.source import Source, SourceOptions
 from daskjl.sources.zarr.opening import choice_among, matrices_below
@@ -43,8 +43,7 @@ def open_source(
     elif isinstance(source, list | tuple) and all(isinstance(path, str | os.PathLike) for path in source):
         source = [Location.parse(path, storage_options) for path in source]
     opened = open_path(source, options, role) if isinstance(source, Location) else open_object(source, options)
-    if not opened.sparse and opened.columns > MOST_UNWRITTEN_COLUMNS:  # Even a plan for it would take long.
-        refuse_unwritten(opened)
+    refuse_unwritten(opened)
     for name, value in options.given().items():
         if getattr(opened.description, name) is None:
             raise InputError(f"{opened.name} has {_LACKS[name]}, so {option(name, value)} cannot apply. Leave it out.")

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import zarr
 
-import daskjl
 from daskjl.errors import InputError
 from daskjl.operations.scan import open_rows
 from daskjl.sources.opening import open_source
@@ -144,14 +143,11 @@ def test_negative_lengths_in_zarr(tmp_path):
     assert_refused(tmp_path, "damaged")
 
 
-@pytest.mark.parametrize(("shape", "chunks", "rows"), [((10**11, 100), (10**4, 100), 10**5), ((10**6, 100), (1, 1), 1)])
-def test_a_vast_zarr_array_is_read_only_if_some_of_it_was_written(tmp_path, shape, chunks, rows):
-    array = zarr.create_array(tmp_path / "x", shape=shape, chunks=chunks, dtype="f4")
-    with pytest.raises(InputError, match="under 1 in 1,000,000 of its chunks was written"):
-        daskjl.project(tmp_path / "x", tmp_path / "y", k=8)
-    assert daskjl.plan(tmp_path / "x", k=8).rows == shape[0]
-    array[:rows] = 1
-    assert open_rows(tmp_path / "x").rows == shape[0]
+def test_an_unwritten_zarr_array_is_refused_if_very_wide_but_not_if_very_tall(tmp_path):
+    zarr.create_array(tmp_path / "wide", shape=(100, 10**11), chunks=(100, 10**5), dtype="f4")
+    assert_refused(tmp_path / "wide", "under 1 in 1,000,000 of its chunks was written")
+    zarr.create_array(tmp_path / "tall", shape=(10**11, 100), chunks=(10**4, 100), dtype="f4")
+    assert not open_rows(tmp_path / "tall").read(5, 7).any()
 
 
 def test_very_wide_rows_with_few_chunks_are_sound(tmp_path):
