@@ -62,7 +62,7 @@ def order(found, wanted):
         (cells(sparse=False), cells(sparse=False)[:, SHUFFLE], ".zarr"),
         (maps(), maps("kelvin").isel(lat=slice(None, None, -1)), ".zarr"),
         (maps(), maps().transpose("time", "lon", "lat"), ".zarr"),
-        (cells().to_df(), cells().to_df().iloc[:, SHUFFLE], ".parquet"),
+        (cells(sparse=False).to_df(), cells(sparse=False).to_df().iloc[:, SHUFFLE], ".parquet"),
     ],
 )
 def test_the_same_columns_in_another_order_are_read_in_the_right_one(tmp_path, first, second, suffix):
@@ -173,7 +173,7 @@ def test_a_list_of_matrices_is_a_row_each_with_a_warning():
 
 
 def test_a_data_frame_in_obsm_is_its_numeric_columns(tmp_path):
-    data = cells()
+    data = cells(sparse=False)
     data.obsm["scores"] = data.to_df().assign(kind=pd.Categorical(["a", "b"] * 6))
     source = open_source(save(data, tmp_path / "a.zarr") / "obsm" / "scores")
     assert_reads(source, COUNTS)

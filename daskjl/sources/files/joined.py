@@ -117,6 +117,14 @@ class JoinedIds(RowIds):
         return JoinedIds(self.name, self.parts.within(start, stop), self.common_type, self.is_remote)
 
 
+def _holds(kind: np.dtype[Any], times: Dense) -> bool:
+    """A date that is out of a unit's range wraps round in older NumPy, and raises in newer."""
+    try:
+        return np.array_equal(times.astype(kind).astype(times.dtype), times, equal_nan=True)
+    except OverflowError:
+        return False
+
+
 def _ids(source: Source) -> RowIds:
     assert source.ids is not None
     return source.ids
@@ -187,7 +195,7 @@ class Gathered:
             # The finest unit may not reach every date: nanoseconds end in 2262.
             times = [_ids(part).read(0, part.rows) for part, *_ in parts.stretches(0, parts.edges[-1])]
             for kind in sorted(types, key=lambda kind: sum(np.result_type(kind, other) != kind for other in types)):
-                if all(np.array_equal(some.astype(kind).astype(some.dtype), some, equal_nan=True) for some in times):
+                if all(_holds(kind, some) for some in times):
                     return kind
             return np.dtype(object)
         are_short_numbers = all(kind.kind == "f" or (kind.kind in "iu" and kind.itemsize < 8) for kind in types)
