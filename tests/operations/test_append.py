@@ -289,6 +289,16 @@ def test_a_run_without_new_files_verifies_the_last_one_once(tmp_path):
     assert "Nothing was verified" in str(append(spool, target, verify={"eps": 0.5}))
 
 
+@pytest.mark.parametrize("settings", [{"k": 32, "bits": 4}, {"eps": 0.9, "dtype": "float16", "preprocess": "unit"}])
+def test_a_run_without_new_files_still_refuses_other_settings(tmp_path, settings):
+    spool, target = tmp_path / "spool", tmp_path / "y"
+    save(spool, 0)
+    append(spool, target, **settings)
+    assert append(spool, target, **settings).rows_projected == 0
+    with pytest.raises(daskjl.InputError, match=r"other parameters: .*seed 0, not 1"):
+        append(spool, target, seed=1)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not tell whether a file is open")
 def test_a_file_that_looks_whole_waits_while_its_writer_has_it_open(tmp_path):
     save(spool := tmp_path / "spool", 0)

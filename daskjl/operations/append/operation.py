@@ -16,7 +16,7 @@ from daskjl.operations.project.preview import Preview
 from daskjl.operations.project.report import Changes, Projected
 from daskjl.operations.project.request import Existing, Keywords, Request
 from daskjl.operations.project.row_ids import AppendedIds, append_ids
-from daskjl.operations.project.run import Run, existing_target
+from daskjl.operations.project.run import Run, existing_target, refuse_other_parameters
 from daskjl.operations.project.update import Updated, Updater
 from daskjl.operations.verify.appended import verify_appended
 from daskjl.operations.verify.recorded import stored_verification
@@ -25,6 +25,7 @@ from daskjl.operations.verify.settings import VerifySettings
 from daskjl.operations.verify.summary import with_present_names
 from daskjl.sources.ids import RowIds
 from daskjl.sources.opening import open_source
+from daskjl.sources.placeholder import placeholder_source
 from daskjl.sources.source import Source
 from daskjl.targets.array import TargetArray
 from daskjl.targets.claim import claimed
@@ -225,7 +226,10 @@ def _changes(intake: Intake, rows: list[range]) -> Changes:
 def _nothing_new(intake: Intake, asked: Keywords, started: float) -> Projected:
     assert intake.found is not None
     array, record = intake.found
-    done = _as_it_is(array, record, Request.of(asked.completed_from(intake.found), record).verify)
+    request = Request.of(asked.completed_from(intake.found), record)
+    # A job with wrong settings should fail today, and not on the first night that brings a file.
+    refuse_other_parameters(asked, request, placeholder_source(array.rows, record.projection["d"]), intake.found)
+    done = _as_it_is(array, record, request.verify)
     name = str(intake.spool.folder if intake.spool and intake.spool.folder else record.source["name"])
     return result_of(done, name, 0, _changes(intake, []), started)
 

@@ -85,7 +85,7 @@ class Run:
         if found is None:
             request.spec(source)  # Its refusals must come before the lock is written.
         else:
-            _refuse_other_parameters(asked, request, source, found)
+            refuse_other_parameters(asked, request, source, found)
         if request.verify is not None:
             request.verify.check_budget(source.rows)
             request = replace(request, verify=request.verify.located(source, [target], asked.target_options))
@@ -108,7 +108,7 @@ class Run:
             if found.record.attached not in (self.attached, self.found and self.found.record.attached):
                 raise RunError(f"Another run has just changed the columns of {self.target}. Run this one again.")
             _refuse_other_source(self.asked, self.source, self.target, found.record)
-            _refuse_other_parameters(self.asked, self.request, self.source, found)
+            refuse_other_parameters(self.asked, self.request, self.source, found)
         return found
 
     @property
@@ -274,7 +274,7 @@ def _refuse_other_source(asked: Keywords, source: Source, target: Location, reco
             raise _refusal(target, f"was made with other parameters: {name} {was}, not {now}")
 
 
-def _refuse_other_parameters(asked: Keywords, request: Request, source: Source, found: Existing) -> None:
+def refuse_other_parameters(asked: Keywords, request: Request, source: Source, found: Existing) -> None:
     if listed := differences(request, source, found):
         cause, target = f"was made with other parameters: {'; '.join(listed)}", found.array.location
         if asked.appends:
