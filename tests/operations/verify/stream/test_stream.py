@@ -26,6 +26,18 @@ def projected(family, rows, d=96, k=48):
     return source, daskjl.Projection(d, k, seed=1).apply(source)
 
 
+@pytest.mark.parametrize("family", ["power law", "tight clusters", "random walk"])
+def test_it_finds_the_worst_pair_and_reports_true_ratios(family):
+    source, target = projected(family, 1800)
+    truth, report = Truth.of(source, target), stream(source, target, 0.6)
+    assert 0.95 * truth.worst <= report.worst.distortion <= truth.worst * (1 + 1e-12)
+    for pair in report.worst_pairs:
+        rows = [pair.i, pair.j]
+        assert pair.ratio == pytest.approx(Truth.of(source[rows], target[rows]).ratios[0], rel=1e-12)
+    assert 0 < report.violations <= truth.violations(0.6)
+    assert report.violation_rate_upper >= truth.violations(0.6) / report.pairs_total
+
+
 def share_of_the_ten_worst(family):
     """Of a stream in which only a tenth of the rows are witnesses."""
     source, target = projected(family, 3000)
