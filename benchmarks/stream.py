@@ -101,6 +101,7 @@ def variants(mode):
         | {f"no score about {name}": without_scores([column]) for column, name in enumerate(centres)}
         | {
             "no scores at all": without_scores(slice(None)),
+            "no flat": patch.object(witnesses, "_MOST_AXES", 0),
             "no pairs within a series": designed(reach=1),
             "every unit a series": patch.object(one_pass, "_PROBED_ROWS", 0),
             "shrunk rows count as much as stretched ones": patch.object(witnesses, "_SHRUNK_WEIGHT", 1),

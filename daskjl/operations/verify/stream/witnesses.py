@@ -17,7 +17,10 @@ from daskjl.distortion.rows import HeldRows, Points, Rows, side_by_side, spans
 from daskjl.transforms.kernels.product import product
 
 CLUSTERS = (1, 16, 128)
-"""A row is scored about its nearest centre among each of these many, and about its unit's mean."""
+"""A row is scored about its nearest centre among each of these many, and about its unit's mean.
+
+Where the rows lie near a flat of few dimensions, the first score is about the row's nearest point in that flat.
+"""
 
 _SHRUNK_WEIGHT = 0.8
 """A shrunk row's score counts this much. Stretching is the longer tail, unless the map keeps half of the columns."""
@@ -31,6 +34,7 @@ _ROWS_PER_CLUSTER = 8
 _ROUNDS = 3
 _ROWS_IN_A_MEAN = 32
 _OUTLINE_COLUMNS = 64
+_MOST_AXES = 15
 
 
 class Centres(NamedTuple):
@@ -40,6 +44,9 @@ class Centres(NamedTuple):
 
     outlines: list[Dense]
     """Of the centres, for each of CLUSTERS."""
+
+    axes: Dense
+    """The positions of centres that, together with the first, span a flat near which the rows lie. Often none."""
 
     @classmethod
     def fit(cls, points: Points, outlines: Dense, most: int) -> "Centres":
@@ -55,12 +62,33 @@ class Centres(NamedTuple):
                 means = _means(outlines, members, len(outlines))
             groups += [chosen[positions] for positions in members]
             found.append(means)
-        return cls(_mean_points(points, groups), found)
+        # The finest centres are means of few rows, which makes them too noisy to serve as axes.
+        return cls(_mean_points(points, groups), found, _spanning(outlines, np.vstack(found[:-1]), found[-1]))
 
     def nearest(self, outlines: Dense) -> Dense:
         """For each row, the positions in `points` of its nearest centres."""
         gaps, edges = _gaps(outlines, np.vstack(self.outlines)), np.cumsum([0, *map(len, self.outlines)])
         return np.column_stack([gaps[:, start:stop].argmin(axis=1) + start for start, stop in pairwise(edges)])
+
+
+def _spanning(outlines: Dense, centres: Dense, finest: Dense) -> Dense:
+    """Chooses centres one by one, each the farthest from the flat through the first centre and those chosen so far.
+
+    Each costs a distance a row, so there are none unless the flat is far nearer to the rows than the finest centres.
+    """
+    chosen, left = [], []
+    with np.errstate(all="ignore"):
+        rows, steps = (values.astype(np.float64) - centres[0] for values in (outlines, centres))
+        for _ in range(min(_MOST_AXES, len(centres) - 1, outlines.shape[1] // 4)):
+            chosen.append(int(np.square(steps).sum(axis=1).argmax()))
+            axis = steps[chosen[-1]] / np.sqrt(np.square(steps[chosen[-1]]).sum())
+            rows, steps = (values - np.outer((values * axis).sum(axis=1), axis) for values in (rows, steps))
+            left.append(np.square(rows).sum())
+        from_finest = np.square(outlines - finest[_gaps(outlines, finest).argmin(axis=1)], dtype=np.float64).sum()
+    if not (left and left[-1] < from_finest / 2):
+        return np.zeros(0, np.int64)
+    # Even in pure noise, all the axes together take away up to a quarter.
+    return np.sort(chosen[: 1 + np.argmax(np.array(left) <= 1.5 * left[-1])])
 
 
 def outline(rows: Rows) -> Dense:
@@ -94,10 +122,38 @@ def score(points: Points, outlines: Dense, units: Dense, centres: Centres) -> De
 
     before, after, entries = from_centres(0), from_centres(1), np.empty(len(points), ENTRY)
     with np.errstate(all="ignore"):
+        if len(centres.axes):
+            _measure_from_flat(points, centres, before[:, 0], after[:, 0])
         entries["scores"] = np.nan_to_num(np.minimum(np.where(before > 0, after / before - 1, 0), 1e30))
         entries["squares"] = np.nan_to_num(np.clip(before, 1e-30, 1e30), nan=1)
     entries["row"], entries["centres"] = points.rows, np.column_stack([nearest, units % 2**31])
     return entries
+
+
+def _measure_from_flat(points: Points, centres: Centres, before: Dense, after: Dense) -> None:
+    """Turns squared distances from the first centre into those from the nearest point of the centres' flat.
+
+    Near rows differ mostly in what lies outside that flat. A point in it is a weighted mean of centres, so its image
+    is known too. All inner products follow from distances, by the law of cosines.
+    """
+    corners = np.append(0, centres.axes)
+
+    def inner_products(rows: Points, space: int) -> Dense:
+        """Of each row with each axis, both taken from the first centre."""
+        i, j = np.repeat(np.arange(len(rows)), len(corners)), np.tile(corners, len(rows))
+        table = centres.points.spaces[space]
+        squares = distances(rows.spaces[space], table, i, j, quick=True).reshape(len(rows), -1)
+        return np.asarray((squares[:, :1] + distances(table, table, 0 * corners, corners) - squares)[:, 1:] / 2)
+
+    along, images = (inner_products(points, space) for space in (0, 1))
+    gram, image_gram = (inner_products(centres.points.take(centres.axes), space) for space in (0, 1))
+    if not np.isfinite(gram).all():
+        return
+    weights = np.einsum("ij,jk->ik", along, np.linalg.pinv(gram, 1e-4, hermitian=True))
+    left = before - np.einsum("ij,ij->i", weights, along)
+    image_left = after + np.einsum("ij,ij->i", weights, np.einsum("ij,jk->ik", weights, image_gram) - 2 * images)
+    is_above_rounding = left > 1e-3 * before
+    before[is_above_rounding], after[is_above_rounding] = left[is_above_rounding], image_left[is_above_rounding]
 
 
 def most_extreme(entries: Dense, count: int) -> Dense:

@@ -12,6 +12,7 @@ from benchmarks.harness import cluster
 from benchmarks.stream import designed
 from benchmarks.verifier_data import draw
 from daskjl.distortion.engine import NO_PAIRS, Checker
+from daskjl.distortion.rows import Points
 from daskjl.execution.threads import ThreadRunner
 from daskjl.operations.verify.stream import one_pass, witnesses
 from tests.operations.verify.reference import SmallRunner, Truth, figures, stored
@@ -64,6 +65,24 @@ def test_the_scores_find_the_worst_pairs_and_noise_does_not(monkeypatch, family)
 
     monkeypatch.setattr(one_pass, "score", noise)
     assert share_of_the_ten_worst(family) <= 0.2
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_rows_near_a_flat_are_scored_by_what_lies_outside_it(form):
+    random, projection = np.random.default_rng(0), daskjl.Projection(256, 128, seed=1)
+    noise = 0.1 * random.standard_normal((1000, 256), np.float32)
+    flat = random.standard_normal((1000, 3), np.float32) @ random.standard_normal((3, 256), np.float32)
+
+    def first_scores(source):
+        points = Points.held(np.arange(1000), form(source), projection.apply(source))
+        outlines = witnesses.outline(points.target)
+        centres = witnesses.Centres.fit(points, outlines, 1000)
+        return len(centres.axes), witnesses.score(points, outlines, 0 * points.rows, centres)["scores"][:, 0]
+
+    axes, scores = first_scores(flat + noise)
+    own = (projection.apply(noise) ** 2).sum(axis=1) / (noise**2).sum(axis=1) - 1
+    assert axes == 3 and np.corrcoef(scores, own)[0, 1] > 0.85
+    assert first_scores(noise)[0] == 0
 
 
 def test_it_finds_the_worst_pairs_of_a_map_that_only_shrinks():
