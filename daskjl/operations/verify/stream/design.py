@@ -196,7 +196,7 @@ def positions_of(pairs: Dense, left: Dense, right: Dense) -> Dense:
 def distinct(numbers: Dense) -> Dense:
     """Like `np.unique`, for numbers that are not negative. NumPy's hash table is far slower on millions of them."""
     numbers = np.sort(numbers)
-    return numbers[np.diff(numbers, prepend=-1) != 0]
+    return np.asarray(numbers[np.diff(numbers, prepend=-1) != 0])
 
 
 def rows_for(pairs: int) -> int:

@@ -121,7 +121,7 @@ class StreamCheck:
     ) -> None:
         self._source, self._design, self._settings, self._criteria = source, design, settings, criteria
         self._non_finite, self._runner, self._history, self._is_search = non_finite, runner, history, is_search
-        self._row_bytes = row_bytes(source, design.k)
+        self._row_bytes, self._always_keeps_all = row_bytes(source, design.k), design.keeps_all
         self._rows_read = 0.0
         self._pass: _Pass | None = None
 
@@ -133,7 +133,9 @@ class StreamCheck:
         fresh = history.begin(target, self._design.band_rows, rewriting)
         design = replace(self._design, fresh=edges_of(fresh), series=edges_of([]))
         anchors, scouted = draw_rows(design, fresh, None if self._is_search else source.chunk_rows)
-        design = self._design = replace(design, anchors=anchors)
+        # Loading the cached witnesses costs more than letting a few new rows all meet them, whatever their scores.
+        are_few = bool(history.current) and self._settings.pairs is None and 4 * design.fresh_rows <= design.witnesses
+        design = self._design = replace(design, anchors=anchors, keeps_all=self._always_keeps_all or are_few)
         groups = batches(source, scouted, max(len(scouted) * self._row_bytes / 4, 2**20)) if len(scouted) else []
         jobs = []
         for rows in groups:
