@@ -16,6 +16,8 @@ import daskjl
 from daskjl.cli.main import main
 from daskjl.operations.verify import report
 
+pytestmark = pytest.mark.system
+
 RUNBOOK = (Path(__file__).resolve().parents[1] / "docs/runbook.md").read_text(encoding="utf-8")
 SECTIONS = dict(re.findall(r"^### `(.*?)`\n(.*?)(?=^#)", RUNBOOK, re.DOTALL | re.MULTILINE))
 ROWS = np.random.default_rng(0).standard_normal((100, 5000)).astype(np.float32)
