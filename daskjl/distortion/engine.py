@@ -243,7 +243,8 @@ def can_screen(room: int, left: Rows, right: Rows) -> bool:
 def encode(left: Rows, right: Rows) -> list[ByteRows]:
     """The codes of both sets, in the rows' own order and about their mean."""
     blocks = [rows.block(range(rows.columns)) for rows in (left, right)]
-    return [ByteRows(block, mean_of(blocks)) for block in blocks]
+    mean = mean_of(blocks)
+    return [ByteRows(block, mean) for block in blocks]
 
 
 def _spaces(left: Points, right: Points) -> Iterator[tuple[Rows, Rows]]:

@@ -133,7 +133,7 @@ def _verification_tables(report: Verification) -> list[Table]:
         header = ["row", "and row", "ratio", "distortion"]
         caption = "The most distorted pairs found. Rows count from 0."
         tables.append(Table("Worst pairs", caption, [header, *rows], style))
-    if report.violations and report.violations < report.frequent_rows_among // 2:
+    if report.has_few_violations:
         # The rows that recur among the worst pairs would mostly be those of harmless ones.
         pairs = report.violating_pairs
         counts = Counter(_row(*end) for pair in pairs for end in ((pair.i, pair.i_id), (pair.j, pair.j_id)))

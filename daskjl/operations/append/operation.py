@@ -22,7 +22,6 @@ from daskjl.operations.verify.appended import verify_appended
 from daskjl.operations.verify.recorded import stored_verification
 from daskjl.operations.verify.report import Verification
 from daskjl.operations.verify.settings import VerifySettings
-from daskjl.operations.verify.summary import with_present_names
 from daskjl.sources.ids import RowIds
 from daskjl.sources.opening import open_source
 from daskjl.sources.placeholder import placeholder_source
@@ -186,7 +185,6 @@ def _verified(updater: Updater, updated: Updated, first_row: int, settings: Veri
     report = verify_appended(
         batch, first_row, target, settings, run.runner, projection=record.projection, non_finite=record.non_finite
     )
-    report = with_present_names(report, target)
     record = _with_verdict(record, report, settings)
     updater.writer.save(array, record)
     return replace(updated, record=record, verification=report)

@@ -23,12 +23,10 @@ from daskjl.operations.verify.stream.design import Design
 from daskjl.operations.verify.stream.history import History, Manifest
 from daskjl.operations.verify.stream.meeting import Meeting
 from daskjl.operations.verify.stream.run import StreamCheck
-from daskjl.operations.verify.summary import summarise
-from daskjl.sources.ids import as_text
+from daskjl.operations.verify.summary import summarise, with_present_names
 from daskjl.sources.source import Source, Tile
 from daskjl.sources.views import View
 from daskjl.spelling import option
-from daskjl.targets.ids import take_ids
 
 _LAYOUT = 1
 """Of the cache's entries. Raise it when an older cache can no longer be read."""
@@ -54,7 +52,7 @@ def verify_appended(
     if cache is None:
         images = _Shifted(target, -first_row, batch.rows)
         report = verify_sources(batch, images, settings, runner, projection=projection, non_finite=non_finite)
-        return _named(report if batch.rows == target.rows else _renumbered(report, rows, target), target)
+        return with_present_names(report if batch.rows == target.rows else _renumbered(report, rows, target), target)
 
     if settings.neighbours is not None:
         warn(f"{option('neighbours')} needs the source of every row, which the cache of an appended target lacks.")
@@ -72,14 +70,7 @@ def verify_appended(
     report = summarise(source, target, settings, "stream", findings, projection=projection, non_finite=non_finite)
     mode = "exact" if report.pairs_checked == report.pairs_total else "stream"
     steps, weights = preprocessing_of(batch)
-    return _named(replace(report, mode=mode, preprocess=steps, weighted=weights is not None), target)
-
-
-def _named(report: Verification, target: Source) -> Verification:
-    """Only the target still knows the names of earlier rows."""
-    rows = report.listed_rows
-    found = take_ids(target.location, np.array(rows), appended=True) if rows and target.location else None
-    return report.with_names(as_text(found[1])) if found else report
+    return with_present_names(replace(report, mode=mode, preprocess=steps, weighted=weights is not None), target)
 
 
 def _design(source: Source, target: Source, settings: VerifySettings, history: "_AppendedHistory") -> Design:

@@ -205,6 +205,11 @@ class Verification(Result):
         return tuple(pair for pair in self.worst_pairs if self.eps is not None and pair.distortion > self.eps)
 
     @property
+    def has_few_violations(self) -> bool:
+        """Whether some pairs violate, but so few that most of the worst pairs are harmless."""
+        return 0 < (self.violations or 0) < self.frequent_rows_among // 2
+
+    @property
     def listed_rows(self) -> list[int]:
         """Those that `worst_pairs` and `frequent_rows` mention."""
         in_pairs = {row for pair in self.worst_pairs for row in (pair.i, pair.j)}
@@ -409,7 +414,7 @@ def _worst_facts(report: Verification) -> list[tuple[str, str]]:
 
 def _row_facts(report: Verification) -> list[tuple[str, str]]:
     """Where only a few pairs violate, their rows matter more than those that recur among harmless pairs."""
-    if report.violations and report.violations < report.frequent_rows_among // 2:
+    if report.violations and report.has_few_violations:
         more = f", and {report.violations - 3:,} more pairs" if report.violations > 3 else ""
         return [("violating rows", "; ".join(map(_rows_of, report.violating_pairs[:3])) + more)]
     if not report.frequent_rows:

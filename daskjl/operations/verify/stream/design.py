@@ -16,6 +16,7 @@ from daskjl.distortion.sampling import lottery
 from daskjl.operations.partition import choose_band_rows
 from daskjl.operations.verify.comparison import values_per_row
 from daskjl.operations.verify.settings import SAMPLE_PER_ROOT, UNIT_ROWS, pair_count, usual_witnesses
+from daskjl.operations.verify.stream.near_duplicates import MOST_SKETCHES, SKETCH
 from daskjl.sources.source import Source
 
 # A batch has about 40 MB of float32, within these limits.
@@ -214,8 +215,7 @@ def stream_memory(source: Source, k: int, dtype: np.dtype[Any], budget: int) -> 
     """Bytes for each task, and for what all workers together keep. With less, rows are read again."""
     design = Design.of(source, k, choose_band_rows(source, k, dtype, source.rows), budget, 0)
     size = row_bytes(source, k)
-    # The pass keeps about twice as many rows as become witnesses, and 40 bytes of each row for its sketch.
+    # The pass keeps about twice as many rows as become witnesses, and a sketch of each row.
     rows = min(2 * design.witnesses + design.sample_share(source.rows) * source.rows, source.rows)
-    return int(design.batch_memory(source, size) + min(40e6, 300 * size)), int(
-        rows * size + 40 * min(source.rows, 2**24)
-    )
+    sketches = SKETCH.itemsize * min(source.rows, MOST_SKETCHES)
+    return int(design.batch_memory(source, size) + min(40e6, 300 * size)), int(rows * size + sketches)

@@ -402,8 +402,10 @@ class _Pass:
         self.shortlist.add(summary.entries)
         if self.rules.design.keeps_all:
             self.offered = np.append(self.offered, summary.entries["row"])
-        self.sampled += [summary.sampled][: len(summary.sampled)]
-        self.violating += [summary.violating][: len(summary.violating)]
+        if len(summary.sampled):
+            self.sampled.append(summary.sampled)
+        if len(summary.violating):
+            self.violating.append(summary.violating)
         self.pieces.append(Piece(held, summary.kept_rows, summary.kept_bytes))
         self.kept_bytes += summary.kept_bytes
         for edge, end in summary.ends.items():
