@@ -34,7 +34,7 @@ _BYTES_PER_PAIR = 64
 _MOST_IN_DOUBT = 0.25
 _MOST_SPARSE_IN_DOUBT = 0.05
 
-# Confirming a few pairs takes as long as confirming this many, so they wait for each other.
+# Measuring pairs has a high cost for each call, so pairs in doubt are collected until there are this many.
 _CONFIRMED_AT_ONCE = 4096
 
 NO_PAIRS = np.zeros((2, 0), np.int64)

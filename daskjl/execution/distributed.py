@@ -40,8 +40,8 @@ SECONDS_BETWEEN_LOOKS = 1.0
 SCHEDULER_SILENCE_SECONDS = 60
 WAIT_KEY = "daskjl.worker-wait"
 
-# An idle worker may steal a task and fetch its arguments, unless the task has this name. One that insisted on its
-# worker would wait for ever once that had gone.
+# An idle worker may steal a task and fetch its large arguments, but Dask never steals a task with this name. Pinning
+# the task to its worker instead would make it wait for ever if that worker died.
 NEVER_STOLEN = "split-shuffle"
 
 

@@ -199,7 +199,7 @@ def _with_verdict(record: Record, report: Verification, settings: VerifySettings
     if report.verdict != "violated":
         return record
     kept, worse = (with_new, new) if _worst(new) >= _worst(old) else (record, old)
-    # The min_distance that is to clear the record must do for both.
+    # The suggested min_distance must be large enough for the old violation and for the new one.
     floors = [each.get("suggested_min_distance") or 0 for each in (new, old)]
     return replace(kept, verification=worse | {"suggested_min_distance": max(floors) if all(floors) else None})
 

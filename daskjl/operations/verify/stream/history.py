@@ -185,7 +185,11 @@ class History:
 
     @property
     def old_rows_meet(self) -> bool:
-        """They also meet again when half of the worst pairs are outdated, since the next worst were not kept."""
+        """Whether the cached witnesses must be compared with each other again.
+
+        That is due when the source has grown enough, or when half of the worst pairs have a changed row. The pairs
+        that would take their places were not kept.
+        """
         if self.old.findings is None:
             return True
         worst, edges = self.old.findings.checked.worst, edges_of(self.current)

@@ -26,9 +26,9 @@ from daskjl.operations.verify.settings import Costs, pair_count
 from daskjl.operations.verify.stream.design import Design, positions_of
 from daskjl.operations.verify.stream.one_pass import Kept
 
-# Of a task's memory, for each of its two blocks. It also holds a copy of each, and their codes.
+# Each of a task's two blocks may take this share of its memory. The rest is for their copies and their codes.
 _BLOCK_SHARE = 0.15
-# A meeting that is shorter than this is one task. No task is much longer than the other.
+# A meeting under the first time is a single task. Longer ones are cut so that no task takes much over the second.
 _LEAST_SECONDS, _MOST_SECONDS = 0.5, 4.0
 # If a block holds fewer rows than this, it is quicker to read taller ones a few columns at a time.
 _LEAST_HELD_ROWS, _UNHELD_ROWS = 16, 128
@@ -79,7 +79,7 @@ class Meeting:
         self._comparison, self._design, self._pieces, self._cached = comparison, design, pieces, cached
         self._costs = Costs.of(comparison.source, comparison.target.columns)
         self.most_rows = int(_BLOCK_SHARE * comparison.memory * comparison.source.rows / comparison.nbytes)
-        """That a block can hold."""
+        """The most rows that fit into one block."""
 
     def check(self, rows: Dense, agenda: Agenda, floor: float, label: str) -> Findings:
         """Check the agenda's pairs, whose rows are these."""

@@ -62,7 +62,7 @@ class Hints(NamedTuple):
 
 @dataclass
 class Summary:
-    """What a task has learnt of its rows, which are none if it could not listen."""
+    """What a task reports to the client. `rows` is empty if it could not examine them, and they must be read again."""
 
     rows: range
     checked: Tally = field(default_factory=Tally)
@@ -78,7 +78,7 @@ class Summary:
     """At `rows.start` the first row, and at `rows.stop` the last, unless skipped. None for one too wide to send."""
 
     skipped: Counter[int] = field(default_factory=Counter)
-    """Rows, by the first row of their batch."""
+    """How many rows were skipped in each batch. A batch is known by its first row."""
 
     violating: Dense = field(default_factory=lambda: np.zeros(0, PAIR))
     """For the cache: each batch's worst violating pair, which stays true for as long as its rows are unchanged."""

@@ -14,7 +14,7 @@ from daskjl.operations.verify.stream.witnesses import MOST_CLUSTERED_ROWS, Centr
 from daskjl.sources.source import Source
 from daskjl.transforms.screening import zero_non_finite
 
-# A stream reads this share of the source's chunks, and up to the larger share to get the few that it wants at least.
+# Scouting usually reads the first share of the chunks. In a small source it reads up to the second, to get enough.
 _USUAL_SHARE, _MOST_SHARE = 0.015, 0.08
 _WANTED_CHUNKS = 5
 

@@ -87,7 +87,7 @@ def _spanning(outlines: Dense, centres: Dense, finest: Dense) -> Dense:
         from_finest = np.square(outlines - finest[_gaps(outlines, finest).argmin(axis=1)], dtype=np.float64).sum()
     if not (left and left[-1] < from_finest / 2):
         return np.zeros(0, np.int64)
-    # Even in pure noise, all the axes together take away up to a quarter.
+    # Axes that only follow noise still shorten the distances by up to a quarter, so the last ones are left out.
     return np.sort(chosen[: 1 + np.argmax(np.array(left) <= 1.5 * left[-1])])
 
 
@@ -199,7 +199,7 @@ class Shortlist:
         return chosen
 
     def _prune(self) -> None:
-        """A rank only ever gets worse, and no witness has a rank beyond the number of witnesses."""
+        """Drops the rows that rank too low by every score. Later rows can only push them lower still."""
         entries = np.concatenate(self._parts)
         entries = entries[np.argsort(entries["row"])]
         for position, sizes in enumerate(_sizes(entries["scores"]).T):
