@@ -127,6 +127,12 @@ def test_names_keep_their_type_and_columns_their_order(tmp_path):
     assert list(daskjl.open_target(tmp_path / "y")["cell"]) == list(range(100, 120))
 
 
+def test_a_date_that_the_earlier_unit_cannot_reach_is_refused(tmp_path):
+    append(X[:1], tmp_path / "y", ids=np.array(["2001-01-01"], "M8[ns]"), k=32)
+    with pytest.raises(daskjl.InputError, match="cannot hold such names"):
+        append(X[1:2], tmp_path / "y", ids=np.array(["3000-01-01"], "M8[ms]"))
+
+
 def test_project_and_append_keep_to_their_own_targets(tmp_path):
     daskjl.project(X, tmp_path / "mirror", k=32)
     with pytest.raises(daskjl.InputError, match=r"made by project.*like="):

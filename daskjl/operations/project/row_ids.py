@@ -1,6 +1,7 @@
 """Storing the names of a target's rows, and warning of names that come twice."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -107,12 +108,13 @@ def _of_same_type(new: Dense, earlier: Dense, target: Location) -> Dense:
     if earlier.dtype.kind == "O":
         return new if new.dtype.kind == "O" else as_text(new)
     if {new.dtype.kind, earlier.dtype.kind} <= set("iuf") or new.dtype.kind == earlier.dtype.kind:
-        with np.errstate(invalid="ignore"):
+        # Newer NumPy raises OverflowError for a date that the earlier unit of time cannot reach.
+        with np.errstate(invalid="ignore"), suppress(OverflowError):
             converted = new.astype(earlier.dtype)
-        # A cast there and back misses a change of sign, and a comparison misses the rounding of large integers.
-        comes_back = np.array_equal(converted.astype(new.dtype), new, equal_nan=True)
-        if comes_back and np.array_equal(converted, new, equal_nan=True):
-            return converted
+            # A cast there and back misses a change of sign, and a comparison misses the rounding of large integers.
+            comes_back = np.array_equal(converted.astype(new.dtype), new, equal_nan=True)
+            if comes_back and np.array_equal(converted, new, equal_nan=True):
+                return converted
     raise InputError(
         f"The rows of {target} have names of the type {earlier.dtype}, which cannot hold such names as "
         f"{as_text(new[:1])[0]!r}. Give names of that type with {option('ids')}."
