@@ -106,7 +106,7 @@ def test_what_does_not_fit_is_refused_and_nothing_is_lost(tmp_path):
         (X[:2], {}, "have names, but these have none"),
         (X[:2], {"ids": ["a"]}, "sequence of 2 names"),
         (X[:10], {"ids": NAMES[1:11], "batch": "from 0"}, "other rows or row names"),
-        (X[:9] * np.inf, {"ids": list("abcdefghi")}, "NaN or infinity at row 0"),
+        (np.vstack([X[:1] * np.inf, X[1:9]]), {"ids": list("abcdefghi")}, "NaN or infinity at row 0"),
     ]:
         with pytest.raises(daskjl.InputError, match=match):
             append(rows, target, **keywords)
